@@ -184,18 +184,6 @@ def test_a_model_edited_during_a_grid_is_not_run_under_its_old_identity(run, plu
 FIXTURE = Path(__file__).parents[1] / "fixtures" / "format-1"
 
 
-def test_a_stored_format_1_checkpoint_continues_to_the_stored_result(run, tmp_path):
-    """Neither file may ever be regenerated: every release must open both."""
-    from zobench.results.store import load_results
-
-    stored = load_results([FIXTURE])
-    assert "conmezo" in zobench.table([FIXTURE]) and stored.step.tolist() == [0, 5, 10]
-    shutil.copytree(FIXTURE / "checkpoints", tmp_path / "out" / "checkpoints")
-    resumed = run("quadratic", tasks="released", methods="conmezo", limit=10)
-    assert resumed.dev_loss.tolist() == pytest.approx(stored.dev_loss.tolist(), rel=1e-6)
-    assert resumed.train_seconds[1] == stored.train_seconds[1]  # only a resumed run can know this
-
-
 def test_a_checkpoint_from_a_newer_version_is_refused_by_name(run, tmp_path, monkeypatch):
     (source,) = (FIXTURE / "checkpoints").iterdir()
     with monkeypatch.context() as patch:

@@ -29,9 +29,9 @@ def test_the_readme_quotes_the_committed_leaderboard():
 def test_quick_defaults_to_the_winners_of_its_committed_trials():
     import json
 
-    from zobench.harness.suite_files import load_suite
     from zobench.results.store import load_results
     from zobench.results.trials import rank_trials
+    from zobench.suites.reading import load_suite
 
     suite = load_suite("quick").suite
     ranking = rank_trials(load_results([RESULTS / "quick" / "trials.parquet"]))

@@ -182,7 +182,7 @@ def _options(
 
 
 def _call_arguments(given: dict[str, Any]) -> dict[str, Any]:
-    from zobench.harness.suite_files import parse_assignments
+    from zobench.suites.reading import parse_assignments
 
     arguments = dict(given)
     arguments["set"] = parse_assignments(arguments.pop("assignments") or [])

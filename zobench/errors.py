@@ -12,6 +12,14 @@ class UsageError(ZobenchError, ValueError):
     """Wrong usage or input. The command line exits with 2."""
 
 
+class DamagedFileError(ZobenchError):
+    """A file is truncated, or is not what zobench wrote."""
+
+
+class NewerFormatError(UsageError):
+    """A file was written by a later zobench."""
+
+
 class StepError(ZobenchError, RuntimeError):
     """A step was abandoned: the probe is undone and no update was made."""
 

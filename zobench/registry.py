@@ -101,7 +101,7 @@ def find(text: str, base_dir: Path = Path()) -> Method:
     name = text.lower()
     if name in BUILT_IN | FIRST_ORDER:
         module, attribute, _ = (BUILT_IN | FIRST_ORDER)[name]
-        package = "harness" if name in FIRST_ORDER else "estimators"
+        package = "training" if name in FIRST_ORDER else "estimators"
         return Method(name, f"zobench.{package}.{module}:{attribute}")
     for entry in entry_points(group=ENTRY_POINT_GROUP, name=text):
         estimator = _require_estimator(Method(text, entry.value))

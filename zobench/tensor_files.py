@@ -11,8 +11,7 @@ from safetensors import SafetensorError, safe_open
 from safetensors.torch import save_file
 
 from zobench.atomic import atomic_path
-from zobench.errors import UsageError
-from zobench.results.store import DamagedFileError, NewerFormatError
+from zobench.errors import DamagedFileError, NewerFormatError, UsageError
 
 FORMAT_VERSION = 1
 

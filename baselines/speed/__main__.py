@@ -10,7 +10,7 @@ from pathlib import Path
 from baselines.speed import sizes, steps
 from baselines.speed.timing import Row, Sources
 from zobench.errors import ZobenchError, unknown
-from zobench.harness.machine import describe_hardware
+from zobench.training.machine import describe_hardware
 
 SECTIONS: dict[str, Callable[[Sources], Iterator[Row]]] = {
     "optimizers": steps.optimizers,

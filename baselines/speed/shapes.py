@@ -6,6 +6,7 @@ from typing import Any
 import torch
 import transformers
 
+from zobench.kernels.backends import backend_for
 from zobench.kernels.expr import gaussian
 from zobench.kernels.space import Space
 from zobench.models.quiet import quiet_transformers
@@ -45,7 +46,7 @@ def random_model(shape: str, tokenizer: str, home: Path) -> Path:
     model = model.half().to_empty(device="cpu")
     model.tie_weights()
     tensors = [parameter.detach() for parameter in model.parameters()]
-    space = Space.of(tensors)
+    space = Space.of(tensors, backend_for)
     space.sweep({space.wrap(tensors): gaussian(0) * 0.02})
     for module in model.modules():
         if isinstance(module, torch.nn.LayerNorm):

@@ -12,10 +12,10 @@ from baselines.speed.steps import layers
 from baselines.speed.timing import EIGHT, Row, Sources, best_times
 from zobench import registry
 from zobench.estimators.base import state_bytes
-from zobench.harness.machine import PeakMemory
-from zobench.harness.problem import build_problem, load_model
-from zobench.harness.trainer import Trainer
 from zobench.results.store import load_runs
+from zobench.training.machine import PeakMemory
+from zobench.training.problem import build_problem, load_model
+from zobench.training.trainer import Trainer
 
 MIB = 2**20
 

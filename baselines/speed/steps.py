@@ -16,9 +16,9 @@ from baselines.speed.timing import EIGHT, Row, Sources, best_times
 from baselines.stock_forward import causal_loss, masked_loss
 from baselines.textbook import TEXTBOOK
 from zobench import registry
-from zobench.harness.loop import Loop
-from zobench.harness.problem import FineTuning, build_problem, load_model
-from zobench.harness.trainer import Trainer
+from zobench.training.loop import TrainingLoop
+from zobench.training.problem import FineTuning, build_problem, load_model
+from zobench.training.trainer import Trainer
 
 
 def layers(millions: int) -> list[torch.Tensor]:
@@ -87,13 +87,13 @@ def loop_overhead(sources: Sources) -> Iterator[Row]:
     """A run with its forward passes and kernels taken out, against a real run."""
 
     def seconds_per_step(steps: int) -> float:
-        times, train = [], Loop._train
+        times, train = [], TrainingLoop._train
 
-        def timed(loop: Loop) -> None:
+        def timed(loop: TrainingLoop) -> None:
             times.append(best_times({"loop": lambda: train(loop)}, 1)["loop"])
 
         keys = {"tasks": "toy-topic", "methods": "mezo", "evaluations": 1, "executor": "inline"}
-        with mock.patch.object(Loop, "_train", timed), tempfile.TemporaryDirectory() as out:
+        with mock.patch.object(TrainingLoop, "_train", timed), tempfile.TemporaryDirectory() as out:
             zobench.run("quick", out=Path(out), budget="steps", limit=steps, **keys)
         return min(times) / steps
 
@@ -107,7 +107,7 @@ def loop_overhead(sources: Sources) -> Iterator[Row]:
     ):
         loop = seconds_per_step(3000)
     yield (
-        "Loop overhead, pocket model",
+        "TrainingLoop overhead, pocket model",
         f"{loop / whole:.1%}",
         f"{loop * 1e3:.2g} of {whole * 1e3:.3g} ms",
     )

@@ -8,8 +8,8 @@ from typing import Any
 
 from baselines.speed.shapes import random_model
 from zobench.harness.inputs import gather
-from zobench.harness.spec import Setup
-from zobench.harness.suite_files import load_suite
+from zobench.suites.reading import load_suite
+from zobench.training.run_spec import Setup
 
 EIGHT = load_suite("roberta").suite.methods
 Row = tuple[str, str, str]

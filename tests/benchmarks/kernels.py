@@ -9,11 +9,12 @@ class Noise(Timing):
     def setup(self, dtype):
         import torch
 
+        from zobench.kernels.backends import backend_for
         from zobench.kernels.expr import gaussian
         from zobench.kernels.space import Space
 
         tensors = [torch.zeros(2048, 2048, dtype=getattr(torch, dtype))]
-        self.weights = Space.of(tensors).wrap(tensors)
+        self.weights = Space.of(tensors, backend_for).wrap(tensors)
         self.moved = self.weights + gaussian(1) * 1e-3
         self.time_pass(dtype)
 

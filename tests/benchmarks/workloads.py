@@ -58,8 +58,8 @@ def save_opt(folder):
 def setups():
     """Both families on the same generated rows."""
     from zobench.harness.inputs import gather
-    from zobench.harness.suite_files import load_suite
     from zobench.models.locate import locate
+    from zobench.suites.reading import load_suite
     from zobench.tasks.example import Piece
 
     sizes = {"train_size": 64, "dev_size": 64, "test_size": 64, "batch_size": 8, "anchor_size": 16}
@@ -83,13 +83,13 @@ def setups():
 
 @functools.cache
 def problem(family):
-    from zobench.harness.problem import build_problem
+    from zobench.training.problem import build_problem
 
     return build_problem(setups()[family], "cpu")
 
 
 @functools.cache
 def trainer(family, method):
-    from zobench.harness.trainer import Trainer
+    from zobench.training.trainer import Trainer
 
     return Trainer(setups()[family], problem(family), registry.find(method), {"lr": 1e-6}, "cpu")

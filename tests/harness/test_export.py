@@ -4,10 +4,9 @@ import transformers
 
 import zobench
 from baselines.stock_forward import masked_loss
-from tests.harness.conftest import SMALL
-from tests.harness.support import before_each_step
+from tests.support import SMALL, before_each_step
 from zobench.harness.inputs import gather
-from zobench.harness.suite_files import load_suite
+from zobench.suites.reading import load_suite
 from zobench.tensor_files import read_tree, write_tree
 
 
@@ -69,7 +68,7 @@ def test_a_replay_that_differs_is_refused(run, tmp_path, monkeypatch):
     replay = read_tree(path)
     replay["losses"][0] += 1e-4
     write_tree(path, replay)
-    monkeypatch.setattr("zobench.harness.machine.describe_hardware", lambda device: "an abacus")
+    monkeypatch.setattr("zobench.training.machine.describe_hardware", lambda device: "an abacus")
     with pytest.raises(zobench.ZobenchError, match=r"checksum.*is an abacus.*save=true"):
         zobench.export(tmp_path / "out", tmp_path / "model")
     assert not (tmp_path / "model").exists()

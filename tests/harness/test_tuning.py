@@ -4,10 +4,10 @@ import pandas as pd
 import pytest
 
 import zobench
-from tests.harness.conftest import SMALL
+from tests.support import SMALL
 from zobench import registry
-from zobench.harness.suite_files import load_suite
 from zobench.harness.tuning import trials_of
+from zobench.suites.reading import load_suite
 
 QUADRATIC = {"tasks": "released", "limit": 60, "evaluations": 1, "executor": "inline"}
 

@@ -4,7 +4,7 @@ import pytest
 import torch
 
 import zobench
-from zobench.kernels import space as space_module
+from zobench.estimators import stateful
 from zobench.kernels.backends import checked_triton
 from zobench.kernels.cuda.backend import TritonBackend
 from zobench.kernels.expr import gaussian
@@ -23,7 +23,7 @@ def test_every_method_trains_as_on_the_cpu(name, monkeypatch):
     ends = []
     for backend in ("cpu", "triton"):
         if backend == "triton":
-            monkeypatch.setattr(space_module, "backend_for", lambda *_: TritonBackend())
+            monkeypatch.setattr(stateful, "backend_for", lambda *_: TritonBackend())
         params = [
             torch.nn.Parameter(torch.linspace(-1, 1, 45).view(shape)) for shape in ((5, 9), (45,))
         ]
@@ -43,7 +43,7 @@ def test_every_method_trains_as_on_the_cpu(name, monkeypatch):
 def test_offsets_have_64_bits(far):
     """A work item far into a huge tensor, with the base address moved back to meet it."""
     tensor = torch.zeros(300)
-    space = Space.of([tensor], backend=TritonBackend())
+    space = Space.of([tensor], lambda *_: TritonBackend())
     vector = space.wrap([tensor])
     space.slabs[0].work[0, 2:4] += far
     vector.parts[0].addresses[0] -= 4 * far

@@ -7,6 +7,7 @@ from hypothesis import strategies as st
 
 import zobench
 from zobench.kernels import backends
+from zobench.kernels.backends import backend_for
 from zobench.kernels.cpu import jit
 from zobench.kernels.cpu.backend import CpuBackend
 from zobench.kernels.expr import gaussian, outer
@@ -39,7 +40,7 @@ def test_rounds_as_torch_does(dtype):
     )
     values[:5] = torch.tensor([math.nan, math.inf, -math.inf, 1 + 2**-8, 1 + 3 * 2**-8])
     target = torch.zeros(9000, dtype=dtype)
-    space = Space.of([target])
+    space = Space.of([target], backend_for)
     space.sweep({space.wrap([target]): space.wrap([values])})
     torch.testing.assert_close(target, values.to(dtype), rtol=0, atol=0, equal_nan=True)
 
@@ -48,7 +49,7 @@ def test_rounds_as_torch_does(dtype):
 def test_low_rank_products_stay_inside_their_tensor(rows, columns):
     memory = torch.zeros(rows * columns + 400)
     matrix = memory[200:-200].view(rows, columns)
-    space = Space.of([matrix])
+    space = Space.of([matrix], backend_for)
     left = space.with_matrices(lambda _: (rows, 3)).full()
     right = space.with_matrices(lambda _: (3, columns)).full()
     left.space.sweep({left: gaussian(1)}), right.space.sweep({right: gaussian(2)})
@@ -76,7 +77,7 @@ def test_results_do_not_depend_on_the_thread_count():
 
 def test_buffers_of_the_wrong_shape_are_refused():
     matrix = torch.zeros(8, 8)
-    space = Space.of([matrix])
+    space = Space.of([matrix], backend_for)
     small = space.with_matrices(lambda _: (8, 2)).full()
     for wrong in (small, outer(small, small)):
         with pytest.raises(zobench.UsageError):
@@ -87,7 +88,7 @@ def test_compiles_once_and_replaces_a_damaged_cache(tmp_path, monkeypatch):
     monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
     compiled, compile_program = [], jit._compile
     monkeypatch.setattr(jit, "_compile", lambda p: compiled.append(p) or compile_program(p))
-    space = Space.of([torch.zeros(1)])
+    space = Space.of([torch.zeros(1)], backend_for)
     vector = space.full()
     program = Call(space.slabs[0], {vector: vector + 1}, (), {}).program
     assert jit.load_kernel(program) and jit.load_kernel(program) and len(compiled) == 1

@@ -40,6 +40,7 @@ def test_a_step_waits_for_nothing_but_its_losses(name, dtype):
 
 
 def test_a_tensor_of_more_than_two_billion_weights():
+    from zobench.kernels.backends import backend_for
     from zobench.kernels.expr import gaussian
     from zobench.kernels.noise import normal
     from zobench.kernels.space import Space
@@ -48,6 +49,6 @@ def test_a_tensor_of_more_than_two_billion_weights():
     if torch.cuda.mem_get_info()[0] < 3 * size:
         pytest.skip("needs 6 GiB of free GPU memory")
     tensor = torch.zeros(size, device="cuda", dtype=torch.float16)
-    space = Space.of([tensor])
+    space = Space.of([tensor], backend_for)
     space.sweep({space.wrap([tensor]): gaussian(5)})
     assert torch.allclose(tensor[-500:].float().cpu(), normal(5, 0, size - 500, size), atol=5e-3)

@@ -8,6 +8,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
 
+from zobench.kernels.backends import backend_for
 from zobench.kernels.expr import gaussian
 from zobench.kernels.noise import GROUP, LANES, noise_key, normal, philox
 from zobench.kernels.space import Space
@@ -17,7 +18,7 @@ N = 1 << 22
 
 def draw(key, sizes=(N,)):
     tensors = [torch.empty(size) for size in sizes]
-    space = Space.of(tensors)
+    space = Space.of(tensors, backend_for)
     assert space.backend_name == "cpu"
     space.sweep({space.wrap(tensors): gaussian(key)})
     return torch.cat(tensors).double()

@@ -9,6 +9,7 @@ import torch
 from zobench.errors import UsageError, unknown
 from zobench.estimators import validation
 from zobench.estimators.position import Position
+from zobench.kernels.backends import backend_for
 from zobench.kernels.expr import Expr, per_group
 from zobench.kernels.slab import matrix_shape
 from zobench.kernels.space import Cover, Precision, Shape, Space, Total, Vector
@@ -194,6 +195,6 @@ class StatefulOptimizer(torch.optim.Optimizer):
         if known and not known.issuperset(map(id, self._parameters)):
             self._newcomers = True
         tensors = [parameter.detach() for parameter in self._parameters]
-        space = Space.of(tensors, [number for _, number in trainable.values()])
+        space = Space.of(tensors, backend_for, [number for _, number in trainable.values()])
         self._position = Position(space.wrap(tensors))
         self._layout, self._vectors = layout, {}

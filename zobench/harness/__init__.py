@@ -1,1 +1,1 @@
-"""From a suite to result files: plan the runs, execute them in one loop, keep their state."""
+"""Many runs: finding their inputs, planning, carrying out, tuning and exporting them."""

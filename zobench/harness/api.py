@@ -1,18 +1,12 @@
 """`zobench run` as one Python call."""
 
-import os
 from collections.abc import Mapping
-from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from zobench.harness.executors.base import open_executor
-from zobench.harness.inputs import gather
-from zobench.harness.suite_files import load_suite
+from zobench.harness.experiment import PathLike, open_experiment, output_folder, resolve
 
 if TYPE_CHECKING:
     from zobench.harness.grid import Outcome
-
-PathLike = str | os.PathLike[str]
 
 
 def run(
@@ -36,30 +30,18 @@ def run(
         dry_run: Only make the plan.
         **keys: Suite keys, such as ``budget="steps", limit=500, methods=["mezo"]``.
     """
-    chosen = load_suite(suite, merged_keys(set, keys))
-    with open_executor(executor, executor_options or {}, chosen.suite.device) as workers:
-        inputs = gather(chosen.suite, chosen.suite.seeds)
-        # Only now, so that wrong input or a missing network is reported without waiting for torch.
-        workers.start()
+    resolved = resolve(suite, set, keys)
+    folder = output_folder(out, resolved.suite.name)
+    seeds = resolved.suite.seeds
+    with open_experiment(resolved, seeds, folder, executor, executor_options) as experiment:
         from zobench.harness.grid import run_grid
-        from zobench.harness.optimizers import resolve_hyperparameters
-        from zobench.harness.plan import check_method_settings
+        from zobench.training.optimizers import resolve_hyperparameters
 
-        check_method_settings(chosen, inputs)
         settings = {
             (method.name, task): [
-                resolve_hyperparameters(method, chosen.suite.hyperparameters(method.name, task))
+                resolve_hyperparameters(method, resolved.suite.hyperparameters(method.name, task))
             ]
-            for method in inputs.methods
-            for task in chosen.suite.tasks
+            for method in experiment.inputs.methods
+            for task in resolved.suite.tasks
         }
-        folder = output_folder(out, chosen.suite.name)
-        return run_grid(chosen, inputs, settings, "run", folder, workers, dry_run)
-
-
-def merged_keys(dotted: Mapping[str, Any] | None, keys: Mapping[str, Any]) -> dict[str, Any]:
-    return {**(dotted or {}), **{key: value for key, value in keys.items() if value is not None}}
-
-
-def output_folder(out: PathLike | None, name: str) -> Path:
-    return Path("out", name.replace(os.sep, "-")) if out is None else Path(out).expanduser()
+        return run_grid(experiment, settings, "run", dry_run)

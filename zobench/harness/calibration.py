@@ -7,13 +7,13 @@ from typing import Any
 from zobench import registry
 from zobench.atomic import atomic_path
 from zobench.errors import UsageError
-from zobench.harness import machine
-from zobench.harness.batches import is_out_of_memory
-from zobench.harness.context import Context, Interrupted
-from zobench.harness.folder import Folder, device_to_ourselves
-from zobench.harness.problem import build_problem, load_model
-from zobench.harness.spec import Setup, digest
-from zobench.harness.trainer import Trainer
+from zobench.executors.context import Context, Interrupted
+from zobench.training import machine
+from zobench.training.batches import is_out_of_memory
+from zobench.training.folder import OutputFolder, device_to_ourselves
+from zobench.training.problem import build_problem, load_model
+from zobench.training.run_spec import Setup, digest
+from zobench.training.trainer import Trainer
 
 # Enough steps to average over batch lengths, unless that would take long.
 _LEAST_SECONDS, _ENOUGH_STEPS, _MOST_SECONDS, _LEAST_STEPS = 1.0, 30, 10.0, 3
@@ -28,29 +28,29 @@ class Speed:
 
 
 @dataclass(frozen=True)
-class Survey:
+class Calibration:
     device: str
     hardware: str
     speeds: dict[str, Speed]
 
 
 @dataclass(frozen=True)
-class SurveyJob:
+class CalibrationJob:
     setups: list[Setup]
     """One for each task."""
-    folder: Folder
+    folder: OutputFolder
     store: bool
 
-    def __call__(self, context: Context) -> Survey:
+    def __call__(self, context: Context) -> Calibration:
         suite = self.setups[0].suite
         device = machine.resolve_device(suite.device)
         hardware = machine.describe_hardware(device)
         if suite.budget != "wallclock":
-            return Survey(device, hardware, self._speeds(device, hardware, False, context))
+            return Calibration(device, hardware, self._speeds(device, hardware, False, context))
         # The lock also makes a second command wait for our figures instead of measuring its own.
         with device_to_ourselves(machine.device_identity(device), context):
             speeds = self._speeds(device, hardware, suite.limit is None, context)
-        return Survey(device, hardware, speeds)
+        return Calibration(device, hardware, speeds)
 
     def _speeds(
         self, device: str, hardware: str, calibrate: bool, context: Context
@@ -74,7 +74,7 @@ class SurveyJob:
                             f"ConMeZO does not fit in memory on {setup.task}, so no time limit "
                             "can be derived from it. Give one with --limit."
                         ) from error
-                    continue  # each run will record its own verdict
+                    continue  # each run will record its own status
                 speed = self._keep(key, speed, {"task": setup.task, "hardware": hardware})
             speeds[setup.task] = speed
         del model

@@ -4,18 +4,18 @@ import functools
 import json
 from statistics import fmean
 
-from zobench.harness.batches import anchor_size
-from zobench.harness.calibration import Survey
-from zobench.harness.optimizers import rehearse, toy_weights
-from zobench.harness.spec import RunSpec
+from zobench.harness.calibration import Calibration
 from zobench.registry import Method
+from zobench.training.batches import anchor_size
+from zobench.training.optimizers import take_toy_steps, toy_weights
+from zobench.training.run_spec import RunSpec
 
 _STEP_OVERHEAD = 2e-4  # seconds of Python per step; it matters only for the quadratic
 
 
-def estimate_seconds(spec: RunSpec, survey: Survey) -> float | None:
+def estimate_seconds(spec: RunSpec, calibration: Calibration) -> float | None:
     """Training and evaluation, from the speed of one forward pass."""
-    if (speed := survey.speeds.get(spec.setup.task)) is None:
+    if (speed := calibration.speeds.get(spec.setup.task)) is None:
         return None
     info, suite, data = spec.info, spec.setup.suite, spec.setup.data
     batch, anchor = (suite.batch_size, anchor_size(suite, len(data.train))) if data else (1, 1)
@@ -34,7 +34,7 @@ def estimate_seconds(spec: RunSpec, survey: Survey) -> float | None:
 @functools.lru_cache(maxsize=256)
 def _passes_per_step(method: Method, hyperparameters: str) -> tuple[float, float]:
     try:
-        steps = rehearse(method, json.loads(hyperparameters), "fused", toy_weights())
+        steps = take_toy_steps(method, json.loads(hyperparameters), "fused", toy_weights())
     except Exception:  # the run itself will record what is wrong with the method
         return 2, 0
     return fmean(calls[0] for _, calls in steps), fmean(calls[1] for _, calls in steps)

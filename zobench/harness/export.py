@@ -10,19 +10,20 @@ from typing import Any
 
 from zobench import registry
 from zobench.atomic import WriteError
-from zobench.errors import UsageError, ZobenchError
-from zobench.harness import machine, whereabouts
-from zobench.harness.api import PathLike
-from zobench.harness.checkpoint import set_weights
-from zobench.harness.folder import Folder
-from zobench.harness.optimizers import build_optimizer
+from zobench.errors import DamagedFileError, UsageError, ZobenchError
+from zobench.harness import known_paths
+from zobench.harness.experiment import PathLike
 from zobench.models.loading import load
 from zobench.models.locate import ModelSource, locate
 from zobench.models.settings import ModelSettings
 from zobench.results.run import Run
 from zobench.results.schema import RunInfo
-from zobench.results.store import DamagedFileError, load_runs
+from zobench.results.store import load_runs
 from zobench.tensor_files import checksum, read_tree
+from zobench.training import machine
+from zobench.training.checkpoint import set_weights
+from zobench.training.folder import OutputFolder
+from zobench.training.optimizers import build_optimizer
 
 log = logging.getLogger(__name__)
 
@@ -48,7 +49,7 @@ def export(
     Its saved weights are used if it has any; otherwise its steps are replayed from the base model
     and its stored losses. ``model``, and ``method`` as ``file.py:Class``, say where those are now.
     """
-    target, results = Path(out), Folder(Path(folder))
+    target, results = Path(out), OutputFolder(Path(folder))
     if target.exists() and not (target.is_dir() and not any(target.iterdir())):
         raise UsageError(f"{target} already exists. Choose a new or empty folder for --out.")
     plugin = registry.find(method) if method and ".py" in method else None
@@ -83,7 +84,7 @@ def export(
     return target
 
 
-def _choose(results: Folder, prefix: str | None, **wanted: Any) -> Run:
+def _choose(results: OutputFolder, prefix: str | None, **wanted: Any) -> Run:
     runs = [run for run in load_runs([results.root]) if run.curve["selected"].any()]
     runs = [run for run in runs if run.info.status != "failed"]
     matching = [
@@ -116,7 +117,7 @@ def _saved_weights(path: Path) -> dict[str, Any] | None:
 
 
 def _base_model(info: RunInfo, given: PathLike | None) -> ModelSource:
-    name = os.fspath(given) if given else whereabouts.recall(info.model_fingerprint) or info.model
+    name = os.fspath(given) if given else known_paths.recall(info.model_fingerprint) or info.model
     try:
         source = locate(name, info.config["kind"])
     except UsageError as error:
@@ -136,7 +137,7 @@ def _method(info: RunInfo) -> registry.Method:
     try:
         # Only a name comes from the result file, never a path to code.
         name = info.method if info.method in registry.available() else ""
-        return registry.find(name or whereabouts.recall(info.method_fingerprint) or "")
+        return registry.find(name or known_paths.recall(info.method_fingerprint) or "")
     except UsageError as error:
         raise UsageError(
             f"Cannot find the method {info.method}. Give it as --method FILE.py:Class."

@@ -1,7 +1,6 @@
 """Running a grid: plan it, skip what is done, and hand the rest to an executor."""
 
 import logging
-import os
 import signal
 import sys
 import time
@@ -9,20 +8,20 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 from pathlib import Path
 
-from zobench.errors import UsageError, ZobenchError
-from zobench.harness.calibration import Survey, SurveyJob
-from zobench.harness.context import Interrupted, noting_signals
-from zobench.harness.estimate import duration, estimate_seconds
-from zobench.harness.execute import RunJob
-from zobench.harness.executors.base import Executor, WorkerDied
-from zobench.harness.folder import Folder
+from zobench.errors import ZobenchError
+from zobench.executors.base import Executor, WorkerDied
+from zobench.executors.context import Interrupted, noting_signals
+from zobench.harness.calibration import Calibration, CalibrationJob
+from zobench.harness.estimate import estimate_seconds
+from zobench.harness.experiment import Experiment
 from zobench.harness.inputs import Inputs
 from zobench.harness.plan import Role, Settings, plan_runs
-from zobench.harness.problem import model_settings
+from zobench.harness.plan_text import grid_facts, plan_text
 from zobench.harness.progress import Progress
-from zobench.harness.spec import RunSpec
-from zobench.harness.suite_files import Chosen
 from zobench.results.schema import RunInfo
+from zobench.training.folder import OutputFolder
+from zobench.training.job import RunJob
+from zobench.training.run_spec import RunSpec
 
 log = logging.getLogger(__name__)
 
@@ -47,30 +46,22 @@ class Outcome:
         return table([self.out], format, score, run_ids=[info.run_id for info in self.runs])
 
 
-def run_grid(
-    chosen: Chosen,
-    inputs: Inputs,
-    settings: Settings,
-    role: Role,
-    out: Path,
-    executor: Executor,
-    dry_run: bool,
-) -> Outcome:
-    folder = Folder(_usable(out))
-    _check_tokenising(inputs)
+def run_grid(experiment: Experiment, settings: Settings, role: Role, dry_run: bool) -> Outcome:
+    inputs, executor = experiment.inputs, experiment.executor
+    out, folder = experiment.out, experiment.folder
     if dry_run and executor.remote:
         count = sum(len(settings[m.name, s.task]) for s in inputs.setups for m in inputs.methods)
         device = f"{executor.description}; hardware and time are measured there when it starts"
-        return Outcome(out, _plan_text(chosen, inputs, {"runs": str(count), "device": device}, out))
+        return Outcome(out, plan_text(experiment, {"runs": str(count), "device": device}))
 
     with noting_signals(signal.SIGINT, signal.SIGTERM) as signals:
-        survey = _survey(inputs, folder, executor, not dry_run, signals)
-        specs = plan_runs(chosen, inputs, settings, survey, role)
+        calibration = _calibrate(inputs, folder, executor, not dry_run, signals)
+        specs = plan_runs(experiment.resolved, inputs, settings, calibration, role)
         stored = {spec.info.run_id: folder.result(spec.info.run_id) for spec in specs}
         results = {key: info for key, info in stored.items() if info and info.status != "failed"}
         pending = [spec for spec in specs if spec.info.run_id not in results]
-        estimates = {spec.info.run_id: estimate_seconds(spec, survey) for spec in pending}
-        plan = _plan_text(chosen, inputs, _facts(specs, estimates, survey, executor), out)
+        estimates = {spec.info.run_id: estimate_seconds(spec, calibration) for spec in pending}
+        plan = plan_text(experiment, grid_facts(specs, estimates, calibration, executor))
         if dry_run:
             return Outcome(out, plan)
         print(plan, file=sys.stderr, flush=True)
@@ -81,31 +72,14 @@ def run_grid(
     return outcome
 
 
-def _usable(out: Path) -> Path:
-    root = Path(os.path.abspath(out))
-    existing = next(path for path in (root, *root.parents) if path.exists())
-    if not existing.is_dir():
-        raise UsageError(f"--out needs a folder, and {existing} is a file.")
-    return root
-
-
-def _check_tokenising(inputs: Inputs) -> None:
-    for setup in inputs.setups:
-        # Other seeds draw other rows, but a fault in a template or label word shows in the first.
-        if setup.model and setup.data and setup.seed == inputs.setups[0].seed:
-            from zobench.models.loading import check_examples
-
-            check_examples(setup.model, model_settings(setup.suite, "cpu"), setup.data)
-
-
-def _survey(
-    inputs: Inputs, folder: Folder, executor: Executor, store: bool, signals: list[int]
-) -> Survey:
+def _calibrate(
+    inputs: Inputs, folder: OutputFolder, executor: Executor, store: bool, signals: list[int]
+) -> Calibration:
     setups = [setup for setup in inputs.setups if setup.seed == inputs.setups[0].seed]
     print(f"Measuring the speed of {executor.description}...", file=sys.stderr, flush=True)
-    job = SurveyJob(setups, folder, store)
+    job = CalibrationJob(setups, folder, store)
     for _, answer in executor.map([job], lambda job, share: None, lambda: len(signals)):
-        if isinstance(answer, Survey):
+        if isinstance(answer, Calibration):
             return answer
         if isinstance(answer, WorkerDied):
             raise ZobenchError(f"The model could not be tried on a worker. {answer}")
@@ -115,7 +89,7 @@ def _survey(
 
 def _execute(
     specs: list[RunSpec],
-    folder: Folder,
+    folder: OutputFolder,
     executor: Executor,
     progress: Progress,
     stops: Callable[[], int],
@@ -145,42 +119,6 @@ def _execute(
         if jobs and stops():
             raise Interrupted
     return results
-
-
-def _facts(
-    specs: list[RunSpec], estimates: dict[str, float | None], survey: Survey, executor: Executor
-) -> dict[str, str]:
-    budget = specs[0].info.budget
-    limits = {spec.info.task: spec.info.limit for spec in specs}
-    shown = {t: duration(n) if budget == "wallclock" else f"{n:,.0f}" for t, n in limits.items()}
-    limit = (
-        ", ".join(f"{t} {n}" for t, n in shown.items())
-        if len(set(shown.values())) > 1
-        else shown[specs[0].info.task]
-    )
-    total = sum(seconds or 0 for seconds in estimates.values())
-    time_text = f"about {duration(total / (executor.workers or 1))}" + (
-        "" if executor.workers else " of one worker"
-    )
-    return {
-        "budget": f"{budget}, {limit} a run",
-        "runs": f"{len(specs)}, of which {len(specs) - len(estimates)} already done",
-        "device": f"{survey.device} ({survey.hardware}), {executor.description}",
-        "estimated time": "unknown" if None in estimates.values() else time_text,
-    }
-
-
-def _plan_text(chosen: Chosen, inputs: Inputs, facts: dict[str, str], out: Path) -> str:
-    model = inputs.setups[0].model
-    lines = {
-        "suite": chosen.suite.name + (f" on {model.name} ({chosen.suite.dtype})" if model else ""),
-        "tasks": ", ".join(chosen.suite.tasks),
-        "methods": ", ".join(method.name for method in inputs.methods),
-        "seeds": ", ".join(dict.fromkeys(str(setup.seed) for setup in inputs.setups)),
-        **facts,
-        "output": str(out),
-    }
-    return "\n".join(["Plan", *(f"  {name + ':':<16}{text}" for name, text in lines.items())])
 
 
 def _report_faults(specs: list[RunSpec], outcome: Outcome) -> None:

@@ -8,16 +8,16 @@ from pathlib import Path
 
 from zobench import registry
 from zobench.errors import UsageError, unknown
-from zobench.harness import whereabouts
-from zobench.harness.spec import Setup, digest
-from zobench.harness.suite import Suite
+from zobench.harness import known_paths
 from zobench.models.locate import locate
+from zobench.suites.keys import Suite
 from zobench.tasks import quadratic
 from zobench.tasks.catalog import builtin_tasks
 from zobench.tasks.example import TaskData
 from zobench.tasks.sampling import Sampling, sample
 from zobench.tasks.source import load_source
 from zobench.tasks.spec import resolve_task
+from zobench.training.run_spec import Setup, digest
 
 log = logging.getLogger(__name__)
 
@@ -52,7 +52,7 @@ def gather(suite: Suite, seeds: Sequence[int]) -> Inputs:
         for warning in source.warnings:
             log.warning("%s", warning)
     model = model or locate(suite.model, suite.kind)
-    whereabouts.remember(model.fingerprint, suite.model)
+    known_paths.remember(model.fingerprint, suite.model)
     setups = [
         Setup(suite, task, seed, fingerprints[task], model, samples[task, seed])
         for seed in seeds
@@ -65,7 +65,7 @@ def _methods(suite: Suite) -> list[registry.Method]:
     methods = registry.find_all(suite.methods)
     for method in methods:
         if method.source is not None:
-            whereabouts.remember(method.fingerprint, method.target)
+            known_paths.remember(method.fingerprint, method.target)
         if method.first_order and suite.objective == "metric":
             raise UsageError(
                 f"{method.name} needs a gradient, and objective=metric has none. Leave it out of "

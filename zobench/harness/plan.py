@@ -1,4 +1,4 @@
-"""From a suite's inputs and the workers' survey to the list of runs."""
+"""From a suite's inputs and the workers' calibration to the list of runs."""
 
 import copy
 import json
@@ -9,15 +9,13 @@ from pathlib import Path
 from typing import Any, Literal
 
 from zobench import registry
-from zobench.errors import unknown
-from zobench.harness.budget import parse_limit
-from zobench.harness.calibration import Survey
+from zobench.harness.calibration import Calibration
 from zobench.harness.inputs import Inputs
-from zobench.harness.optimizers import resolve_hyperparameters
-from zobench.harness.spec import RunSpec, Setup, run_id, without_paths
-from zobench.harness.suite import SHARED_HYPERPARAMETERS
-from zobench.harness.suite_files import Chosen, map_paths
 from zobench.results.schema import RunInfo
+from zobench.suites.budgets import parse_limit
+from zobench.suites.keys import SHARED_HYPERPARAMETERS
+from zobench.suites.reading import ResolvedSuite, map_paths
+from zobench.training.run_spec import RunSpec, Setup, run_id, without_paths
 
 Role = Literal["run", "trial"]
 Settings = Mapping[tuple[str, str], list[dict[str, Any]]]
@@ -35,48 +33,39 @@ _NOT_REPEATED = {
 }
 
 
-def check_method_settings(chosen: Chosen, inputs: Inputs) -> None:
-    """A typo is an error even in the settings of a method that this command does not run."""
-    known = dict.fromkeys([*registry.available(), *(method.name for method in inputs.methods)])
-    # A suite file may name plugins that this command leaves out.
-    has_plugins = ".py:" in str(chosen.listed_methods)
-    layer = chosen.changes if has_plugins else chosen.customised
-    for name in [*layer.get("method", {}), *layer.get("grid", {})]:
-        if name not in known:
-            raise unknown("method", name, known)
-        if name in registry.BUILT_IN:
-            resolve_hyperparameters(registry.find(name), chosen.suite.hyperparameters(name, ""))
-
-
 def plan_runs(
-    chosen: Chosen, inputs: Inputs, settings: Settings, survey: Survey, role: Role
+    resolved: ResolvedSuite,
+    inputs: Inputs,
+    settings: Settings,
+    calibration: Calibration,
+    role: Role,
 ) -> list[RunSpec]:
     planned = []
     for setup in inputs.setups:
-        limit = _limit(setup, survey)
+        limit = _limit(setup, calibration)
         for method in inputs.methods:
             for hyperparameters in settings[method.name, setup.task]:
-                info = _describe(chosen, setup, method, hyperparameters, survey, limit, role)
+                info = _describe(resolved, setup, method, hyperparameters, calibration, limit, role)
                 info.warnings = list(map(without_paths, inputs.warnings.get(setup.task, [])))
                 planned.append(RunSpec(setup, method, info))
     return list({run.info.run_id: run for run in planned}.values())
 
 
-def _limit(setup: Setup, survey: Survey) -> float:
+def _limit(setup: Setup, calibration: Calibration) -> float:
     suite = setup.suite
     if suite.limit is not None:
         return parse_limit(suite.limit, suite.budget)
     if suite.budget == "wallclock":
-        return float(f"{suite.steps * (survey.speeds[setup.task].seconds_per_step or 0):.3g}")
+        return float(f"{suite.steps * (calibration.speeds[setup.task].seconds_per_step or 0):.3g}")
     return float(suite.steps * (_FORWARDS_PER_STEP if suite.budget == "forwards" else 1))
 
 
 def _describe(
-    chosen: Chosen,
+    resolved: ResolvedSuite,
     setup: Setup,
     method: registry.Method,
     hyperparameters: dict[str, Any],
-    survey: Survey,
+    calibration: Calibration,
     limit: float,
     role: Role,
 ) -> RunInfo:
@@ -93,38 +82,40 @@ def _describe(
         limit=limit,
         role=role,
         metric=data.scoring.metric if data else "objective",
-        settings="custom" if role == "trial" else _settings_label(chosen, method.name, setup.task),
+        settings="custom"
+        if role == "trial"
+        else _settings_label(resolved, method.name, setup.task),
         hyperparameters=hyperparameters,
         protocol=suite.protocol(),
-        config=config | {"device": survey.device.partition(":")[0], "limit": limit},
+        config=config | {"device": calibration.device.partition(":")[0], "limit": limit},
         model_fingerprint=model.fingerprint if model else "",
         task_fingerprint=setup.task_fingerprint,
         data_fingerprint=data.fingerprint if data else setup.task_fingerprint,
         method_fingerprint=method.fingerprint,
         first_order=method.first_order,
         experimental=method.load().experimental,
-        hardware=survey.hardware,
+        hardware=calibration.hardware,
         note=suite.note,
     )
-    info.run_id, info.command = run_id(info), _command(chosen, method, info)
+    info.run_id, info.command = run_id(info), _command(resolved, method, info)
     return info
 
 
 def _settings_label(
-    chosen: Chosen, method: str, task: str
+    resolved: ResolvedSuite, method: str, task: str
 ) -> Literal["defaults", "tuned", "custom"]:
-    suite, own = chosen.suite, chosen.customised
+    suite, own = resolved.suite, resolved.customised
     if method in suite.tuned and task in suite.method.get(method, {}).get("task", {}):
         return "tuned"
     is_custom = method in own.get("method", {}) or own.keys() & set(SHARED_HYPERPARAMETERS)
     return "custom" if is_custom else "defaults"
 
 
-def _command(chosen: Chosen, method: registry.Method, info: RunInfo) -> str:
+def _command(resolved: ResolvedSuite, method: registry.Method, info: RunInfo) -> str:
     """The command line of this run alone, with each path cut to its last part."""
-    changes = copy.deepcopy(chosen.changes)
+    changes = copy.deepcopy(resolved.changes)
     map_paths(changes, os.path.basename, Path())
-    words = ["zobench", "run", "--suite", os.path.basename(chosen.source), "--tasks", info.task]
+    words = ["zobench", "run", "--suite", os.path.basename(resolved.source), "--tasks", info.task]
     words += ["--methods", method.argument, "--seeds", str(info.seed)]
     words += ["--budget", info.budget, "--limit", f"{info.limit:.12g}"]
     for key in ("model", "data_dir", "device", "dtype"):

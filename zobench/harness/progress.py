@@ -10,8 +10,8 @@ from rich import progress as rich
 from rich.console import Console
 
 from zobench.harness.estimate import duration
-from zobench.harness.spec import RunSpec
 from zobench.results.schema import RunInfo
+from zobench.training.run_spec import RunSpec
 
 log = logging.getLogger(__name__)
 _LINE_SECONDS = 60.0

@@ -15,18 +15,16 @@ import tomli_w
 
 from zobench.atomic import atomic_path
 from zobench.errors import UsageError
-from zobench.harness.api import PathLike, merged_keys, output_folder
-from zobench.harness.executors.base import open_executor
+from zobench.harness.experiment import PathLike, open_experiment, output_folder, resolve
 from zobench.harness.grid import Outcome, run_grid
-from zobench.harness.inputs import gather
-from zobench.harness.optimizers import resolve_hyperparameters
-from zobench.harness.plan import Settings, check_method_settings
-from zobench.harness.suite import Suite
-from zobench.harness.suite_files import Chosen, load_suite, map_paths
+from zobench.harness.plan import Settings
 from zobench.registry import Method
 from zobench.results.store import load_results
 from zobench.results.trials import rank_trials
 from zobench.search import Around
+from zobench.suites.keys import Suite
+from zobench.suites.reading import ResolvedSuite, map_paths
+from zobench.training.optimizers import resolve_hyperparameters
 
 log = logging.getLogger(__name__)
 # These say how the trials were run, not how the final runs should be.
@@ -54,27 +52,24 @@ def tune(
     The arguments are those of `zobench.run`. ``limit`` is for one trial. Trials run on
     ``tuning_seeds`` and never see the test set.
     """
-    chosen = load_suite(suite, merged_keys(set, keys))
-    spec = chosen.suite
+    resolved = resolve(suite, set, keys)
+    spec = resolved.suite
     if shared := [seed for seed in spec.tuning_seeds if seed in spec.seeds]:
         raise UsageError(
             f"Seed {shared[0]} is a seed of the final runs ({', '.join(map(str, spec.seeds))})."
             " Tune on other seeds."
         )
-    with open_executor(executor, executor_options or {}, spec.device) as workers:
-        inputs = gather(spec, spec.tuning_seeds)
-        workers.start()
-        check_method_settings(chosen, inputs)
+    folder, seeds = output_folder(out, f"{spec.name}-tuning"), spec.tuning_seeds
+    with open_experiment(resolved, seeds, folder, executor, executor_options) as experiment:
         settings = {
             (method.name, task): trials_of(method, spec, task)
-            for method in inputs.methods
+            for method in experiment.inputs.methods
             for task in spec.tasks
         }
         counts = {method: len(trials) for (method, _), trials in settings.items()}
         if not (equal := min(counts.values()) == max(counts.values())):
             log.warning("The methods get unequal numbers of trials: %s.", counts)
-        folder = output_folder(out, f"{spec.name}-tuning")
-        outcome = run_grid(chosen, inputs, settings, "trial", folder, workers, dry_run)
+        outcome = run_grid(experiment, settings, "trial", dry_run)
     tuned = Tuned(outcome.out, outcome.plan, outcome.runs)
     # A winner among the trials that happened to finish would not be equal tuning.
     if not dry_run and not outcome.failed:
@@ -85,7 +80,7 @@ def tune(
             + ", ".join(f"{m} had {n} trials" for m, n in counts.items())
             + "."
         )
-        tuned.suite_file = _write_suite(chosen, _winners(outcome, settings), remark, folder)
+        tuned.suite_file = _write_suite(resolved, _winners(outcome, settings), remark, folder)
     return tuned
 
 
@@ -157,12 +152,12 @@ def edges(best: dict[str, Any], trials: list[dict[str, Any]]) -> list[str]:
 
 
 def _write_suite(
-    chosen: Chosen, winners: dict[str, dict[str, Any]], remark: str, folder: Path
+    resolved: ResolvedSuite, winners: dict[str, dict[str, Any]], remark: str, folder: Path
 ) -> Path:
     def relative(path: str) -> str:
         return os.path.join(".", os.path.relpath(path, folder))
 
-    changes = copy.deepcopy(chosen.changes)
+    changes = copy.deepcopy(resolved.changes)
     map_paths(changes, relative, Path())
     methods = changes.get("method", {})
     for method, tasks in winners.items():
@@ -170,14 +165,14 @@ def _write_suite(
             task: {k: v for k, v in best.items() if v is not None} for task, best in tasks.items()
         }
         methods.setdefault(method, {}).setdefault("task", {}).update(kept)
-    path, source = folder / "tuned.toml", chosen.source
+    path, source = folder / "tuned.toml", resolved.source
     if os.path.abspath(path) == source:
         path = folder / "tuned-again.toml"
     table = {
         "extends": relative(source) if os.path.isabs(source) else source,
-        "name": chosen.suite.name,
+        "name": resolved.suite.name,
         **{key: value for key, value in changes.items() if key not in _TRIALS_ONLY},
-        **({"note": f"{chosen.suite.note} {remark}".strip()} if remark else {}),
+        **({"note": f"{resolved.suite.note} {remark}".strip()} if remark else {}),
         "tuned": list(winners),
         "method": methods,
     }

@@ -3,22 +3,14 @@
 import functools
 import os
 import warnings
-from typing import Any, Protocol
 
 import torch
 
 from zobench.errors import unknown
 from zobench.kernels.compile_clock import compiling
 from zobench.kernels.plain import PlainBackend
-from zobench.kernels.program import Call
-
-
-class Backend(Protocol):
-    name: str
-
-    def run(self, call: Call) -> list[Any]:
-        """Make the call's stores and return its totals."""
-        ...
+from zobench.kernels.program import Backend
+from zobench.kernels.selfcheck import disagreement
 
 
 def backend_for(device: torch.device, dtype: torch.dtype) -> Backend:
@@ -42,7 +34,6 @@ def checked_triton(device: torch.device, dtype: torch.dtype) -> Backend:
     with compiling():
         try:
             from zobench.kernels.cuda.backend import TritonBackend
-            from zobench.kernels.selfcheck import disagreement
 
             backend = TritonBackend()
             problem = disagreement(backend, device, dtype)

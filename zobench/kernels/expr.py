@@ -3,12 +3,11 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any, TypeAlias
+from typing import Any, TypeAlias
 
 import torch
 
-if TYPE_CHECKING:
-    from zobench.kernels.space import Vector
+from zobench.kernels.slab import Part
 
 
 class Expr:
@@ -76,6 +75,16 @@ class Expr:
         return (self > 0.0) - (self < 0.0)
 
 
+class Stored(Expr):
+    """Values that lie in memory: their tensors in each slab, or None where there are none."""
+
+    __slots__ = ("parts",)
+
+    def __init__(self, parts: list[Part | None]) -> None:
+        self.parts = parts
+        super().__init__("vector", value=Expr("load", value=parts))
+
+
 Operand: TypeAlias = Expr | float | torch.Tensor
 
 
@@ -93,7 +102,7 @@ def per_group(values: Sequence[float]) -> Expr:
     return Expr("group_scalar", value=values)
 
 
-def per_tensor(values: Vector) -> Expr:
+def per_tensor(values: Stored) -> Expr:
     """A number that depends on the tensor, read from a vector with one entry for each."""
     return Expr("each", value=values)
 
@@ -103,7 +112,7 @@ def gaussian(key: int) -> Expr:
     return Expr("noise", value=key)
 
 
-def outer(left: Vector, right: Vector) -> Expr:
+def outer(left: Stored, right: Stored) -> Expr:
     """The product of each matrix's (rows, rank) and (rank, columns) factors."""
     return Expr("outer", value=(left, right))
 

@@ -1,18 +1,15 @@
 """Lowering expressions to the flat instruction list that every back end runs."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple, Protocol, TypeVar
 
 import torch
 
 from zobench.errors import UsageError
-from zobench.kernels.expr import Expr
+from zobench.kernels.expr import Expr, Stored
 from zobench.kernels.slab import Part, Slab, compute_dtype
 
-if TYPE_CHECKING:
-    from zobench.kernels.space import Vector
+Target = TypeVar("Target", bound=Stored)
 
 
 class Program(NamedTuple):
@@ -49,9 +46,9 @@ class Call:
     def __init__(
         self,
         slab: Slab,
-        stores: Mapping[Vector, Expr],
+        stores: Mapping[Target, Expr],
         totals: Sequence[Expr],
-        aliases: Mapping[Vector, Expr | None],
+        aliases: Mapping[Target, Expr | None],
     ) -> None:
         self.slab = slab
         self.parts: list[Part] = []
@@ -141,3 +138,11 @@ class Call:
                 "and (rank, columns), with one rank throughout."
             )
         return inner[0]
+
+
+class Backend(Protocol):
+    name: str
+
+    def run(self, call: Call) -> list[Any]:
+        """Make the call's stores and return its totals."""
+        ...

@@ -2,10 +2,10 @@
 
 import torch
 
-from zobench.kernels.backends import Backend
 from zobench.kernels.expr import by_shape, gaussian, maximum, outer, per_tensor, rounded
 from zobench.kernels.noise import noise_key
 from zobench.kernels.plain import PlainBackend
+from zobench.kernels.program import Backend
 from zobench.kernels.slab import CHUNK, matrix_shape
 from zobench.kernels.space import Space
 
@@ -27,7 +27,7 @@ def disagreement(backend: Backend, device: torch.device, dtype: torch.dtype) -> 
 def _exercise(backend: Backend, device: torch.device, dtype: torch.dtype) -> dict:
     generator = torch.Generator().manual_seed(0)
     tensors = [torch.randn(shape, generator=generator).to(device, dtype) for shape in _SHAPES]
-    space = Space.of(tensors, backend=backend)
+    space = Space.of(tensors, lambda device, dtype: backend)
     weights = space.wrap(tensors)
     noise, flags = space.full(1.0, "full"), space.full(precision="flag")
     small = []

@@ -7,14 +7,14 @@ from typing import Literal
 import numpy as np
 import torch
 
-from zobench.kernels.backends import Backend, backend_for
-from zobench.kernels.expr import Expr
-from zobench.kernels.program import Call
+from zobench.kernels.expr import Expr, Stored
+from zobench.kernels.program import Backend, Call
 from zobench.kernels.slab import Part, Slab, compute_dtype
 
 Shape = tuple[int, ...]
 Total = float | torch.Tensor
 """A sum over the weights: a float on the CPU, a 0-dim tensor on other devices."""
+BackendChoice = Callable[[torch.device, torch.dtype], Backend]
 Cover = Literal["all", "matrices", "vectors"]
 Precision = Literal["weights", "full", "flag"]
 """A buffer's dtype: that of the weights, at least float32, or one byte for 0 and 1."""
@@ -24,19 +24,19 @@ _SLACK = 16
 _CACHE_LINE = 64
 
 
-class Vector(Expr):
+class Vector(Stored):
     """Stored values: one tensor for each trainable tensor, or None where there is none."""
 
-    __slots__ = ("parts", "space", "tensors")
+    __slots__ = ("space", "tensors")
 
     def __init__(self, space: "Space", tensors: Sequence[torch.Tensor | None]) -> None:
         self.space = space
         self.tensors = list(tensors)
-        self.parts: list[Part | None] = []
+        parts: list[Part | None] = []
         for slab in space.slabs:
             held = [tensor for i in slab.ordinals if (tensor := tensors[i]) is not None]
-            self.parts.append(Part(held, slab.shapes) if held else None)
-        super().__init__("vector", value=Expr("load", value=self.parts))
+            parts.append(Part(held, slab.shapes) if held else None)
+        super().__init__(parts)
 
     @property
     def memory(self) -> Expr:
@@ -52,20 +52,20 @@ class Vector(Expr):
 class Space:
     """The shapes of the trainable tensors, sorted into slabs of one kernel launch each."""
 
-    def __init__(self, slabs: list[Slab], backend: Backend | None = None) -> None:
+    def __init__(self, slabs: list[Slab], backend_for: BackendChoice) -> None:
         self.slabs = slabs
         self.size = sum(slab.size for slab in slabs)
         self.half_precision = any(slab.dtype.itemsize == 2 for slab in slabs)
         self._count = sum(len(slab.ordinals) for slab in slabs)
-        self._backends = [backend or backend_for(slab.device, slab.dtype) for slab in slabs]
-        self._chosen_backend = backend
+        self._backends = [backend_for(slab.device, slab.dtype) for slab in slabs]
+        self._backend_for = backend_for
 
     @classmethod
     def of(
         cls,
         tensors: Sequence[torch.Tensor],
+        backend_for: BackendChoice,
         groups: Sequence[int] | None = None,
-        backend: Backend | None = None,
     ) -> "Space":
         slabs: dict[tuple, Slab] = {}
         for ordinal, tensor in enumerate(tensors):
@@ -73,7 +73,7 @@ class Space:
             slab = slabs.setdefault(key, Slab(len(slabs), *key, [], []))
             slab.ordinals.append(ordinal)
             slab.shapes.append(tuple(tensor.shape))
-        return cls(list(slabs.values()), backend)
+        return cls(list(slabs.values()), backend_for)
 
     @property
     def backend_name(self) -> str:
@@ -86,7 +86,7 @@ class Space:
             shapes = [reshape(shape) if slab.matrices else shape for shape in slab.shapes]
             kind = (slab.group, slab.device, slab.dtype, slab.matrices)
             slabs.append(Slab(slab.index, *kind, slab.ordinals, shapes))
-        return Space(slabs, self._chosen_backend)
+        return Space(slabs, self._backend_for)
 
     def wrap(self, tensors: Sequence[torch.Tensor]) -> Vector:
         """Address existing tensors where they lie, without a copy."""

@@ -9,10 +9,10 @@ from torch import nn
 
 from zobench.errors import UsageError
 from zobench.models.causal import CausalScorer
-from zobench.models.checkpoint import read_module, read_tokenizer_and_config
 from zobench.models.encoding import Encoder
 from zobench.models.forward import Forward
 from zobench.models.locate import ModelSource
+from zobench.models.pretrained import read_module, read_tokenizer_and_config
 from zobench.models.quiet import quiet_transformers
 from zobench.models.scorer import Scorer, WordScorer
 from zobench.models.self_check import checked_forward

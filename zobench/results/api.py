@@ -5,12 +5,12 @@ from pathlib import Path
 from typing import get_args
 
 from zobench.errors import UsageError, unknown
-from zobench.results import layout, markup, records
-from zobench.results.grouping import split_tables
-from zobench.results.leaderboard import leaderboards
-from zobench.results.published import Figures, read_published
+from zobench.results.analysis.grouping import split_tables
+from zobench.results.analysis.leaderboard import leaderboards
+from zobench.results.analysis.published import Figures, read_published
 from zobench.results.run import Score
 from zobench.results.store import Folders, load_runs
+from zobench.results.tables import csv_json, layout, markup
 
 FORMATS = ("markdown", "latex", "csv", "json")
 SCORES: tuple[Score, ...] = get_args(Score)
@@ -39,9 +39,9 @@ def table(
     boards = leaderboards(runs, chosen)
     searches = [] if boards else split_tables(runs)
     if format in ("csv", "json"):
-        tables = [records.leaderboard_records(board, figures) for board in boards]
-        tables += map(records.tuning_records, searches)
-        return records.to_csv(tables) if format == "csv" else records.to_json(tables)
+        tables = [csv_json.leaderboard_records(board, figures) for board in boards]
+        tables += map(csv_json.tuning_records, searches)
+        return csv_json.to_csv(tables) if format == "csv" else csv_json.to_json(tables)
     sections = [layout.leaderboard_section(board, figures) for board in boards]
     sections += map(layout.tuning_section, searches)
     return markup.to_latex(sections) if format == "latex" else markup.to_markdown(sections)
@@ -55,7 +55,7 @@ def report(folders: Folders, out: Path, score: str = "best", against: Path | Non
     chosen, figures = _score(score), _published(against)
     runs = load_runs(folders)
     # matplotlib takes longer to import than a table takes to make.
-    from zobench.results.page import write_report
+    from zobench.results.report.page import write_report
 
     searches = split_tables([run for run in runs if run.info.role == "trial"])
     return write_report(leaderboards(runs, chosen), searches, figures, Path(out))

@@ -15,7 +15,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from zobench.atomic import atomic_path
-from zobench.errors import UsageError, ZobenchError
+from zobench.errors import DamagedFileError, NewerFormatError, UsageError
 from zobench.results.bundles import bundled
 from zobench.results.run import Run, precedence
 from zobench.results.schema import FORMAT_VERSION, NAN, Evaluation, RunInfo
@@ -39,14 +39,6 @@ SCHEMA = pa.schema(
     [("format_version", pa.int64())]
     + [(field.name, _ARROW_TYPES.get(field.type, pa.string())) for field in _FIELDS]
 )
-
-
-class DamagedFileError(ZobenchError):
-    """A file is truncated, or is not a zobench result."""
-
-
-class NewerFormatError(UsageError):
-    """A file was written by a later zobench."""
 
 
 def run_path(out: Path, run_id: str) -> Path:

@@ -1,4 +1,4 @@
-"""The built-in suites."""
+"""Suites: the built-in files, their keys, and reading them."""
 
 from pathlib import Path
 

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from zobench.errors import UsageError
-from zobench.tasks.readers.files import EXTENSIONS, stem_and_extension
+from zobench.tasks.readers.formats import EXTENSIONS, stem_and_extension
 
 TRAIN = ("train", "train_5500", "train-v1.1")
 DEV = ("validation", "validation_matched", "val", "valid", "dev", "dev_matched", "dev-v1.1")

@@ -9,7 +9,7 @@ from pathlib import Path
 
 from zobench.errors import UsageError
 from zobench.tasks import folders
-from zobench.tasks.readers.files import read_file, stem_and_extension
+from zobench.tasks.readers.formats import read_file, stem_and_extension
 from zobench.tasks.readers.records import read_records
 from zobench.tasks.readers.table import MissingColumnError, Table
 from zobench.tasks.rows import Rows, validate
@@ -82,7 +82,7 @@ def _generated(spec: TaskSpec, generator: str, notes: list[str]) -> Splits:
 
 
 def _hub(spec: TaskSpec, notes: list[str]) -> Splits:
-    from zobench.tasks.readers.hub import read_hub  # pyarrow is slow to import
+    from zobench.tasks.readers.hub_datasets import read_hub  # pyarrow is slow to import
 
     train, held_out = read_hub(spec.data, spec.wanted_columns)
     return Splits(validate([train], spec, notes), validate([held_out], spec, notes))

@@ -1,0 +1,128 @@
+"""Worker processes on this machine: one for each visible GPU, or one on the CPU."""
+
+import contextlib
+import os
+import signal
+import socket
+import subprocess
+import sys
+from collections import deque
+from collections.abc import Callable, Iterator, Sequence
+from multiprocessing.connection import Connection, wait
+from pathlib import Path
+from typing import Any
+
+from zobench.executors.base import Executor, Job, Stops, WorkerDied
+
+
+class Worker:
+    """A process that takes jobs one at a time. A new one is started after it dies."""
+
+    def __init__(self, gpu: str | None, preload: Sequence[str]) -> None:
+        self.gpu, self._preload = gpu, preload
+        self.job: Any = None
+        self._process: subprocess.Popen | None = None
+
+    def start(self) -> None:
+        if self._process is not None and self._process.poll() is None:
+            return
+        self.kill()
+        environment = os.environ | {"PYTHONPATH": os.pathsep.join(filter(None, sys.path))}
+        if self.gpu is not None:
+            environment["CUDA_VISIBLE_DEVICES"] = self.gpu
+        ours, theirs = socket.socketpair()
+        # Not multiprocessing, which would run an unguarded calling script a second time. Its
+        # standard output is our standard error, so that a stray print cannot spoil a table.
+        command = [sys.executable, "-m", "zobench.executors.worker", str(theirs.fileno())]
+        with theirs:
+            self._process = subprocess.Popen(
+                [*command, *self._preload],
+                env=environment,
+                pass_fds=[theirs.fileno()],
+                stdin=subprocess.DEVNULL,
+                stdout=2,
+                process_group=0,  # Ctrl-C goes to the parent alone, which passes it on
+            )
+        self.connection = Connection(ours.detach())
+
+    def give(self, job: Any) -> None:
+        self.start()
+        self.job = job
+        with contextlib.suppress(OSError):  # a death shows when we read
+            self.connection.send(job)
+
+    def receive(self) -> tuple[str, Any]:
+        try:
+            return self.connection.recv()
+        except (EOFError, OSError):
+            return "answer", WorkerDied(_cause_of_death(self.kill()))
+
+    def ask_to_stop(self) -> None:
+        if self._process is not None:
+            self._process.terminate()
+
+    def kill(self) -> int:
+        if self._process is None:
+            return 0
+        process, self._process = self._process, None
+        self.connection.close()
+        process.kill()
+        return process.wait()
+
+
+class LocalExecutor(Executor):
+    def __init__(self, device: str, **options: Any) -> None:
+        super().__init__(device, **options)
+        self._device, self._workers = device, list[Worker]()
+
+    def start(self, logs: Path, preload: Sequence[str] = ()) -> None:
+        gpus = _visible_gpus() if self._device in ("auto", "cuda") else []
+        self._workers = [Worker(gpu, preload) for gpu in gpus] or [Worker(None, preload)]
+        for worker in self._workers:
+            worker.start()
+        self.workers = len(self._workers)
+        self.description = f"{self.workers} local worker{'s' * (self.workers > 1)}"
+
+    def map(
+        self, jobs: Sequence[Job], report: Callable[[Job, float], None], stops: Stops
+    ) -> Iterator[tuple[Job, Any]]:
+        queue = deque(jobs)
+        while stops() < 2:
+            for worker in self._workers:
+                if stops() and worker.job is not None:
+                    worker.ask_to_stop()
+                elif queue and worker.job is None and not stops():
+                    worker.give(queue.popleft())
+            busy = {worker.connection: worker for worker in self._workers if worker.job is not None}
+            if not busy:
+                return
+            for worker in [busy[ready] for ready in wait(list(busy), timeout=0.2)]:  # type: ignore[index]
+                job, (kind, content) = worker.job, worker.receive()
+                if kind == "progress":
+                    report(job, content)
+                    continue
+                worker.job = None
+                # A failure may have broken the process, as a CUDA error does.
+                if getattr(content, "status", "") in ("failed", "oom"):
+                    worker.kill()
+                if not (stops() and isinstance(content, WorkerDied)):
+                    yield job, content
+
+    def close(self) -> None:
+        for worker in self._workers:
+            worker.kill()
+
+
+def _visible_gpus() -> list[str]:
+    import torch
+
+    count = torch.cuda.device_count()
+    listed = os.environ.get("CUDA_VISIBLE_DEVICES")
+    return listed.split(",")[:count] if listed else [str(index) for index in range(count)]
+
+
+def _cause_of_death(code: int) -> str:
+    if code >= 0:
+        return f"The worker exited with code {code}."
+    hint = " The system does that when memory runs out." if -code == signal.SIGKILL else ""
+    return f"The worker was killed by {signal.Signals(-code).name}.{hint}"

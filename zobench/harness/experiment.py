@@ -1,0 +1,66 @@
+"""What every command that starts runs sets up first: a suite's inputs, a folder and workers."""
+
+import os
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from zobench.errors import UsageError
+from zobench.executors.base import Executor, open_executor
+from zobench.harness.inputs import Inputs, gather
+from zobench.suites.reading import ResolvedSuite, load_suite
+from zobench.training.folder import OutputFolder
+
+PathLike = str | os.PathLike[str]
+
+
+@dataclass(frozen=True)
+class Experiment:
+    resolved: ResolvedSuite
+    inputs: Inputs
+    executor: Executor
+    out: Path
+    """As the user wrote it."""
+    folder: OutputFolder
+
+
+def resolve(
+    suite: PathLike, dotted: Mapping[str, Any] | None, keys: Mapping[str, Any]
+) -> ResolvedSuite:
+    """A suite with a command's changes. A key that is None was not given."""
+    given = {key: value for key, value in keys.items() if value is not None}
+    return load_suite(suite, {**(dotted or {}), **given})
+
+
+def output_folder(out: PathLike | None, name: str) -> Path:
+    return Path("out", name.replace(os.sep, "-")) if out is None else Path(out).expanduser()
+
+
+@contextmanager
+def open_experiment(
+    resolved: ResolvedSuite,
+    seeds: Sequence[int],
+    out: Path,
+    executor: str,
+    executor_options: Mapping[str, Any] | None,
+) -> Iterator[Experiment]:
+    with open_executor(executor, executor_options or {}, resolved.suite.device) as workers:
+        inputs = gather(resolved.suite, seeds)
+        folder = OutputFolder(_usable(out))
+        # Only now, so that wrong input or a missing network is reported without waiting for torch.
+        workers.start(folder.root, preload=["zobench.training.job"])
+        from zobench.harness.checks import check_method_settings, check_tokenising
+
+        check_method_settings(resolved, inputs)
+        check_tokenising(inputs)
+        yield Experiment(resolved, inputs, workers, out, folder)
+
+
+def _usable(out: Path) -> Path:
+    root = Path(os.path.abspath(out))
+    existing = next(path for path in (root, *root.parents) if path.exists())
+    if not existing.is_dir():
+        raise UsageError(f"--out needs a folder, and {existing} is a file.")
+    return root

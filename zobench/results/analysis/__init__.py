@@ -1,0 +1,1 @@
+"""What the runs show: statistics, leaderboards and curves."""

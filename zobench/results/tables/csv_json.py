@@ -1,0 +1,152 @@
+"""CSV and JSON: one flat record for each cell, with scores as fractions."""
+
+import csv
+import io
+import json
+import math
+from collections.abc import Sequence
+from dataclasses import asdict
+from typing import Any
+
+from zobench.results.analysis.curves import AXES, CostToReach, Reach, cost_to_reach
+from zobench.results.analysis.grouping import Group
+from zobench.results.analysis.leaderboard import Cell, Leaderboard, Row, cost
+from zobench.results.analysis.published import Figures
+from zobench.results.analysis.stats import Estimate
+from zobench.results.tables import remarks
+from zobench.results.trials import ranked
+from zobench.results.wording import one_line
+
+Record = dict[str, Any]
+
+
+def leaderboard_records(board: Leaderboard, against: Figures | None) -> Record:
+    races = {task: cost_to_reach(board, task) for task in board.tasks}
+    cells = [
+        _cell(board, row, column, races.get(column) if column is not None else None)
+        for row in [*board.rows, board.zero_shot]
+        for column in board.columns
+    ]
+    if against is not None:
+        blank = dict.fromkeys(cells[0])
+        cells += [
+            blank
+            | {"kind": "published", "method": match.method, "task": match.task}
+            | {"label": f"{match.method} (published, {match.experiment or 'quoted'})"}
+            | {"metric": match.metric, "limit": match.steps, "mean": match.mean, "std": match.std}
+            | {"seeds": match.seeds, "source": against.credit}
+            for match in against.matching(board.group)
+        ]
+    notes = [*remarks.footnotes(board)[1], *remarks.remarks(board)]
+    return _table(board.group, cells, notes) | {"score": board.score}
+
+
+def tuning_records(group: Group) -> Record:
+    cells = [
+        {"kind": "trial", "task": task, "method": method, "limit": trial.runs[0].info.limit}
+        | {"hyperparameters": trial.hyperparameters, "select_by": trial.select_by}
+        | {"value": trial.value, "rank": rank, "seeds": len(trial.runs)}
+        for (task, method), trials in ranked(group.runs).items()
+        for rank, trial in enumerate(trials, 1)
+    ]
+    return _table(group, cells, sorted({run.info.note for run in group.runs} - {""}))
+
+
+def to_json(tables: Sequence[Record]) -> str:
+    return json.dumps({"tables": _rounded(tables)}, indent=1, allow_nan=False) + "\n"
+
+
+def to_csv(tables: Sequence[Record]) -> str:
+    shared = ("suite", "model", "budget", "score", "apart_because", "note")
+    lines = [
+        {"table": number}
+        | {key: table[key] for key in shared[:3]}
+        | cell
+        | {key: table[key] for key in shared[3:] if key in table}
+        for number, table in enumerate(_rounded(tables), 1)
+        for cell in table["cells"]
+    ]
+    out = io.StringIO()
+    writer = csv.DictWriter(out, list(lines[0]), lineterminator="\n")
+    writer.writeheader()
+    writer.writerows({key: _spreadsheet(value) for key, value in line.items()} for line in lines)
+    return out.getvalue()
+
+
+def _table(group: Group, cells: list[Record], notes: list[str]) -> Record:
+    info = group.info
+    return {
+        "title": group.title,
+        "suite": info.suite,
+        "model": info.model,
+        "budget": info.budget,
+        "protocol": info.protocol,
+        "apart_because": group.apart_because,
+        "note": " ".join(sorted({run.info.note for run in group.runs} - {""})),
+        "remarks": notes,
+        "cells": cells,
+    }
+
+
+def _cell(board: Leaderboard, row: Row, task: str | None, contest: CostToReach | None) -> Record:
+    trained = row is not board.zero_shot
+    cell = row.at(task) or Cell([], [])
+    runs = cell.runs if trained else []
+    value, gap = cell.estimate, cell.difference or Estimate()
+    reach = (contest.rows.get(row.label) if contest and trained else None) or Reach("")
+    info = board.group.tasks[task] if task is not None else None
+    statuses = [run.info.status for run in runs]
+    return {
+        "kind": "method" if trained else "zero-shot",
+        "method": row.method or row.label,
+        "label": row.label,
+        "task": "average" if task is None else task,
+        "is_average": task is None,
+        "metric": info.metric if info else None,
+        "limit": info.limit if info else None,
+        "mean": value.mean,
+        "std": value.std,
+        "low": value.low,
+        "high": value.high,
+        "seeds": value.seeds,
+        "best": cell.best,
+        "tied_with_best": cell.tied,
+        "difference": gap.mean,
+        "difference_low": gap.low,
+        "difference_high": gap.high,
+        **{status: statuses.count(status) for status in ("done", "diverged", "oom", "failed")},
+        **asdict(cost(runs)),
+        "target": contest.target if contest and trained else None,
+        "target_column": contest.column if contest and trained else None,
+        "reach": reach.outcome,
+        **{f"{axis}_to_reach": reach.costs.get(axis) for axis in AXES},
+        **{f"speedup_{axis}": reach.speedups.get(axis) for axis in AXES},
+        "first_order": trained and row.first_order,
+        "experimental": trained and row.experimental,
+        "settings": "/".join(sorted({run.info.settings for run in runs})),
+        "hyperparameters": runs[0].info.hyperparameters if runs and info else None,
+        "flags": " ".join(remarks.flags(runs)),
+        "hardware": "; ".join(sorted({run.info.hardware for run in runs} - {""})),
+        "source": "measured",
+    }
+
+
+def _rounded(value: Any) -> Any:
+    """Ten digits, so that output does not hang on the last bit of a sum. NaN becomes null."""
+    if isinstance(value, dict):
+        return {key: _rounded(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_rounded(item) for item in value]
+    if isinstance(value, float):
+        return float(f"{value:.10g}") if math.isfinite(value) else None
+    return value
+
+
+def _spreadsheet(value: Any) -> Any:
+    """Spreadsheets run text that starts like a formula, unless an apostrophe comes first."""
+    if isinstance(value, dict):
+        return json.dumps(value, sort_keys=True)
+    if not isinstance(value, str):
+        return value
+    text = one_line(value)
+    return "'" + text if text.lstrip().startswith(tuple("=+-@＝＋－＠")) else text

@@ -1,0 +1,115 @@
+"""What a reader must know before trusting a leaderboard."""
+
+from collections.abc import Callable, Iterator
+
+import numpy as np
+
+from zobench.results import wording
+from zobench.results.analysis.leaderboard import Leaderboard, Row
+from zobench.results.run import Run, group_by
+
+LEAST_UPDATE_SHARE = 0.5
+IDLE_CURVATURE = (0.99, 1.01)
+
+
+def _curvature_idle(run: Run) -> bool:
+    if not any("h_min" in text for text in run.curve["diagnostics"]):
+        return False
+    seen = np.concatenate([run.diagnostic("h_min"), run.diagnostic("h_max")])
+    seen = seen[~np.isnan(seen)]
+    low, high = IDLE_CURVATURE
+    return run.last("step") > 0 and len(seen) > 0 and low <= seen.min() and seen.max() <= high
+
+
+# A short name for CSV and JSON -> which runs it applies to, and what it means.
+FLAGS: dict[str, tuple[Callable[[Run], bool], str]] = {
+    "disturbed": (
+        lambda run: run.info.disturbed,
+        "Disturbed: other load shared the cores, so the timing is unreliable",
+    ),
+    "lost-updates": (
+        lambda run: run.info.update_share < LEAST_UPDATE_SHARE,
+        "In half precision, less than half of the intended update reached the weights",
+    ),
+    "idle-curvature": (
+        _curvature_idle,
+        "The curvature estimate h never left [0.99, 1.01], so these runs are really MeZO",
+    ),
+}
+
+
+def flags(runs: list[Run]) -> list[str]:
+    return [name for name, (applies, _) in FLAGS.items() if any(map(applies, runs))]
+
+
+def footnotes(board: Leaderboard) -> tuple[dict[str, str], list[str]]:
+    """The marks after each row's label, and the numbered notes that they point to."""
+    marks = {row.label: "" for row in board.rows}
+    notes: list[str] = []
+    for applies, meaning in FLAGS.values():
+        hit = {row: runs for row in board.rows if (runs := list(filter(applies, row.runs)))}
+        if hit:
+            mark = f"[{len(notes) + 1}]"
+            for row in hit:
+                marks[row.label] += f" {mark}"
+            places = (_where(row, runs) for row, runs in hit.items())
+            notes.append(f"{mark} {meaning}: {wording.some(places, separator='; ')}.")
+    return marks, notes
+
+
+def remarks(board: Leaderboard) -> Iterator[str]:
+    cells = [cell for row in board.rows for cell in row.cells.values()]
+    if any(cell.best for cell in cells):
+        yield (
+            "Bold: best zeroth-order mean. ≈: cannot be told apart from the best "
+            "(95% interval of the paired difference)."
+        )
+    if any(cell.estimate.seeds == 1 for cell in cells):
+        yield "Too few seeds: one seed gives no spread, interval or ≈ mark, and shows no lead."
+    elif any(cell.estimate.seeds == 2 for cell in cells):
+        yield "Too few seeds: with two, intervals are very wide and hardly anything is told apart."
+    if any(cell.broke_down for cell in cells):
+        yield (
+            "A cell with a diverged or oom (out of memory) seed has no mean and ranks last."
+            if board.is_objective
+            else "A diverged or oom (out of memory) seed counts as a score of 0."
+        )
+    if failed := [run for run in board.runs if run.info.status == "failed"]:
+        causes = (run.info.error.strip().partition("\n")[0][:160].rstrip(".") for run in failed)
+        yield (
+            f"{wording.count(len(failed), 'run')} failed and gave no result "
+            f"({wording.some((c or 'cause unknown' for c in causes), 2, '; ')}). "
+            "The same command retries failed runs."
+        )
+    if board.averaged and any(row.average is None for row in board.rows):
+        yield "A row without a result on every task has no average: it would not be comparable."
+    if any(row.first_order for row in board.rows):
+        yield "First-order rows use gradients. They are references, and never count as the best."
+    if board.rows:
+        yield _settings(board)
+    if board.group.hardware:
+        yield f"Hardware: {wording.some(board.group.hardware, separator='; ')}."
+    warnings = group_by(
+        ((text, run.info.method) for run in board.runs for text in run.info.warnings),
+        lambda pair: str(pair[0]),
+    )
+    for text, pairs in list(warnings.items())[:3]:
+        yield f"Warning ({wording.some((method for _, method in pairs), 3)}): {text}"
+    if len(warnings) > 3:
+        yield f"The warnings column of the results holds {len(warnings) - 3} more."
+    yield from sorted({run.info.note for run in board.runs} - {""})
+
+
+def _settings(board: Leaderboard) -> str:
+    kinds = group_by(board.rows, lambda row: row.settings)
+    if len(kinds) == 1:
+        return f"Settings: {next(iter(kinds))}."
+    parts = (f"{kind} for {wording.some((r.label for r in kinds[kind]), 20)}" for kind in kinds)
+    return f"Settings: {'; '.join(parts)}."
+
+
+def _where(row: Row, runs: list[Run]) -> str:
+    if len(runs) == len(row.runs):
+        return f"{row.label} (every run)"
+    tasks = wording.some(run.info.task for run in runs)
+    return f"{row.label} ({wording.count(len(runs), 'run')} on {tasks})"

@@ -1,0 +1,1 @@
+"""One run: its problem, steps, loop, checkpoint and output folder."""

@@ -1,0 +1,132 @@
+"""Carrying out one run on a worker, so that whatever goes wrong stays in that run."""
+
+import contextlib
+import dataclasses
+import warnings
+from dataclasses import dataclass
+
+from zobench.atomic import WriteError
+from zobench.errors import ClosureError, NewerFormatError, NonFiniteLossError, ZobenchError
+from zobench.estimators.base import state_bytes
+from zobench.executors.context import Context
+from zobench.registry import describe
+from zobench.results.schema import RunInfo, Status
+from zobench.results.store import write_run
+from zobench.results.tables.remarks import LEAST_UPDATE_SHARE
+from zobench.tensor_files import write_tree
+from zobench.training import machine
+from zobench.training.batches import is_out_of_memory
+from zobench.training.checkpoint import losses_tensor
+from zobench.training.folder import Busy, OutputFolder, device_to_ourselves
+from zobench.training.loop import TrainingLoop
+from zobench.training.problem import build_problem
+from zobench.training.run_spec import RunSpec, without_paths
+from zobench.training.trainer import Trainer
+
+
+@dataclass(frozen=True)
+class RunJob:
+    spec: RunSpec
+    folder: OutputFolder
+
+    def __call__(self, context: Context) -> RunInfo | None:
+        """The run's result, or None if another process is working on it."""
+        spec = self.spec
+        with contextlib.ExitStack() as held:
+            try:
+                held.enter_context(self.folder.claim(spec.info.run_id))
+            except Busy:
+                return None
+            stored = self.folder.result(spec.info.run_id)
+            if stored is not None and stored.status != "failed":
+                return stored
+            device = machine.resolve_device(spec.setup.suite.device)
+            if spec.info.budget == "wallclock":
+                held.enter_context(device_to_ourselves(machine.device_identity(device), context))
+            held.callback(machine.release_memory)
+            return self._carry_out(device, context)
+
+    def record_failure(self, cause: str) -> RunInfo | None:
+        """Store that the worker died. Its checkpoint stays, for the next attempt."""
+        info = dataclasses.replace(self.spec.info, status="failed", error=without_paths(cause))
+        try:
+            with self.folder.claim(info.run_id):
+                stored = self.folder.result(info.run_id)
+                if stored is not None and stored.status != "failed":
+                    return stored
+                write_run(self.folder.root, info, [])
+        except Busy:
+            return None
+        return info
+
+    def _carry_out(self, device: str, context: Context) -> RunInfo:
+        spec, loop = self.spec, None
+        info = dataclasses.replace(spec.info, warnings=list(spec.info.warnings))
+        info.versions = machine.library_versions()
+        with warnings.catch_warnings(record=True) as caught:
+            try:
+                _check_hardware(info, machine.describe_hardware(device))
+                problem = build_problem(spec.setup, device)
+                trainer = Trainer(spec.setup, problem, spec.method, info.hyperparameters, device)
+                loop = TrainingLoop(spec, trainer, self.folder, context)
+                loop.run()
+            except (WriteError, NewerFormatError):
+                raise  # these would hit every other run too
+            except (Exception, SystemExit) as error:
+                info.status, cause = _status_and_cause(error, spec.method.target.rpartition(":")[0])
+                info.error = without_paths(cause)
+        info.warnings += {
+            without_paths(str(w.message)): 0 for w in caught if w.category is RuntimeWarning
+        }
+        if loop is not None:
+            _summarise(info, loop)
+            self._write_replay(info, loop)
+        write_run(self.folder.root, info, loop.record.curve if loop else [])
+        if info.status != "failed":
+            self.folder.checkpoint(info.run_id).unlink(missing_ok=True)
+        return info
+
+    def _write_replay(self, info: RunInfo, loop: TrainingLoop) -> None:
+        if info.status != "failed" and loop.record.curve:
+            losses = losses_tensor(loop.trainer.losses)
+            tree = {"losses": losses, "weights_checksum": loop.record.selected_checksum}
+            write_tree(self.folder.replay(info.run_id), tree)
+
+
+def _check_hardware(info: RunInfo, hardware: str) -> None:
+    if info.budget == "wallclock" and hardware != info.hardware:
+        raise ZobenchError(
+            f"This worker is {hardware}, but the wall-clock budget is for {info.hardware}. "
+            "Restrict the workers to one kind, or use --budget steps."
+        )
+    info.hardware = hardware
+
+
+def _status_and_cause(error: BaseException, method_file: str) -> tuple[Status, str]:
+    if isinstance(error, NonFiniteLossError):
+        return "diverged", str(error)
+    if isinstance(error, ClosureError) and error.__cause__ is not None:
+        error = error.__cause__
+    cause = str(error) if isinstance(error, ZobenchError) else describe(error, method_file)
+    return "oom" if is_out_of_memory(error) else "failed", cause
+
+
+def _summarise(info: RunInfo, loop: TrainingLoop) -> None:
+    trainer, optimizer = loop.trainer, loop.trainer.optimizer
+    info.trainable_weights = sum(p.numel() for p in trainer.problem.parameters.values())
+    info.peak_memory_bytes, info.disturbed = loop.record.peak_memory_bytes, loop.record.disturbed
+    if info.status == "failed":  # the optimizer itself may be what is broken
+        return
+    info.state_bytes = state_bytes(optimizer.state_dict())
+    info.backend, info.update_share = optimizer.backend, optimizer.update_share
+    if info.update_share < LEAST_UPDATE_SHARE:
+        info.warnings.append(
+            f"Only {info.update_share:.0%} of the update survived rounding to "
+            f"{info.config['dtype']}. Try --set rounding=fused, or a wider --dtype."
+        )
+    if trainer.micro_batch.lost_seconds:
+        info.warnings.append(
+            f"Memory ran out, so micro-batches shrank to {trainer.micro_batch.size}."
+        )
+    if info.limit and not trainer.ledger.steps and info.status == "done":
+        info.warnings.append("Not even one step fits in the limit.")

@@ -1,0 +1,141 @@
+"""The one training loop."""
+
+import math
+import time
+
+from zobench.errors import DamagedFileError, NonFiniteLossError
+from zobench.executors.context import Context, Interrupted
+from zobench.results.schema import NAN, Evaluation
+from zobench.tensor_files import checksum, write_tree
+from zobench.training.batches import AdaptiveBatchSize
+from zobench.training.checkpoint import Record, load_checkpoint, save_checkpoint
+from zobench.training.diagnostics import momentum_alignment
+from zobench.training.folder import OutputFolder
+from zobench.training.ledger import Budget
+from zobench.training.machine import OtherLoad, PeakMemory
+from zobench.training.run_spec import RunSpec
+from zobench.training.trainer import Trainer
+
+_REPORT_SECONDS = 0.5
+
+
+class TrainingLoop:
+    def __init__(
+        self, spec: RunSpec, trainer: Trainer, folder: OutputFolder, context: Context
+    ) -> None:
+        self.trainer, self.record = trainer, Record()
+        self._suite, self._info = spec.setup.suite, spec.info
+        self._folder, self._context = folder, context
+        # The quadratic's batch is its one example.
+        batch_size = self._suite.batch_size if spec.setup.data else 1
+        self._budget = Budget(spec.info.budget, spec.info.limit, batch_size)
+        self._eval_batch = AdaptiveBatchSize(self._suite.eval_batch_size)
+        self._checkpoint = folder.checkpoint(spec.info.run_id)
+
+    def run(self) -> None:
+        """Train until the budget is spent. Whatever is raised, `record` has the curve so far."""
+        trainer = self.trainer
+        trainer.warm_up()
+        self._memory = PeakMemory(trainer.device, trainer.problem.model_bytes)
+        self._resume()
+        self._load = OtherLoad()
+        try:
+            if not self.record.curve:
+                self._evaluate()
+                if self._budget.limit:
+                    # Start again: libraries allocate on first use, which only one run would pay.
+                    self._memory = PeakMemory(trainer.device, trainer.problem.model_bytes)
+            self._train()
+            if self.record.curve[-1].step < trainer.ledger.steps:
+                self._evaluate()
+        except Exception:
+            if self.record.curve and self.record.curve[-1].step < trainer.ledger.steps:
+                self.record.curve.append(self._costs())
+            raise
+        finally:
+            self._read_meters()
+
+    def _train(self) -> None:
+        trainer, record, budget = self.trainer, self.record, self._budget
+        count = self._suite.evaluations
+        self._saved_at = reported_at = time.monotonic()
+        while budget.allows(trainer.ledger, *trainer.expected_cost()):
+            if self._context.should_stop():
+                self._save()
+                raise Interrupted
+            record.loss_sum += trainer.step()
+            spent = budget.spent(trainer.ledger)
+            # The last evaluation is made wherever the run ends.
+            if (
+                record.next_evaluation < count
+                and spent * count >= record.next_evaluation * budget.limit
+            ):
+                record.next_evaluation = int(spent * count / budget.limit + 1e-9) + 1
+                self._evaluate()
+            now = time.monotonic()
+            if now - self._saved_at >= self._suite.checkpoint_seconds:
+                self._save()
+            if now - reported_at >= _REPORT_SECONDS:
+                self._context.report(spent / budget.limit)
+                reported_at = now
+
+    def _costs(self) -> Evaluation:
+        ledger = self.trainer.ledger
+        return Evaluation(ledger.steps, ledger.examples / self._budget.batch_size, ledger.seconds)
+
+    def _evaluate(self) -> None:
+        trainer, record, row = self.trainer, self.record, self._costs()
+        test = self._info.role == "run"
+        scores = self._eval_batch.attempt(lambda size: trainer.problem.evaluate(size, test))
+        if not math.isfinite(scores.dev_loss):
+            raise NonFiniteLossError(f"The dev loss is {scores.dev_loss} at step {row.step}.")
+        row.dev_loss, row.dev_score, row.test_score = scores
+        row.train_loss = record.loss_sum / (row.step - record.curve[-1].step) if row.step else NAN
+        row.diagnostics = trainer.optimizer.diagnostics()
+        if self._suite.diagnostics:
+            with self._memory.paused():
+                row.diagnostics |= momentum_alignment(trainer)
+        record.loss_sum = 0.0
+        best = next((earlier for earlier in record.curve if earlier.selected), None)
+        record.curve.append(row)
+        # Step 0 stands only until there is a trained checkpoint, as in the published protocol.
+        if best is None or best.step == 0 or self._is_better(row, best):
+            self._select(row)
+
+    def _is_better(self, row: Evaluation, best: Evaluation) -> bool:
+        if self._suite.select_by == "dev_loss" or math.isnan(row.dev_score):
+            return row.dev_loss < best.dev_loss
+        return row.dev_score > best.dev_score
+
+    def _select(self, chosen: Evaluation) -> None:
+        for row in self.record.curve:
+            row.selected = row is chosen
+        weights = self.trainer.problem.parameters
+        self.record.selected_checksum = checksum(weights.values())
+        if self._suite.save and chosen.step:
+            with self._memory.paused():
+                write_tree(self._folder.weights(self._info.run_id, chosen.step), weights)
+            # The previous best may go only when no checkpoint points to it.
+            self._save()
+            self._folder.keep_only_weights(self._info.run_id, chosen.step)
+
+    def _save(self) -> None:
+        self._read_meters()
+        with self._memory.paused():
+            save_checkpoint(self._checkpoint, self.trainer, self.record)
+        self._saved_at = time.monotonic()
+
+    def _resume(self) -> None:
+        if not self._checkpoint.exists():
+            return
+        try:
+            with self._memory.paused():
+                self.record = load_checkpoint(self._checkpoint, self.trainer)
+        except DamagedFileError as error:
+            self._folder.set_aside(self._checkpoint, error)
+
+    def _read_meters(self) -> None:
+        record = self.record
+        record.peak_memory_bytes = max(record.peak_memory_bytes, self._memory.read())
+        if self._budget.kind == "wallclock" and self.trainer.device == "cpu":
+            record.disturbed |= self._load.disturbed()

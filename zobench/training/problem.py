@@ -1,0 +1,130 @@
+"""What the loop trains: weights, a loss on batches of row numbers, and an evaluation."""
+
+import dataclasses
+import math
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any, NamedTuple, Protocol
+
+import numpy as np
+import torch
+
+from zobench.errors import ZobenchError
+from zobench.models.locate import locate
+from zobench.models.settings import ModelSettings
+from zobench.suites.keys import Suite
+from zobench.tasks import quadratic
+from zobench.training.run_spec import Setup
+
+if TYPE_CHECKING:
+    from zobench.models.loading import LoadedModel
+
+
+class Scores(NamedTuple):
+    dev_loss: float
+    dev_score: float = math.nan
+    test_score: float = math.nan
+
+
+class Problem(Protocol):
+    parameters: dict[str, torch.nn.Parameter]
+    train_size: int
+    model_bytes: int
+
+    def batch(self, rows: Sequence[int], micro_batch_size: int) -> Any: ...
+
+    def loss(self, batch: Any) -> torch.Tensor | float: ...
+
+    def backward(self, batch: Any) -> torch.Tensor: ...
+
+    def evaluate(self, batch_size: int, test: bool) -> Scores: ...
+
+
+def build_problem(setup: Setup, device: str, model: "LoadedModel | None" = None) -> Problem:
+    """A problem at its pristine weights, unless a loaded ``model`` is to be used again."""
+    if setup.data is None:
+        return Quadratic(setup.task, device, getattr(torch, setup.suite.dtype))
+    return FineTuning(setup, model or load_model(setup, device))
+
+
+def model_settings(suite: Suite, device: str) -> ModelSettings:
+    keys = {field.name: getattr(suite, field.name) for field in dataclasses.fields(ModelSettings)}
+    keys["device"] = device
+    return ModelSettings(**keys)
+
+
+def load_model(setup: Setup, device: str) -> "LoadedModel":
+    from zobench.models.loading import load
+
+    assert setup.model is not None and setup.data is not None
+    # A grid can take a week, and the run's identity names the weights as they were at its start.
+    now = locate(str(setup.model.folder), setup.data.scoring.kind)
+    if now.fingerprint != setup.model.fingerprint:
+        raise ZobenchError(f"The files of {setup.model.name} have changed since the grid began.")
+    return load(setup.model, model_settings(setup.suite, device), setup.seed)
+
+
+class FineTuning:
+    def __init__(self, setup: Setup, model: "LoadedModel") -> None:
+        assert setup.data is not None
+        self._scorer = model.scorer(setup.data.scoring)
+        self._train, self._dev, self._test = (
+            self._scorer.encode(split)
+            for split in (setup.data.train, setup.data.dev, setup.data.test)
+        )
+        self._objective = (
+            self._scorer.loss if setup.suite.objective == "loss" else self._scorer.error
+        )
+        self.parameters = model.trainable()
+        self.train_size = len(self._train)
+        self.model_bytes = sum(parameter.nbytes for parameter in model.module.parameters())
+
+    def batch(self, rows: Sequence[int], micro_batch_size: int) -> Any:
+        return self._scorer.collate([self._train[row] for row in rows], micro_batch_size)
+
+    def loss(self, batch: Any) -> torch.Tensor | float:
+        return self._objective(batch)
+
+    def backward(self, batch: Any) -> torch.Tensor:
+        return self._scorer.backward(batch)
+
+    def evaluate(self, batch_size: int, test: bool) -> Scores:
+        dev = self._scorer.evaluate(self._dev, batch_size)
+        held_out = self._scorer.evaluate(self._test, batch_size, loss=False, score=test)
+        return Scores(dev.loss, dev.score, held_out.score)
+
+
+class Quadratic:
+    """One example without noise, so that every batch is the whole objective."""
+
+    train_size = 1
+
+    def __init__(self, task: str, device: str, dtype: torch.dtype) -> None:
+        self._x = torch.nn.Parameter(torch.from_numpy(quadratic.start()).to(device, dtype))
+        self._coefficients = torch.from_numpy(quadratic.coefficients(task)).to(device)
+        # At this size torch's overhead would be most of a step.
+        fast = device == "cpu" and dtype == torch.float64
+        self._arrays = (self._coefficients.numpy(), self._x.detach().numpy()) if fast else None
+        self.parameters = {"x": self._x}
+        self.model_bytes = self._x.nbytes
+
+    def batch(self, rows: Sequence[int], micro_batch_size: int) -> Any:
+        return rows
+
+    def loss(self, batch: Any) -> torch.Tensor | float:
+        if self._arrays is None:
+            return self._value()
+        coefficients, x = self._arrays
+        return np.vdot(coefficients * x, x)
+
+    @torch.enable_grad()
+    def backward(self, batch: Any) -> torch.Tensor:
+        value = self._value()
+        value.backward()
+        return value.detach()
+
+    @torch.no_grad()
+    def evaluate(self, batch_size: int, test: bool) -> Scores:
+        return Scores(float(self._value()))
+
+    def _value(self) -> torch.Tensor:
+        return self._coefficients @ self._x.double().square()

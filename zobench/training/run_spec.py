@@ -1,0 +1,65 @@
+"""One run, described completely enough for any worker to carry it out."""
+
+import hashlib
+import os
+import re
+from dataclasses import dataclass
+from typing import Any
+
+from zobench.models.locate import ModelSource
+from zobench.registry import Method
+from zobench.results.run import canonical
+from zobench.results.schema import RunInfo
+from zobench.suites.keys import Suite
+from zobench.tasks.example import TaskData
+
+MATHEMATICS_VERSION = 1
+"""Raise this when a change alters what a run computes, so that old results are not reused."""
+
+
+@dataclass(frozen=True)
+class Setup:
+    """What all methods share for one task and seed."""
+
+    suite: Suite
+    task: str
+    seed: int
+    task_fingerprint: str
+    model: ModelSource | None = None
+    data: TaskData | None = None
+    """None, like ``model``, for the quadratic."""
+
+
+@dataclass(frozen=True)
+class RunSpec:
+    setup: Setup
+    method: Method
+    info: RunInfo
+    """The result's description, as far as it is known beforehand."""
+
+    @property
+    def label(self) -> str:
+        return f"{self.info.task} {self.info.method} seed {self.info.seed}"
+
+
+def digest(value: Any) -> str:
+    return hashlib.sha256(canonical(value).encode()).hexdigest()[:16]
+
+
+def run_id(info: RunInfo) -> str:
+    """A hash of everything that determines the outcome."""
+    names = (
+        "suite model task method seed budget limit role settings hyperparameters protocol "
+        "model_fingerprint task_fingerprint data_fingerprint method_fingerprint"
+    )
+    facts = {name: getattr(info, name) for name in names.split()}
+    facts["hardware"] = info.hardware if info.budget == "wallclock" else ""
+    facts |= {name: info.config[name] for name in ("device", "diagnostics")}
+    return digest([MATHEMATICS_VERSION, facts])
+
+
+def without_paths(text: str) -> str:
+    """``text`` with each absolute path cut to its last part. Results get published."""
+    return re.sub(
+        r"(?<![\w.:/)\]])/(?:[^/\s'\"]+/)+", "", text.replace(os.path.expanduser("~/"), "/home/")
+    )

@@ -1,0 +1,84 @@
+"""One step on the clock. Every method, and the calibration, goes through here."""
+
+import time
+from array import array
+from collections.abc import Mapping
+from typing import Any
+
+from zobench.kernels.compile_clock import compile_seconds
+from zobench.registry import Method
+from zobench.training.batches import AdaptiveBatchSize, BatchLoss, BatchOrder
+from zobench.training.ledger import Ledger
+from zobench.training.machine import synchronise
+from zobench.training.optimizers import build_optimizer, take_toy_steps, toy_weights
+from zobench.training.problem import Problem
+from zobench.training.run_spec import Setup
+
+_WORTH_REPEATING = 1.0  # seconds; in a longer pass, first-use costs no longer matter
+
+
+class Trainer:
+    def __init__(
+        self,
+        setup: Setup,
+        problem: Problem,
+        method: Method,
+        hyperparameters: Mapping[str, Any],
+        device: str,
+    ) -> None:
+        suite, params = setup.suite, list(problem.parameters.values())
+        self.problem, self.device = problem, device
+        self.order = BatchOrder(problem.train_size, suite, setup.seed)
+        self.micro_batch = AdaptiveBatchSize(
+            min(suite.micro_batch_size or suite.batch_size, suite.batch_size)
+        )
+        toys = toy_weights(params[0].device, params[0].dtype, threaded=True)
+        calls = dict(take_toy_steps(method, hyperparameters, suite.rounding, toys))
+        self.ledger = Ledger([calls.get(False, [2, 0]), calls.get(True, [0, 2])])
+        self.optimizer = build_optimizer(
+            method, params, hyperparameters, setup.seed, suite.rounding
+        )
+        self.losses = array("d")
+        """Every loss that the optimizer was given, from which its path can be rebuilt."""
+        self.seconds_per_example = 0.0
+        self._first_order = method.first_order
+
+    def warm_up(self) -> None:
+        """Time the model on the first batch without changing it."""
+        rows = self.order.minibatch(0)
+        for _ in range(2):
+            closure = BatchLoss(self.problem, lambda: rows, self.micro_batch, lambda loss: None)
+            start = self._clock()
+            closure.backward() if self._first_order else closure()
+            seconds = self._clock() - start
+            self.seconds_per_example = seconds / (closure.passes * len(rows))
+            if seconds > _WORTH_REPEATING:
+                break
+
+    def expected_cost(self) -> tuple[int, float]:
+        """The examples and seconds that the next step is likely to take."""
+        ledger, anchored = self.ledger, self.optimizer.needs_anchor()
+        examples = self._examples(ledger.calls[anchored], len(self.order.minibatch(ledger.steps)))
+        return examples, examples * ledger.seconds_per_example(anchored, self.seconds_per_example)
+
+    def step(self) -> float:
+        """Take a step and enter its cost, even if it fails. Returns the training loss."""
+        step, anchored = self.ledger.steps, self.optimizer.needs_anchor()
+        start = self._clock()
+        rows, record = self.order.minibatch(step), self.losses.append
+        closure = BatchLoss(self.problem, lambda: rows, self.micro_batch, record)
+        anchor = BatchLoss(self.problem, lambda: self.order.anchor(step), self.micro_batch, record)
+        try:
+            return float(self.optimizer.step(closure, anchor=anchor))
+        finally:
+            calls = [closure.passes, anchor.passes]
+            self.ledger.record(
+                anchored, calls, self._examples(calls, len(rows)), self._clock() - start
+            )
+
+    def _examples(self, calls: list[int], minibatch_size: int) -> int:
+        return calls[0] * minibatch_size + calls[1] * self.order.anchor_size
+
+    def _clock(self) -> float:
+        synchronise(self.device)
+        return time.perf_counter() - compile_seconds() - self.micro_batch.lost_seconds

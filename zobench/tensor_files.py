@@ -13,7 +13,7 @@ from safetensors.torch import save_file
 from zobench.atomic import atomic_path
 from zobench.errors import DamagedFileError, NewerFormatError, UsageError
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
 
 def write_tree(path: Path, tree: Any) -> None:

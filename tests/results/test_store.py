@@ -50,7 +50,7 @@ def test_pandas_reads_one_tidy_frame_of_small_files(tmp_path):
     write_scores(tmp_path, "mezo", [0.7, "failed"])
     frame = pd.read_parquet(tmp_path / "runs").sort_values(["seed", "step"])
     assert frame.status.tolist() == ["done", "done", "failed"]
-    assert frame.step.dtype == "int64" and (frame.format_version == 1).all()
+    assert frame.step.dtype == "int64" and (frame.format_version == 2).all()
     assert frame.test_score.tolist() == pytest.approx([0.5, 0.7, math.nan], nan_ok=True)
     assert all(path.stat().st_size < 8000 for path in (tmp_path / "runs").iterdir())
 
@@ -109,7 +109,7 @@ def test_a_footer_that_lost_rows_is_refused(tmp_path):
 def test_a_newer_format_is_refused_by_name_whatever_its_columns(tmp_path):
     write_scores(tmp_path, "mezo", [0.7])
     pq.write_table(pa.table({"format_version": [7]}), tmp_path / "runs" / "later.parquet")
-    with pytest.raises(NewerFormatError, match=r"later\.parquet has result format 7.*format 1"):
+    with pytest.raises(NewerFormatError, match=r"later\.parquet has result format 7.*format 2"):
         load_results([tmp_path])
 
 
@@ -160,3 +160,16 @@ def test_a_table_imports_neither_torch_nor_matplotlib(tmp_path, pytestconfig):
         "assert not {'torch', 'matplotlib', 'datasets'} & set(sys.modules)"
     )
     subprocess.run([sys.executable, "-c", script, tmp_path], cwd=pytestconfig.rootpath, check=True)
+
+
+def test_format_1_reads_with_defaults_also_beside_format_2(tmp_path, pytestconfig):
+    from zobench.results.store import runs_of
+
+    old = pytestconfig.rootpath / "tests" / "fixtures" / "format-1"
+    write_run(tmp_path, info(train_rows=7), curve([0.5, 0.6], test_loss=0.25))
+    joined = pd.concat([pd.read_parquet(folder / "runs") for folder in (old, tmp_path)])
+    for frame in (load_results([old, tmp_path]), joined):
+        found = {run.info.suite: run for run in runs_of(frame)}
+        assert (found["demo"].info.train_rows, found["demo"].last("test_loss")) == (7, 0.25)
+        assert (found["quadratic"].info.train_rows, found["quadratic"].info.tuning) == (0, {})
+        assert math.isnan(found["quadratic"].last("test_loss"))

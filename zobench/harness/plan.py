@@ -97,6 +97,8 @@ def _describe(
         hardware=calibration.hardware,
         note=suite.note,
     )
+    if data:
+        info.train_rows, info.dev_rows, info.test_rows = map(len, (data.train, data.dev, data.test))
     info.run_id, info.command = run_id(info), _command(resolved, method, info)
     return info
 

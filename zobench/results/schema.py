@@ -1,9 +1,9 @@
 """The columns of a result file: one file per run, one row per evaluation."""
 
-from dataclasses import dataclass, field
+from dataclasses import MISSING, dataclass, field, fields
 from typing import Any, Literal
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
 Status = Literal["done", "diverged", "oom", "failed"]
 NAN = float("nan")
@@ -24,6 +24,7 @@ class Evaluation:
     selected: bool = False
     """Best on dev. True on one row of each run that was evaluated at all."""
     diagnostics: dict[str, float] = field(default_factory=dict)
+    test_loss: float = NAN
 
 
 @dataclass
@@ -75,3 +76,20 @@ class RunInfo:
     """The suite's remark, printed under its tables."""
     command: str = ""
     """The command line that repeats this run."""
+    train_rows: int = 0
+    """Like ``dev_rows`` and ``test_rows``, the size of this seed's sample. 0 is unknown."""
+    dev_rows: int = 0
+    test_rows: int = 0
+    tuning: dict[str, Any] = field(default_factory=dict)
+    """How tuned settings were found: the suite's `tuning` table for this method and task."""
+
+
+def added_columns() -> dict[str, Any]:
+    """The columns that format 1 lacks, each with what it reads as there. They come last."""
+    added = {}
+    for record, last in ((Evaluation, "diagnostics"), (RunInfo, "command")):
+        names = [column.name for column in fields(record)]
+        for column in fields(record)[names.index(last) + 1 :]:
+            factory = column.default_factory
+            added[column.name] = column.default if factory is MISSING else factory()
+    return added

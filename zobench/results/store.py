@@ -18,7 +18,7 @@ from zobench.atomic import atomic_path
 from zobench.errors import DamagedFileError, NewerFormatError, UsageError
 from zobench.results.bundles import bundled
 from zobench.results.run import Run, precedence
-from zobench.results.schema import FORMAT_VERSION, NAN, Evaluation, RunInfo
+from zobench.results.schema import FORMAT_VERSION, NAN, Evaluation, RunInfo, added_columns
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -33,6 +33,7 @@ _INFO = [field.name for field in fields(RunInfo)]
 _CURVE = [field.name for field in fields(Evaluation)]
 _JSON = {f.name: kind for f in _FIELDS if (kind := get_origin(f.type)) in (dict, list)}
 _CHOICES = {f.name: get_args(f.type) for f in _FIELDS if get_origin(f.type) is Literal}
+_ADDED = added_columns()
 _FILES_AT_ONCE = 128
 
 SCHEMA = pa.schema(
@@ -49,8 +50,8 @@ def write_run(out: Path, info: RunInfo, curve: Sequence[Evaluation]) -> Path:
     """Store one run, all or nothing. A run that was never evaluated gets one row of NaN."""
     rows = list(curve) or [Evaluation(forwards=NAN, train_seconds=NAN)]
     columns: dict[str, list[Any]] = {"format_version": [FORMAT_VERSION] * len(rows)}
-    columns |= {name: [_encode(info, name)] * len(rows) for name in _INFO}
-    columns |= {name: [_encode(row, name) for row in rows] for name in _CURVE}
+    columns |= {name: [_encode(name, getattr(info, name))] * len(rows) for name in _INFO}
+    columns |= {name: [_encode(name, getattr(row, name)) for row in rows] for name in _CURVE}
     # Setting up zstd or a dictionary for a column takes longer than reading a run's few rows.
     long = [name for name in _INFO if len(str(columns[name][0])) * len(rows) > 2000]
     table, path = pa.table(columns, schema=SCHEMA), run_path(out, info.run_id)
@@ -83,9 +84,10 @@ def pack(folders: Folders, path: Path) -> Path:
 
 def runs_of(frame: "pd.DataFrame") -> list[Run]:
     """The runs in a frame from `load_results` or ``pandas.read_parquet``."""
-    if missing := [name for name in SCHEMA.names if name not in frame.columns]:
+    present = [name for name in SCHEMA.names if name in frame.columns]
+    if missing := [name for name in SCHEMA.names if name not in (*present, *_ADDED)]:
         raise UsageError(f"The frame has no column {missing[0]!r}. Make it with load_results().")
-    table = pa.Table.from_pandas(frame[SCHEMA.names], preserve_index=False)
+    table = pa.Table.from_pandas(frame[present], preserve_index=False)
     return _decode(_conform(table), "The frame") if len(frame) else []
 
 
@@ -93,8 +95,7 @@ def _damaged(source: object, cause: str) -> DamagedFileError:
     return DamagedFileError(f"{source} is not a readable result file ({cause}).")
 
 
-def _encode(record: RunInfo | Evaluation, name: str) -> Any:
-    value = getattr(record, name)
+def _encode(name: str, value: Any) -> Any:
     if name in _JSON:
         return json.dumps(value, sort_keys=True, separators=(",", ":"), default=_plain)
     if isinstance(value, str):
@@ -147,7 +148,16 @@ def _read(path: Path) -> pa.Table:
 
 
 def _conform(table: pa.Table) -> pa.Table:
-    """Undo what a trip through pandas does: other string types, an index, null for NaN."""
+    """Migrate format 1, and undo what pandas does: other string types, an index, null for NaN."""
+    for name, default in _ADDED.items():
+        if name not in table.column_names:
+            table = table.append_column(name, pa.repeat(_encode(name, default), len(table)))
+        elif table[name].null_count:  # pandas has joined files of both formats
+            column = table[name].cast(SCHEMA.field(name).type).fill_null(_encode(name, default))
+            table = table.set_column(table.column_names.index(name), name, column)
+    table = table.drop_columns("format_version").append_column(
+        "format_version", pa.repeat(FORMAT_VERSION, len(table))
+    )
     columns = [table[field.name].cast(field.type) for field in SCHEMA]
     columns = [c.fill_null(NAN) if c.type == pa.float64() else c for c in columns]
     return pa.table(columns, schema=SCHEMA)

@@ -89,7 +89,7 @@ class TrainingLoop:
         scores = self._eval_batch.attempt(lambda size: trainer.problem.evaluate(size, test))
         if not math.isfinite(scores.dev_loss):
             raise NonFiniteLossError(f"The dev loss is {scores.dev_loss} at step {row.step}.")
-        row.dev_loss, row.dev_score, row.test_score = scores
+        row.dev_loss, row.dev_score, row.test_score, row.test_loss = scores
         row.train_loss = record.loss_sum / (row.step - record.curve[-1].step) if row.step else NAN
         row.diagnostics = trainer.optimizer.diagnostics()
         if self._suite.diagnostics:

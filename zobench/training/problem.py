@@ -23,6 +23,7 @@ class Scores(NamedTuple):
     dev_loss: float
     dev_score: float = math.nan
     test_score: float = math.nan
+    test_loss: float = math.nan
 
 
 class Problem(Protocol):
@@ -89,8 +90,8 @@ class FineTuning:
 
     def evaluate(self, batch_size: int, test: bool) -> Scores:
         dev = self._scorer.evaluate(self._dev, batch_size)
-        held_out = self._scorer.evaluate(self._test, batch_size, loss=False, score=test)
-        return Scores(dev.loss, dev.score, held_out.score)
+        held_out = self._scorer.evaluate(self._test, batch_size, loss=test, score=test)
+        return Scores(dev.loss, dev.score, held_out.score, held_out.loss)
 
 
 class Quadratic:

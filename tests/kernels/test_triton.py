@@ -56,7 +56,7 @@ def test_compiles_for_the_h100(dtype, monkeypatch):
 
 
 def test_falls_back_with_a_warning_when_the_check_fails(monkeypatch):
-    monkeypatch.setattr(selfcheck, "disagreement", lambda *_: "weights off by 1")
+    monkeypatch.setattr(backends, "disagreement", lambda *_: "weights off by 1")
     with pytest.warns(RuntimeWarning, match="weights off by 1"):
         backend = backends.checked_triton.__wrapped__(torch.device("cpu"), torch.float32)
     assert backend.name == "plain"

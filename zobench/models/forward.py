@@ -6,7 +6,7 @@ The shortcuts are patched in for the length of one call. Between calls the model
 import inspect
 from collections.abc import Callable, Sequence
 from contextlib import nullcontext
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
 from functools import partial
 from typing import Any
 
@@ -55,10 +55,15 @@ class Shortcuts:
     last_layer: bool = False
     """After its attention, the last layer runs at the wanted positions only."""
 
+    def names(self) -> tuple[str, ...]:
+        return tuple(name for name, holds in asdict(self).items() if holds)
+
 
 class Forward:
-    def __init__(self, module: Any, kind: Kind, shortcuts: Shortcuts) -> None:
-        self.module, self.kind, self.shortcuts = module, kind, shortcuts
+    def __init__(
+        self, module: Any, kind: Kind, shortcuts: Shortcuts, dropped: tuple[str, ...] = ()
+    ) -> None:
+        self.module, self.kind, self.shortcuts, self.dropped = module, kind, shortcuts, dropped
         self.device, self._dtype = module.device, module.dtype
         config, text = module.config, module.config.get_text_config()
         self._hardware = "cpu" if self.device.type == "cpu" else "accelerator"

@@ -49,7 +49,8 @@ def checked_forward(module: Any, kind: Kind, special_ids: list[int]) -> Forward:
             trial = replace(shortcuts, **{name: True})
             if getattr(trial, _NEEDS.get(name, name)) and holds(trial):
                 shortcuts = trial
-    return Forward(module, kind, shortcuts)
+    dropped = tuple(name for name in names if name not in shortcuts.names())
+    return Forward(module, kind, shortcuts, dropped)
 
 
 def _conceivable(module: Any, kind: Kind) -> list[str]:

@@ -30,6 +30,10 @@ class Problem(Protocol):
     parameters: dict[str, torch.nn.Parameter]
     train_size: int
     model_bytes: int
+    shortcuts: tuple[str, ...]
+    """Those of the forward pass that are in force. They are the same for all seeds and methods."""
+    dropped_shortcuts: tuple[str, ...]
+    """Those that were tried, and did not give the stock model's results."""
 
     def batch(self, rows: Sequence[int], micro_batch_size: int) -> Any: ...
 
@@ -78,6 +82,8 @@ class FineTuning:
         self.parameters = model.trainable()
         self.train_size = len(self._train)
         self.model_bytes = sum(parameter.nbytes for parameter in model.module.parameters())
+        self.shortcuts = self._scorer.forward.shortcuts.names()
+        self.dropped_shortcuts = self._scorer.forward.dropped
 
     def batch(self, rows: Sequence[int], micro_batch_size: int) -> Any:
         return self._scorer.collate([self._train[row] for row in rows], micro_batch_size)
@@ -98,6 +104,8 @@ class Quadratic:
     """One example without noise, so that every batch is the whole objective."""
 
     train_size = 1
+    shortcuts: tuple[str, ...] = ()
+    dropped_shortcuts: tuple[str, ...] = ()
 
     def __init__(self, task: str, device: str, dtype: torch.dtype) -> None:
         self._x = torch.nn.Parameter(torch.from_numpy(quadratic.start()).to(device, dtype))

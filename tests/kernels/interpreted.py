@@ -4,6 +4,7 @@ import pytest
 import torch
 
 import zobench
+from tests.kernels.test_expr import *  # noqa: F403
 from zobench.estimators import stateful
 from zobench.kernels.backends import checked_triton
 from zobench.kernels.cuda.backend import TritonBackend
@@ -11,6 +12,12 @@ from zobench.kernels.expr import gaussian
 from zobench.kernels.noise import normal
 from zobench.kernels.space import Space
 from zobench.registry import BUILT_IN
+
+
+@pytest.fixture
+def backend():
+    """Takes the place of the fixture of the imported tests."""
+    return TritonBackend()
 
 
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float16, torch.bfloat16])

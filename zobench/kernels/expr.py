@@ -9,9 +9,12 @@ import torch
 
 from zobench.kernels.slab import Part
 
+# Mixed into keys, so that one key gives unrelated normals, signs and roundings.
+_SIGNS, _ROUNDINGS = 0x243F6A8885A308D3, 0x13198A2E03707344
+
 
 class Expr:
-    """One value per weight. Combine with ``+ - * /``, ``<``, ``<=``, ``abs`` and numbers."""
+    """One value per weight. Combine with ``+ - * / **``, ``<``, ``<=``, ``abs`` and numbers."""
 
     __slots__ = ("args", "op", "value")
     # Makes a NumPy scalar on the left of an operator defer to us.
@@ -39,6 +42,19 @@ class Expr:
 
     def __rtruediv__(self, other: Operand) -> Expr:
         return Expr("div", (as_expr(other), self))
+
+    def __pow__(self, exponent: Operand) -> Expr:
+        if isinstance(exponent, int | float) and abs(exponent) in (0.5, 1, 2, 3, 4):
+            # Many times cheaper than a general power.
+            if exponent < 0:
+                return 1.0 / self**-exponent
+            square = self.square()
+            cheap = {0.5: self.sqrt(), 1: self, 2: square, 3: square * self, 4: square.square()}
+            return cheap[exponent]
+        return Expr("pow", (self, as_expr(exponent)))
+
+    def __rpow__(self, base: Operand) -> Expr:
+        return Expr("pow", (as_expr(base), self))
 
     def __neg__(self) -> Expr:
         return self * -1.0
@@ -70,6 +86,14 @@ class Expr:
 
     def sqrt(self) -> Expr:
         return Expr("sqrt", (self,))
+
+    def exp(self) -> Expr:
+        return Expr("exp", (self,))
+
+    def clamp(self, min: Operand | None = None, max: Operand | None = None) -> Expr:
+        """At least ``min``, then at most ``max``. NaN stays NaN."""
+        raised = self if min is None else maximum(self, min)
+        return raised if max is None else minimum(raised, max)
 
     def sign(self) -> Expr:
         return (self > 0.0) - (self < 0.0)
@@ -112,6 +136,11 @@ def gaussian(key: int) -> Expr:
     return Expr("noise", value=key)
 
 
+def rademacher(key: int) -> Expr:
+    """Noise of −1 and 1, equally likely, and unrelated to `gaussian` of the same key."""
+    return where(Expr("uniform", value=key ^ _SIGNS) < 0.5, -1.0, 1.0)
+
+
 def outer(left: Stored, right: Stored) -> Expr:
     """The product of each matrix's (rows, rank) and (rank, columns) factors."""
     return Expr("outer", value=(left, right))
@@ -121,9 +150,14 @@ def where(condition: Expr, chosen: Operand, otherwise: Operand) -> Expr:
     return Expr("where", (condition, as_expr(chosen), as_expr(otherwise)))
 
 
-def maximum(first: Expr, second: Operand) -> Expr:
-    other = as_expr(second)
-    return where(first < other, other, first)
+def maximum(first: Operand, second: Operand) -> Expr:
+    one, other = as_expr(first), as_expr(second)
+    return where(one < other, other, one)
+
+
+def minimum(first: Operand, second: Operand) -> Expr:
+    one, other = as_expr(first), as_expr(second)
+    return where(other < one, other, one)
 
 
 def average(old: Expr, new: Expr, decays: Sequence[float]) -> Expr:
@@ -147,3 +181,15 @@ def by_shape(matrices: Operand, vectors: Operand) -> Expr:
 def rounded(value: Expr) -> Expr:
     """``value`` as the weights' dtype would hold it."""
     return Expr("round", (value,))
+
+
+def stochastically_rounded(value: Expr, key: int) -> Expr:
+    """One of the two numbers around ``value`` in the weights' dtype, with ``value`` as its mean.
+
+    In float32 and float64 it is ``value`` itself.
+    """
+    spacing = Expr("spacing", (value,))
+    steps = value / spacing
+    below = Expr("floor", (steps,))
+    up = Expr("uniform", value=key ^ _ROUNDINGS) < steps - below
+    return Expr("by_precision", (rounded((below + up) * spacing), value))

@@ -3,12 +3,14 @@
 Philox-4x32 (Salmon et al., SC 2011) turns the counter (block, tensor, 0) into four 32-bit words,
 and Box-Muller turns those into four normals. A group of `GROUP` consecutive weights uses `LANES`
 consecutive blocks: weight ``w * LANES + l`` of the group is normal ``w`` of block ``l``. Vector
-units and GPU warps can then write whole rows without shuffling.
+units and GPU warps can then write whole rows without shuffling. Uniform noise is the top 24 bits of
+the same words, in the same order.
 """
 
 import hashlib
 import math
 import struct
+from collections.abc import Callable
 
 import torch
 
@@ -51,9 +53,31 @@ def normal(
     key: int, ordinal: int, start: int, stop: int, device: torch.device | str = "cpu"
 ) -> torch.Tensor:
     """The float32 noise at positions ``start`` to ``stop`` of tensor number ``ordinal``."""
+
+    def normals(words: list[torch.Tensor]) -> list[torch.Tensor]:
+        return [*_box_muller(*words[:2]), *_box_muller(*words[2:])]
+
+    return _stretch(normals, key, ordinal, start, stop, device)
+
+
+def uniform(
+    key: int, ordinal: int, start: int, stop: int, device: torch.device | str = "cpu"
+) -> torch.Tensor:
+    """As `normal`, but uniform from 0 to just under 1. Every back end gives the same bits."""
+    return (_stretch(list, key, ordinal, start, stop, device) >> 8).float() * 2.0**-24
+
+
+def _stretch(
+    convert: Callable[[list[torch.Tensor]], list[torch.Tensor]],
+    key: int,
+    ordinal: int,
+    start: int,
+    stop: int,
+    device: torch.device | str,
+) -> torch.Tensor:
     first, last = start // GROUP, -(-stop // GROUP)
     blocks = torch.arange(first * LANES, last * LANES, device=device).view(-1, LANES)
     zeros = torch.zeros_like(blocks)
     words = philox([blocks & WORD, blocks >> 32, zeros + ordinal, zeros], key)
-    values = torch.stack([*_box_muller(*words[:2]), *_box_muller(*words[2:])], dim=1)
+    values = torch.stack(convert(words), dim=1)
     return values.view(-1)[start - first * GROUP : stop - first * GROUP]

@@ -6,9 +6,9 @@ from typing import Any
 
 import torch
 
-from zobench.kernels.noise import normal
+from zobench.kernels.noise import normal, uniform
 from zobench.kernels.program import Call
-from zobench.kernels.slab import compute_dtype
+from zobench.kernels.slab import EXPONENT_BITS, LARGEST_POWER_BITS, compute_dtype, spacing_rule
 
 _CPU_BLOCK = 1 << 16
 _DEVICE_BLOCK = 1 << 20  # larger, because there a launch costs more than a cache miss
@@ -20,6 +20,9 @@ _OPS: dict[str, Callable[..., torch.Tensor]] = {
     "div": torch.div,
     "abs": torch.abs,
     "sqrt": torch.sqrt,
+    "exp": torch.exp,
+    "pow": torch.pow,
+    "floor": torch.floor,
     "less": lambda a, b: (a < b).to(a.dtype),
     "where": lambda condition, a, b: torch.where(condition != 0, a, b),
 }
@@ -63,12 +66,15 @@ def _run_block(
             value = tensors[first].view(-1)[start:stop].to(dtype, copy=True)
         elif op == "each":
             value = tensors[first].view(())
-        elif op == "noise":
-            value = normal(call.keys[first], slab.ordinals[slot], start, stop, slab.device)
+        elif op in ("noise", "uniform"):
+            draw = normal if op == "noise" else uniform
+            value = draw(call.keys[first], slab.ordinals[slot], start, stop, slab.device)
         elif op == "outer":
             value = _product_block(tensors[first], tensors[operands[1]], start, stop)
         elif op == "round":
             value = values[first].to(slab.dtype)
+        elif op == "spacing":
+            value = _spacing(values[first], slab.dtype)
         else:
             value = _OPS[op](*[values[operand] for operand in operands])
         values.append(value.to(dtype))
@@ -76,6 +82,12 @@ def _run_block(
         tensors[part].view(-1)[start:stop] = values[instruction]
     for index, instruction in enumerate(program.totals):
         sums[index] += values[instruction].expand(stop - start).sum(dtype=sums.dtype)
+
+
+def _spacing(value: torch.Tensor, dtype: torch.dtype) -> torch.Tensor:
+    share, least = spacing_rule(dtype)
+    power = (value.view(torch.int32) & EXPONENT_BITS).clamp(max=LARGEST_POWER_BITS)
+    return (power.view(torch.float32) * share).clamp(min=least)
 
 
 def _product_block(left: torch.Tensor, right: torch.Tensor, start: int, stop: int) -> torch.Tensor:

@@ -26,6 +26,10 @@ class Program(NamedTuple):
     def count_of(self, op: str) -> int:
         return sum(instruction[0] == op for instruction in self.code)
 
+    @property
+    def key_count(self) -> int:
+        return self.count_of("noise") + self.count_of("uniform")
+
 
 class Call:
     """A program together with the data that it runs on in one slab."""
@@ -89,6 +93,8 @@ class Call:
         op = node.op
         if op == "by_shape":
             return self._lower(node.args[0 if self.slab.matrices else 1])
+        if op == "by_precision":
+            return self._lower(node.args[0 if self.slab.dtype.itemsize == 2 else 1])
         if op == "vector":
             meaning = self._aliases.get(node, node.value)
             if meaning is None:
@@ -112,7 +118,7 @@ class Call:
         if op in ("scalar", "group_scalar"):
             self.scalars.append(value if op == "scalar" else value[self.slab.group])
             return ("scalar", len(self.scalars) - 1)
-        if op == "noise":
+        if op in ("noise", "uniform"):
             self.keys.append(value)
             return (op, len(self.keys) - 1)
         if op == "device_scalar":

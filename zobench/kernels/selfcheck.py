@@ -2,7 +2,16 @@
 
 import torch
 
-from zobench.kernels.expr import by_shape, gaussian, maximum, outer, per_tensor, rounded
+from zobench.kernels.expr import (
+    by_shape,
+    gaussian,
+    maximum,
+    outer,
+    per_tensor,
+    rademacher,
+    rounded,
+    stochastically_rounded,
+)
 from zobench.kernels.noise import noise_key
 from zobench.kernels.plain import PlainBackend
 from zobench.kernels.program import Backend
@@ -40,9 +49,17 @@ def _exercise(backend: Backend, device: torch.device, dtype: torch.dtype) -> dic
     z = gaussian(noise_key(1, 2, 3))
     shift = by_shape(outer(left, right) * per_tensor(each), z) * torch.full((), 0.1, device=device)
     moved = rounded(weights * 1.5) + shift - z / (1 + maximum(abs(weights), noise).sqrt())
-    (total,) = space.sweep({weights: moved, noise: z, flags: weights < 0.5}, [z.square()])
+    bounded = weights.clamp(-1.0, 1.0)
+    signed_powers = rademacher(noise_key(4, 5)) * (bounded.exp() + 1.5**bounded + bounded**5)
+    # In units of the rounding error, so that rounding the other way is far out of tolerance.
+    scaled = weights * 1.37
+    error = (stochastically_rounded(scaled, noise_key(6, 7)) - scaled) / torch.finfo(dtype).eps
+    powers, rounding = space.full(precision="full"), space.full(precision="full")
+    stores = {weights: moved, noise: z, flags: weights < 0.5, powers: signed_powers}
+    (total,) = space.sweep(stores | {rounding: error}, [z.square()])
 
     vectors = {"weights": weights, "noise": noise, "flags": flags}
+    vectors |= {"powers": powers, "stochastic rounding": rounding}
     found = {
         name: torch.cat([t.cpu().double().flatten() for t in vector.held])
         for name, vector in vectors.items()

@@ -10,10 +10,20 @@ import torch
 CHUNK = 32768
 """Weights per work item. Fixed, so that sums do not depend on the number of threads."""
 WORK_COLUMNS = ("slot", "ordinal", "start", "stop", "columns")
+EXPONENT_BITS, LARGEST_POWER_BITS = 0x7F800000, 0x7F000000  # of a float32
 
 
 def compute_dtype(dtype: torch.dtype) -> torch.dtype:
     return torch.float64 if dtype == torch.float64 else torch.float32
+
+
+def spacing_rule(dtype: torch.dtype) -> tuple[float, float]:
+    """The gap between numbers of ``dtype``: its share of the power of two below, and its least.
+
+    The least is a normal float32, since processors may be set to flush smaller ones to zero.
+    """
+    info = torch.finfo(dtype)
+    return info.eps, max(info.eps * info.tiny, torch.finfo(torch.float32).tiny)
 
 
 def matrix_shape(shape: tuple[int, ...]) -> tuple[int, int]:

@@ -10,11 +10,11 @@ from typing import Any
 import torch
 from llvmlite import ir
 
-from zobench.kernels.cpu.gaussian import define_gaussian
+from zobench.kernels.cpu.gaussian import define_gaussian, define_uniform
 from zobench.kernels.cpu.ir import F16, F32, F64, I8, I16, I32, I64, Builder, lanes_of, like
 from zobench.kernels.noise import GROUP
 from zobench.kernels.program import Program
-from zobench.kernels.slab import WORK_COLUMNS
+from zobench.kernels.slab import EXPONENT_BITS, LARGEST_POWER_BITS, WORK_COLUMNS, spacing_rule
 
 _HEADER = 4
 _NARROW = 16  # lanes of the running sums and of one stretch of a low-rank product
@@ -40,7 +40,11 @@ class _Sweep:
     def __init__(self, module: ir.Module, program: Program) -> None:
         self.program = program
         self.real = F64 if program.dtype == torch.float64 else F32
-        self.gaussian = define_gaussian(module, program.count_of("noise") <= _MOST_INLINED_NOISES)
+        inline = program.key_count <= _MOST_INLINED_NOISES
+        self.draws = {
+            "noise": define_gaussian(module, inline),
+            "uniform": define_uniform(module, inline),
+        }
         function = ir.Function(module, ir.FunctionType(ir.VoidType(), [I64, I64]), "sweep")
         entry, body = function.append_basic_block(), function.append_basic_block()
         Builder(entry).branch(body)
@@ -51,9 +55,7 @@ class _Sweep:
         integers, scalars = b.function.args
         items, work, partials = (b.read(integers, I64, index) for index in range(1, _HEADER))
         parts = len(program.part_dtypes)
-        words = [
-            b.read(integers, I64, _HEADER + i) for i in range(parts + program.count_of("noise"))
-        ]
+        words = [b.read(integers, I64, _HEADER + i) for i in range(parts + program.key_count)]
         tables, self.keys = words[:parts], words[parts:]
         self.scalars = [
             self._to_real(b.splat(b.read(scalars, F64, index), GROUP), torch.float64)
@@ -168,8 +170,8 @@ class _Sweep:
         op, first = instruction[:2]
         if op == "scalar":
             return self.scalars[first]
-        if op == "noise":
-            noise = b.call(self.gaussian, [self.keys[first], self.ordinal, self.position])
+        if op in self.draws:
+            noise = b.call(self.draws[op], [self.keys[first], self.ordinal, self.position])
             return self._to_real(noise, torch.float32)
         if op in ("load", "outer", "each"):
             dtype = self.program.part_dtypes[first]
@@ -185,9 +187,19 @@ class _Sweep:
             return b.select(b.fcmp_ordered("<", *args), like(args[0], 1.0), like(args[0], 0.0))
         if op == "where":
             return b.select(b.fcmp_unordered("!=", args[0], like(args[0], 0.0)), *args[1:])
-        if op in ("abs", "sqrt"):
+        if op == "spacing":
+            return self._spacing(args[0])
+        if op in ("abs", "sqrt", "exp", "pow", "floor"):
             return b.math("fabs" if op == "abs" else op, *args)
         return {"add": b.fadd, "sub": b.fsub, "mul": b.fmul, "div": b.fdiv}[op](*args)
+
+    def _spacing(self, value: ir.Value) -> ir.Value:
+        b = self.b
+        share, least = spacing_rule(self.program.dtype)
+        bits = b.bitcast(value, lanes_of(value, I32))
+        power = b.least(b.and_(bits, like(bits, EXPONENT_BITS)), like(bits, LARGEST_POWER_BITS))
+        gap = b.fmul(b.bitcast(power, value.type), like(value, share))
+        return b.math("maxnum", gap, like(value, least))
 
     def _to_real(self, value: ir.Value, dtype: torch.dtype) -> ir.Value:
         b, real = self.b, lanes_of(value, self.real)

@@ -17,14 +17,27 @@ _ROOT_HALF_BITS = 0x3F3504F3
 
 def define_gaussian(module: ir.Module, inline: bool) -> ir.Function:
     """``gaussian(key, ordinal, position)``: the group of normals that starts at ``position``."""
+    b, words = _begin(module, "gaussian", inline)
+    b.ret(b.join(_box_muller(b, *words[:2]), _box_muller(b, *words[2:])))
+    return b.function
+
+
+def define_uniform(module: ir.Module, inline: bool) -> ir.Function:
+    """The same for uniform noise."""
+    b, words = _begin(module, "uniform", inline)
+    bits = b.join(b.join(*words[:2]), b.join(*words[2:]))
+    whole = b.sitofp(b.lshr(bits, like(bits, 8)), lanes_of(bits, F32))
+    b.ret(b.fmul(whole, like(whole, 2.0**-24)))
+    return b.function
+
+
+def _begin(module: ir.Module, name: str, inline: bool) -> tuple[Builder, list[ir.Value]]:
     signature = ir.FunctionType(ir.VectorType(F32, GROUP), [I64] * 3)
-    function = ir.Function(module, signature, "gaussian")
+    function = ir.Function(module, signature, name)
     function.linkage = "internal"
     function.attributes.add("alwaysinline" if inline else "noinline")
     b = Builder(function.append_basic_block())
-    words = _philox(b, *function.args)
-    b.ret(b.join(_box_muller(b, *words[:2]), _box_muller(b, *words[2:])))
-    return function
+    return b, _philox(b, *function.args)
 
 
 def _philox(b: Builder, key: ir.Value, ordinal: ir.Value, position: ir.Value) -> list[ir.Value]:

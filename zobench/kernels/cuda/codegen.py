@@ -6,7 +6,7 @@ import torch
 
 from zobench.kernels.noise import GROUP, LANES
 from zobench.kernels.program import Program
-from zobench.kernels.slab import WORK_COLUMNS
+from zobench.kernels.slab import WORK_COLUMNS, spacing_rule
 
 _BLOCKS = 256  # Philox blocks per tile, of four weights each
 _STORED = {
@@ -15,6 +15,7 @@ _STORED = {
     torch.bfloat16: "tl.uint16",
     torch.uint8: "tl.uint8",
 }
+_DRAWS = {"noise": "gaussians", "uniform": "uniforms"}
 _OPS = {
     "add": "{} + {}",
     "sub": "{} - {}",
@@ -22,6 +23,9 @@ _OPS = {
     "div": "{} / {}",
     "abs": "tl.abs({})",
     "sqrt": "tl.sqrt_rn({})",
+    "exp": "tl.exp({})",
+    "pow": "power({}, {})",
+    "floor": "tl.floor({})",
     "less": "tl.where({} < {}, 1.0, 0.0)",
     "where": "tl.where({} != 0, {}, {})",
 }
@@ -34,7 +38,7 @@ def signature(program: Program) -> dict[str, str]:
         ("table", len(program.part_dtypes), "*i64"),
         ("device_scalar", program.count_of("device_scalar"), "*fp32"),
         ("scalar", program.count_of("scalar"), "fp32"),
-        ("key", program.count_of("noise"), "i64"),
+        ("key", program.key_count, "i64"),
     ):
         arguments |= {f"{prefix}{index}": kind for index in range(count)}
     return arguments
@@ -83,8 +87,10 @@ def kernel_source(program: Program) -> str:
 
 def _tile(program: Program) -> list[str]:
     lines = [
-        f"z{key}_0, z{key}_1, z{key}_2, z{key}_3 = gaussians(key{key}, ordinal, start // 4 + lanes)"
-        for key in range(program.count_of("noise"))
+        f"z{key}_0, z{key}_1, z{key}_2, z{key}_3 = "
+        f"{_DRAWS[op]}(key{key}, ordinal, start // 4 + lanes)"
+        for op, key, *_ in program.code
+        if op in _DRAWS
     ]
     # One copy of the arithmetic for each of a block's four normals: a warp then reads and writes
     # consecutive weights and no value moves between threads.
@@ -107,7 +113,7 @@ def _value(program: Program, instruction: tuple[Any, ...], word: int) -> str:
         return f"zeros + scalar{first}"
     if op == "device_scalar":
         return f"zeros + tl.load(device_scalar{first})"
-    if op == "noise":
+    if op in _DRAWS:
         return f"z{first}_{word}"
     if op == "load":
         return _to_real(f"tl.load(part{first} + at, inside, other=0)", program.part_dtypes[first])
@@ -115,6 +121,8 @@ def _value(program: Program, instruction: tuple[Any, ...], word: int) -> str:
         return "zeros + " + _to_real(f"tl.load(part{first})", program.part_dtypes[first])
     if op == "outer":
         return f"product(part{first}, part{rest[0]}, at, inside, columns, {rest[1]})"
+    if op == "spacing":
+        return "spacing(v{}, {}, {})".format(first, *spacing_rule(program.dtype))
     if op == "round":
         return _to_real(_to_stored(f"v{first}", program.dtype), program.dtype)
     return _OPS[op].format(*[f"v{operand}" for operand in instruction[1:]])

@@ -1,11 +1,12 @@
 """The layout of an output folder, and who may write which part of it."""
 
+import errno
 import logging
 import os
 import tempfile
 import time
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Iterable, Iterator
+from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -19,6 +20,10 @@ from zobench.results.store import read_run, run_path
 from zobench.training.run_spec import digest
 
 log = logging.getLogger(__name__)
+
+NOT_ATTEMPTED = "Not attempted: "
+"""How the error of a run starts that the plan found too large for the device."""
+_NO_LOCKS = (errno.ENOSYS, errno.ENOLCK, errno.EOPNOTSUPP)
 
 
 class Busy(Exception):
@@ -50,6 +55,15 @@ class OutputFolder:
             self.set_aside(path, error)
             return None
 
+    def final_result(self, run_id: str) -> RunInfo | None:
+        """A run's stored result, unless another attempt might do better."""
+        info = self.result(run_id)
+        if info is None or info.status == "failed":
+            return None
+        # A run with a checkpoint did fit once, and the next device may be larger.
+        may_fit = info.error.startswith(NOT_ATTEMPTED) or self.checkpoint(run_id).exists()
+        return None if info.status == "oom" and may_fit else info
+
     def set_aside(self, path: Path, error: Exception) -> None:
         target = self.root / "damaged" / f"{path.parent.name}-{path.name}"
         target.parent.mkdir(exist_ok=True)
@@ -75,45 +89,48 @@ class OutputFolder:
     @contextmanager
     def claim(self, name: str) -> Iterator[None]:
         """Be the only process to work on ``name``. The system frees a dead process's claim."""
-        with _locked(self.root / "claims" / f"{name}.lock"):
+        with locked(self.root / "claims" / f"{name}.lock"):
             for path in (self.checkpoint(name), self.replay(name), run_path(self.root, name)):
                 remove_partials(path)
             yield
 
 
 @contextmanager
-def device_to_ourselves(identity: str, context: Context) -> Iterator[None]:
-    """Wait until no other timed run of this user, from any output folder, is on the device."""
-    owner = os.getuid() if hasattr(os, "getuid") else 0
-    path = Path(tempfile.gettempdir(), f"zobench-{owner}-{digest(identity)}.lock")
-    lock, waited = FileLock(path), 0.0
-    while True:
-        try:
-            lock.acquire(blocking=False)
-            break
-        except Timeout:
-            if not waited:
-                log.warning("Waiting for another timed run to leave the device.")
-            if context.should_stop():
-                raise Interrupted from None
-            time.sleep(0.1)
-            waited += 0.1
-    try:
+def device_to_ourselves(parts: Iterable[str], context: Context) -> Iterator[None]:
+    """Wait until no other timed run of this user, from any output folder, is on these parts."""
+    owner, warned = os.getuid() if hasattr(os, "getuid") else 0, False
+    with ExitStack() as held:
+        # In one order for everyone, so that no two runs wait for each other.
+        for part in sorted(parts):
+            path = Path(tempfile.gettempdir(), f"zobench-{owner}-{digest(part)}.lock")
+            while True:
+                with suppress(Busy):
+                    held.enter_context(locked(path, "Point TMPDIR at a local disk."))
+                    break
+                if not warned:
+                    log.warning("Waiting for another timed run to leave the device.")
+                    warned = True
+                if context.should_stop():
+                    raise Interrupted
+                time.sleep(0.1)
         yield
-    finally:
-        lock.release()
 
 
 @contextmanager
-def _locked(path: Path) -> Iterator[None]:
+def locked(path: Path, fix: str = "Choose another --out.") -> Iterator[None]:
+    """Hold a lock that the system frees when this process dies, or raise `Busy`."""
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
-        held = FileLock(path).acquire(blocking=False)
+        # A soft lock would outlive a job that was killed on another node.
+        held = FileLock(path, fallback_to_soft=False).acquire(blocking=False)
     except Timeout:
         raise Busy from None
-    except OSError as error:
+    except (OSError, NotImplementedError) as error:
+        if isinstance(error, OSError) and error.errno not in _NO_LOCKS:
+            raise WriteError(f"Cannot write {path}: {error.strerror}. {fix}") from error
         raise WriteError(
-            f"Cannot write {path}: {error.strerror}. Free some space or choose another --out."
+            f"The file system of {path.parent} has no working flock, so two processes could do "
+            f"the same work. {fix} Lustre needs the mount option flock, and NFS its lock service."
         ) from error
     with held:
         yield

@@ -17,6 +17,8 @@ import torch
 
 import zobench
 from zobench.errors import UsageError
+from zobench.kernels.backends import backend_for
+from zobench.training import gpu
 
 _LIBRARIES = ("torch", "transformers", "numpy", "numba", "llvmlite", "triton", "peft")
 _TOLERATED_LOAD = 0.1
@@ -24,6 +26,8 @@ _TICKS_OF_DOUBT = 0.1  # seconds; the system counts processor time in hundredths
 
 
 def resolve_device(name: str) -> str:
+    if name.startswith(("auto", "cuda")) and (problem := gpu.why_unusable()):
+        raise UsageError(f"{problem}\nTo train on the CPU all the same, give --device cpu.")
     if name == "auto":
         return "cuda" if torch.cuda.is_available() else "cpu"
     device = torch.device(name)
@@ -46,11 +50,26 @@ def describe_hardware(device: str) -> str:
     )
 
 
-def device_identity(device: str) -> str:
-    """Equal for two processes on one host exactly when they would compete."""
+def device_identity(device: str) -> list[str]:
+    """The parts of this host that a run works on. Two runs compete when they share one."""
     if device.startswith("cuda"):
-        return str(torch.cuda.get_device_properties(device).uuid)
-    return f"{device} {_cores()}"
+        return [str(torch.cuda.get_device_properties(device).uuid)]
+    return [f"core {core}" for core in _cores()] if device == "cpu" else [device]
+
+
+def backend_name(device: str, dtype: str) -> str:
+    """The kernels that this process uses for such weights."""
+    return backend_for(torch.empty(0, device=device).device, getattr(torch, dtype)).name
+
+
+def memory_capacity(device: str) -> int:
+    if device.startswith("cuda"):
+        return torch.cuda.get_device_properties(device).total_memory
+    limits = [psutil.virtual_memory().total]
+    for name in ("memory.max", "memory/memory.limit_in_bytes"):  # a container's
+        with contextlib.suppress(OSError, ValueError):
+            limits.append(int(Path("/sys/fs/cgroup", name).read_text()))
+    return min(limits)
 
 
 @functools.cache

@@ -1,0 +1,55 @@
+"""Telling a machine without a GPU from one whose GPU torch cannot use."""
+
+import os
+import subprocess
+
+import torch
+
+# The oldest driver for each major version of CUDA, and torch's build for it.
+_BUILDS = {13: (580, "cu130"), 12: (525, "cu126")}
+
+
+def driver_version() -> str:
+    """That of NVIDIA's driver, if it runs and has a GPU to show."""
+    command = ["nvidia-smi", "--query-gpu=driver_version", "--format=csv,noheader"]
+    try:
+        lines = subprocess.run(
+            command, capture_output=True, text=True, timeout=20, check=True
+        ).stdout.split()
+    except (OSError, subprocess.SubprocessError):
+        return ""
+    return lines[0] if lines and lines[0][0].isdigit() else ""
+
+
+def why_unusable() -> str:
+    """The cause and the fix, if this machine has a GPU that torch cannot use."""
+    if torch.cuda.is_available() or os.environ.get("CUDA_VISIBLE_DEVICES") in ("", "-1"):
+        return ""
+    # A CUDA build counts GPUs through NVML, which works with any driver.
+    counted, built_for = torch.cuda.device_count(), torch.version.cuda
+    if built_for and not counted:
+        return ""
+    driver = driver_version()
+    if not (counted or driver):
+        return ""
+    build = f"built for CUDA {built_for}" if built_for else "built without CUDA"
+    return (
+        f"This machine has a GPU (NVIDIA driver {driver or 'of unknown version'}), but torch "
+        f"{torch.__version__}, {build}, cannot use it. {_fix(driver, built_for)}"
+    )
+
+
+def _fix(driver: str, built_for: str | None) -> str:
+    needed = _BUILDS.get(int(built_for.partition(".")[0]), (0, ""))[0] if built_for else 0
+    major = int(driver.partition(".")[0]) if driver else _BUILDS[12][0]
+    if needed and driver and major >= needed:
+        return "The driver is new enough, so see what `nvidia-smi` reports about the GPU."
+    build = next((name for oldest, name in _BUILDS.values() if major >= oldest), None)
+    if build is None:
+        return f"Update the driver to {_BUILDS[13][0]} or later."
+    release = torch.__version__.partition("+")[0]
+    update = f"Update the driver to {needed} or later, or install" if needed else "Install"
+    return (
+        f"{update} the {build} build: pip install torch=={release}+{build} "
+        f"--index-url https://download.pytorch.org/whl/{build}"
+    )

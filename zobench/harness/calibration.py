@@ -1,37 +1,76 @@
-"""The first job of a command: what the workers are, and how fast each task runs on them."""
+"""The first job of a command: what the workers are, and what each task and method costs there."""
 
+import contextlib
 import json
-from dataclasses import asdict, dataclass
-from typing import Any
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import asdict, dataclass, field
+from functools import cached_property, partial
+from typing import Any, TypeVar
+
+import torch
 
 from zobench import registry
 from zobench.atomic import atomic_path
 from zobench.errors import UsageError
 from zobench.executors.context import Context, Interrupted
+from zobench.executors.needs import Needs
+from zobench.harness.method_costs import MethodCost, measure_method, sample_weights
+from zobench.harness.task_costs import TaskCost, measure_task, timed
+from zobench.tensor_files import checksum
 from zobench.training import machine
 from zobench.training.batches import is_out_of_memory
 from zobench.training.folder import OutputFolder, device_to_ourselves
+from zobench.training.footprint import needs_of, slowdowns
 from zobench.training.problem import build_problem, load_model
 from zobench.training.run_spec import Setup, digest
 from zobench.training.trainer import Trainer
 
+Figures = TypeVar("Figures")
+
 # Enough steps to average over batch lengths, unless that would take long.
 _LEAST_SECONDS, _ENOUGH_STEPS, _MOST_SECONDS, _LEAST_STEPS = 1.0, 30, 10.0, 3
+_WORTH_RELOADING = 60.0  # seconds; in a longer load, imports no longer matter
+_TOY_SHAPES = [[256, 4], [4]]
 
 
 @dataclass(frozen=True)
 class Speed:
     seconds_per_example: float
-    """Of one forward pass. It only feeds the estimate of the time left."""
+    """Of one forward pass."""
     seconds_per_step: float | None = None
     """ConMeZO's, if a wall-clock limit was derived from it."""
 
 
 @dataclass(frozen=True)
+class ModelCost:
+    load_seconds: float
+    checksum_seconds: float
+    model_bytes: int
+    trainable_bytes: int
+    shapes: list[list[int]]
+    """Of the trainable tensors."""
+    shortcuts: list[str]
+    dropped_shortcuts: list[str]
+    """Those that this kind of model should have, but that failed their check."""
+
+
+@dataclass(frozen=True)
 class Calibration:
+    """What could not be measured, for want of memory or because a method fails, is absent."""
+
     device: str
     hardware: str
     speeds: dict[str, Speed]
+    backend: str = ""
+    memory_capacity: float = math.inf
+    model: ModelCost | None = None
+    tasks: dict[str, TaskCost] = field(default_factory=dict)
+    methods: dict[str, MethodCost] = field(default_factory=dict)
+
+    @property
+    def slowdowns(self) -> list[str]:
+        return slowdowns(self.backend, self.model.dropped_shortcuts if self.model else ())
 
 
 @dataclass(frozen=True)
@@ -40,72 +79,175 @@ class CalibrationJob:
     """One for each task."""
     folder: OutputFolder
     store: bool
+    methods: Sequence[registry.Method] | None = None
+    """Default: those of the suite that the worker can find."""
+
+    @property
+    def needs(self) -> Needs:
+        return needs_of(self.setups[0])
 
     def __call__(self, context: Context) -> Calibration:
         suite = self.setups[0].suite
         device = machine.resolve_device(suite.device)
-        hardware = machine.describe_hardware(device)
-        if suite.budget != "wallclock":
-            return Calibration(device, hardware, self._speeds(device, hardware, False, context))
-        # The lock also makes a second command wait for our figures instead of measuring its own.
-        with device_to_ourselves(machine.device_identity(device), context):
-            speeds = self._speeds(device, hardware, suite.limit is None, context)
-        return Calibration(device, hardware, speeds)
+        with contextlib.ExitStack() as held:
+            if suite.budget == "wallclock":
+                # This also makes a second command wait for our figures, not measure its own.
+                held.enter_context(device_to_ourselves(machine.device_identity(device), context))
+            held.callback(machine.release_memory)
+            return _Measurements(self, device, context).calibration()
 
-    def _speeds(
-        self, device: str, hardware: str, calibrate: bool, context: Context
-    ) -> dict[str, Speed]:
-        speeds: dict[str, Speed] = {}
-        model = None
-        for setup in self.setups:
-            if context.should_stop():
-                raise Interrupted
-            fingerprints = [setup.model and setup.model.fingerprint, setup.task_fingerprint]
-            key = digest([hardware, fingerprints, setup.suite.protocol(), calibrate])
-            if (speed := self._stored(key)) is None:
-                try:
-                    model = model or (setup.model and load_model(setup, device))
-                    speed = _measure(setup, model, device, calibrate)
-                except Exception as error:
-                    if not is_out_of_memory(error):
-                        raise
-                    if calibrate:
-                        raise UsageError(
-                            f"ConMeZO does not fit in memory on {setup.task}, so no time limit "
-                            "can be derived from it. Give one with --limit."
-                        ) from error
-                    continue  # each run will record its own status
-                speed = self._keep(key, speed, {"task": setup.task, "hardware": hardware})
-            speeds[setup.task] = speed
-        del model
-        machine.release_memory()
-        return speeds
 
-    def _stored(self, key: str) -> Speed | None:
-        path = self.folder.calibration(key)
-        try:
-            return Speed(**json.loads(path.read_text())["speed"]) if path.exists() else None
-        except (ValueError, KeyError, TypeError):
-            self.folder.set_aside(path, ValueError(f"{path} is damaged."))
-            return None
+class _Measurements:
+    """Each figure is read from the output folder if it is there, and measured if not."""
 
-    def _keep(self, key: str, speed: Speed, about: dict[str, str]) -> Speed:
-        # Another machine may have got there first, and all must use one limit.
-        if (earlier := self._stored(key)) is not None:
+    def __init__(self, job: CalibrationJob, device: str, context: Context) -> None:
+        self._job, self._device, self._context = job, device, context
+        self._first, self._suite = job.setups[0], job.setups[0].suite
+        self._hardware = machine.describe_hardware(device)
+        self._backend = machine.backend_name(device, self._suite.dtype)
+        self._methods = _named_methods(self._suite.methods) if job.methods is None else job.methods
+        self._sets_limit = self._suite.budget == "wallclock" and self._suite.limit is None
+        self._model: Any = None
+        self._slowdowns: list[str] = []
+
+    def calibration(self) -> Calibration:
+        model = self._figures(ModelCost, self._cost_key("model"), self._measure_model)
+        if self._suite.budget == "wallclock" and self._model is None and model is not None:
+            # The shortcuts name these runs, so what an earlier command found is not enough.
+            model = self._unless_too_large(self._measure_model)
+        speeds, tasks, methods = {}, {}, {}
+        if model is not None:
+            self._slowdowns = slowdowns(self._backend, model.dropped_shortcuts)
+            for setup in self._job.setups:
+                if (cost := self._task_cost(setup)) is not None:
+                    tasks[setup.task] = cost
+                if (speed := self._speed(setup, cost)) is not None:
+                    speeds[setup.task] = speed
+            self._release_model()
+            self._shapes = model.shapes
+            for method in self._methods:
+                if (found := self._method_cost(method)) is not None:
+                    methods[method.name] = found
+        unmeasured = [setup.task for setup in self._job.setups if setup.task not in speeds]
+        if self._sets_limit and unmeasured:
+            raise UsageError(
+                f"ConMeZO does not fit in memory on {unmeasured[0]}, so no time limit can be "
+                "derived from it. Give one with --limit."
+            )
+        capacity = machine.memory_capacity(self._device)
+        return Calibration(
+            self._device, self._hardware, speeds, self._backend, capacity, model, tasks, methods
+        )
+
+    def _loaded(self) -> Any:
+        if self._model is None and self._first.model is not None:
+            self._model = load_model(self._first, self._device)
+        return self._model
+
+    def _release_model(self) -> None:
+        if self._model is not None:
+            self._model = None
+            machine.release_memory()
+
+    def _measure_model(self) -> ModelCost:
+        seconds = timed(self._loaded, self._device)[1]
+        if seconds < _WORTH_RELOADING:
+            self._release_model()
+            seconds = timed(self._loaded, self._device)[1]
+        problem = build_problem(self._first, self._device, self._model)
+        weights = list(problem.parameters.values())
+        trainable_bytes, largest = sum(w.nbytes for w in weights), max(weights, key=torch.numel)
+        summing = timed(partial(checksum, [largest]), self._device)[1]
+        return ModelCost(
+            load_seconds=seconds,
+            checksum_seconds=summing * trainable_bytes / largest.nbytes,
+            model_bytes=problem.model_bytes,
+            trainable_bytes=trainable_bytes,
+            shapes=[list(w.shape) for w in weights] if self._model else _TOY_SHAPES,
+            shortcuts=list(problem.shortcuts),
+            dropped_shortcuts=list(problem.dropped_shortcuts),
+        )
+
+    def _task_cost(self, setup: Setup) -> TaskCost | None:
+        backward = any(method.first_order for method in self._methods)
+        key = self._cost_key(setup.task_fingerprint, self._suite.eval_batch_size, backward)
+        return self._figures(
+            TaskCost, key, lambda: measure_task(setup, self._loaded(), self._device, backward)
+        )
+
+    def _speed(self, setup: Setup, cost: TaskCost | None) -> Speed | None:
+        if not self._sets_limit:
+            return None if cost is None else Speed(cost.forward_per_example)
+        # Not the versions: a new limit would give every run of an unfinished grid a new id.
+        fingerprints = [setup.model and setup.model.fingerprint, setup.task_fingerprint]
+        key = [self._hardware, fingerprints, self._suite.protocol(), True, *self._slowdowns]
+        return self._figures(Speed, key, lambda: _measure(setup, self._loaded(), self._device))
+
+    def _method_cost(self, method: registry.Method) -> MethodCost | None:
+        settings = self._suite.hyperparameters(method.name, self._first.task)
+        key = self._cost_key(method.name, method.fingerprint, settings)
+        count, rounding = sum(map(math.prod, self._shapes)), self._suite.rounding
+        return self._figures(
+            MethodCost, key, lambda: measure_method(method, settings, rounding, self._sample, count)
+        )
+
+    @cached_property
+    def _sample(self) -> list[torch.Tensor]:
+        return sample_weights(self._shapes, self._suite.dtype, self._device)
+
+    def _cost_key(self, *subject: Any) -> list[Any]:
+        model = self._first.model.fingerprint if self._first.model else ""
+        workers = [self._hardware, self._backend, self._slowdowns, machine.library_versions()]
+        return [workers, model, self._suite.protocol(), subject]
+
+    def _figures(
+        self, kind: type[Figures], key: list[Any], measure: Callable[[], Any]
+    ) -> Figures | None:
+        if self._context.should_stop():
+            raise Interrupted
+        path, name = self._job.folder.calibration(digest(key)), kind.__name__.lower()
+
+        def stored() -> Figures | None:
+            try:
+                return kind(**json.loads(path.read_text())[name]) if path.exists() else None
+            except (ValueError, KeyError, TypeError):
+                self._job.folder.set_aside(path, ValueError(f"{path} is damaged."))
+                return None
+
+        if (earlier := stored()) is not None:
             return earlier
-        if self.store:
-            with atomic_path(self.folder.calibration(key)) as partial:
-                partial.write_text(json.dumps(about | {"speed": asdict(speed)}, indent=2))
-        return speed
+        figures = self._unless_too_large(measure)
+        # Another machine may have got there first, and all must use one limit.
+        if (earlier := stored()) is not None:
+            return earlier
+        if self._job.store and figures is not None:
+            with atomic_path(path) as written:
+                written.write_text(json.dumps({"hardware": self._hardware, name: asdict(figures)}))
+        return figures
+
+    @staticmethod
+    def _unless_too_large(measure: Callable[[], Figures]) -> Figures | None:
+        try:
+            return measure()
+        except Exception as error:
+            if not is_out_of_memory(error):
+                raise
+            return None  # each run will record its own status
 
 
-def _measure(setup: Setup, model: Any, device: str, calibrate: bool) -> Speed:
+def _named_methods(names: Sequence[str]) -> list[registry.Method]:
+    found: list[registry.Method] = []
+    for name in names:
+        with contextlib.suppress(UsageError):
+            found += registry.find_all([name])
+    return found
+
+
+def _measure(setup: Setup, model: Any, device: str) -> Speed:
     # At rate 0 a step costs the same, cannot diverge, and leaves the model fit for the next task.
-    method = registry.find("conmezo" if calibrate else "mezo")
-    trainer = Trainer(setup, build_problem(setup, device, model), method, {"lr": 0.0}, device)
+    problem = build_problem(setup, device, model)
+    trainer = Trainer(setup, problem, registry.find("conmezo"), {"lr": 0.0}, device)
     trainer.warm_up()
-    if not calibrate:
-        return Speed(trainer.seconds_per_example)
     trainer.step()  # the first also allocates the momentum
     start, seconds, steps = trainer.ledger.seconds, 0.0, 0
     while steps < _LEAST_STEPS or seconds < (

@@ -1,47 +1,155 @@
-"""Rough running times, for the plan and for the time left."""
+"""The time, memory and disk that a run will take, from the calibration."""
 
-import functools
-import json
-from statistics import fmean
+import math
+from typing import NamedTuple
 
 from zobench.harness.calibration import Calibration
-from zobench.registry import Method
-from zobench.training.batches import anchor_size
-from zobench.training.optimizers import take_toy_steps, toy_weights
+from zobench.harness.method_costs import Cycle, MethodCost, cycle_of
+from zobench.harness.task_costs import TaskCost
+from zobench.training.batches import BACKWARD_PASSES, anchor_size
 from zobench.training.run_spec import RunSpec
 
-_STEP_OVERHEAD = 2e-4  # seconds of Python per step; it matters only for the quadratic
+# Assumed, not measured.
+_STEP_OVERHEAD = 3e-5  # seconds in the loop; it matters only for the quadratic
+_RUN_OVERHEAD = 0.05  # seconds to claim a run, try its method on toy weights and store its result
+_DISK_BYTES_PER_SECOND = 5e8
+_RESULT_BYTES = 30_000
+
+_FREE = MethodCost(0.0, 0.0, 0, 0)
+
+
+class Step(NamedTuple):
+    seconds: float
+    forwards: float
 
 
 def estimate_seconds(spec: RunSpec, calibration: Calibration) -> float | None:
-    """Training and evaluation, from the speed of one forward pass."""
-    if (speed := calibration.speeds.get(spec.setup.task)) is None:
+    """All that a worker spends on a run, from loading the model to storing the result."""
+    model, task = calibration.model, calibration.tasks.get(spec.setup.task)
+    if why_too_large(spec, calibration):
+        return 0.0
+    if model is None or task is None:
         return None
-    info, suite, data = spec.info, spec.setup.suite, spec.setup.data
-    batch, anchor = (suite.batch_size, anchor_size(suite, len(data.train))) if data else (1, 1)
-    training = info.limit
-    if info.budget == "forwards":
-        training *= batch * speed.seconds_per_example + _STEP_OVERHEAD / 2
-    elif info.budget == "steps" and info.limit:
-        on_batch, on_anchor = _passes_per_step(spec.method, json.dumps(info.hyperparameters))
-        examples = on_batch * batch + on_anchor * anchor
-        training *= examples * speed.seconds_per_example + _STEP_OVERHEAD
-    evaluated = len(data.dev) + len(data.test) * (info.role == "run") if data else 1
-    evaluations = 1 + (suite.evaluations if info.limit else 0)
-    return training + evaluations * evaluated * speed.seconds_per_example
+    info, suite = spec.info, spec.setup.suite
+    method = calibration.methods.get(spec.method.name, _FREE)
+    steps, training = _training(spec, task, method)
+    if steps and info.budget != "wallclock":
+        training += max(method.first_step_seconds - method.step_seconds, 0)
+    warm_up = _step(spec, task, _FREE, (1, 0)).seconds
+    warm_up *= 1 if warm_up > 1 else 2
+    later = min(suite.evaluations, steps)
+    evaluation = task.dev_evaluation + task.test_evaluation * (info.role == "run")
+    selections = 1 + (later + 1) / 2 if later else 1  # if every other one is the best so far
+    working = training + (1 + later) * evaluation
+    checkpoints = min(
+        steps, working // suite.checkpoint_seconds if suite.checkpoint_seconds else steps
+    )
+    written = checkpoints * checkpoint_bytes(spec, calibration)
+    if suite.save:
+        written += (selections - 1) * (model.trainable_bytes + checkpoint_bytes(spec, calibration))
+    start = model.load_seconds + task.tokenise + warm_up + _RUN_OVERHEAD
+    return start + working + selections * model.checksum_seconds + written / _DISK_BYTES_PER_SECOND
 
 
-@functools.lru_cache(maxsize=256)
-def _passes_per_step(method: Method, hyperparameters: str) -> tuple[float, float]:
-    try:
-        steps = take_toy_steps(method, json.loads(hyperparameters), "fused", toy_weights())
-    except Exception:  # the run itself will record what is wrong with the method
-        return 2, 0
-    return fmean(calls[0] for _, calls in steps), fmean(calls[1] for _, calls in steps)
+def estimate_steps(spec: RunSpec, calibration: Calibration) -> float | None:
+    """How many steps the run's budget allows."""
+    if (task := calibration.tasks.get(spec.setup.task)) is None:
+        return None
+    return _training(spec, task, calibration.methods.get(spec.method.name, _FREE))[0]
+
+
+def _training(spec: RunSpec, task: TaskCost, method: MethodCost) -> tuple[float, float]:
+    """Steps and seconds. A run ends before the first step that would pass its limit."""
+    cycle = _cycle(spec)
+    first, other = (_step(spec, task, method, calls) for calls in (cycle.first, cycle.others))
+    opening, each = {
+        "steps": (1.0, 1.0),
+        "wallclock": (first.seconds, other.seconds),
+        "forwards": (max(first.forwards, 1e-9), max(other.forwards, 1e-9)),
+    }[spec.info.budget]
+    cycles, rest = divmod(spec.info.limit, opening + (cycle.length - 1) * each)
+    firsts, others = cycles, cycles * (cycle.length - 1)
+    if rest >= opening:
+        firsts, others = firsts + 1, others + math.floor((rest - opening) / each)
+    return firsts + others, firsts * first.seconds + others * other.seconds
+
+
+def _step(spec: RunSpec, task: TaskCost, method: MethodCost, calls: tuple[float, float]) -> Step:
+    suite, data = spec.setup.suite, spec.setup.data
+    rows, batch_size = (len(data.train), suite.batch_size) if data else (1, 1)
+    # An epoch's last batch may be short.
+    sizes = (rows / math.ceil(rows / batch_size), anchor_size(suite, rows))
+    examples = sum(count * size for count, size in zip(calls, sizes, strict=True))
+    collated = sum(size for count, size in zip(calls, sizes, strict=True) if count)
+    first_order = spec.method.first_order
+    seconds = examples * (task.backward_per_example if first_order else task.forward_per_example)
+    seconds += collated * task.collate_per_example + method.step_seconds + _STEP_OVERHEAD
+    return Step(seconds, examples * (1 + BACKWARD_PASSES * first_order) / batch_size)
+
+
+def _cycle(spec: RunSpec) -> Cycle:
+    return cycle_of(spec.method, spec.info.hyperparameters)
+
+
+def _state_bytes(spec: RunSpec, calibration: Calibration) -> int:
+    method = calibration.methods.get(spec.method.name, _FREE)
+    if not (spec.info.limit and method.toy_state_bytes):
+        return 0
+    return method.state_bytes * _cycle(spec).toy_state_bytes // method.toy_state_bytes
+
+
+def least_bytes(spec: RunSpec, calibration: Calibration) -> int:
+    """Weights, state and gradients: what no smaller batch can save."""
+    if (model := calibration.model) is None:
+        return 0
+    gradients = model.trainable_bytes if spec.method.first_order and spec.info.limit else 0
+    return model.model_bytes + _state_bytes(spec, calibration) + gradients
+
+
+def estimate_bytes(spec: RunSpec, calibration: Calibration) -> int | None:
+    """The run's peak memory, as its result will report it."""
+    if (task := calibration.tasks.get(spec.setup.task)) is None or calibration.model is None:
+        return None
+    cycle, passes = _cycle(spec), [task.evaluation_bytes, task.minibatch_bytes]
+    if cycle.first[1] or cycle.others[1]:
+        passes.append(task.anchor_bytes)
+    if spec.method.first_order:
+        passes.append(task.backward_bytes - calibration.model.trainable_bytes)
+    return least_bytes(spec, calibration) + max(passes)
+
+
+def why_too_large(spec: RunSpec, calibration: Calibration) -> str:
+    """Empty unless the run cannot fit on a worker, with a batch of any size."""
+    needed = least_bytes(spec, calibration)
+    if needed <= calibration.memory_capacity:
+        return ""
+    return (
+        f"{spec.method.name} needs {size(needed)} for weights and state, and the device has "
+        f"{size(calibration.memory_capacity)}."
+    )
+
+
+def checkpoint_bytes(spec: RunSpec, calibration: Calibration) -> int:
+    weights = calibration.model.trainable_bytes if calibration.model else 0
+    return weights + _state_bytes(spec, calibration)
+
+
+def kept_bytes(spec: RunSpec, calibration: Calibration) -> float:
+    """What stays on disk once the run has finished."""
+    cycle, steps = _cycle(spec), estimate_steps(spec, calibration) or 0
+    weights = calibration.model.trainable_bytes if calibration.model else 0
+    return _RESULT_BYTES + 4 * steps * sum(cycle.others) + weights * spec.setup.suite.save
 
 
 def duration(seconds: float) -> str:
-    for unit, size in (("days", 86400), ("h", 3600), ("min", 60)):
-        if seconds >= 2 * size:
-            return f"{seconds / size:.1f} {unit}"
+    for unit, length in (("days", 86400), ("h", 3600), ("min", 60)):
+        if seconds >= 2 * length:
+            return f"{seconds / length:.1f} {unit}"
     return f"{seconds:.0f} s" if seconds >= 10 else f"{seconds:.2g} s"
+
+
+def size(count: float) -> str:
+    for unit, scale in (("TB", 1e12), ("GB", 1e9), ("MB", 1e6)):
+        if count >= scale:
+            return f"{count / scale:.{0 if count >= 100 * scale else 1}f} {unit}"
+    return f"{count / 1e3:.0f} kB"

@@ -1,10 +1,27 @@
 """The plan that a command prints before it starts."""
 
+import logging
+import shutil
+from collections import Counter
+from pathlib import Path
+
 from zobench.executors.base import Executor
 from zobench.harness.calibration import Calibration
-from zobench.harness.estimate import duration
+from zobench.harness.estimate import (
+    checkpoint_bytes,
+    duration,
+    estimate_bytes,
+    kept_bytes,
+    size,
+    why_too_large,
+)
 from zobench.harness.experiment import Experiment
+from zobench.harness.method_costs import cycle_of
 from zobench.training.run_spec import RunSpec
+
+log = logging.getLogger(__name__)
+
+_INDENT = 18
 
 
 def grid_facts(
@@ -12,7 +29,11 @@ def grid_facts(
     estimates: dict[str, float | None],
     calibration: Calibration,
     executor: Executor,
+    out: Path | None = None,
 ) -> dict[str, str]:
+    """``estimates`` has the seconds of each run that is still to do, by its id."""
+    _warn_of_slow_workers(specs[0], calibration)
+    pending = [spec for spec in specs if spec.info.run_id in estimates]
     budget = specs[0].info.budget
     limits = {spec.info.task: spec.info.limit for spec in specs}
     shown = {t: duration(n) if budget == "wallclock" else f"{n:,.0f}" for t, n in limits.items()}
@@ -21,16 +42,93 @@ def grid_facts(
         if len(set(shown.values())) > 1
         else shown[specs[0].info.task]
     )
-    total = sum(seconds or 0 for seconds in estimates.values())
-    time_text = f"about {duration(total / (executor.workers or 1))}" + (
+    seconds = [each or 0 for each in estimates.values()]
+    time_text = f"about {duration(max([sum(seconds) / (executor.workers or 1), *seconds]))}" + (
         "" if executor.workers else " of one worker"
     )
-    return {
+    facts = {
         "budget": f"{budget}, {limit} a run",
         "runs": f"{len(specs)}, of which {len(specs) - len(estimates)} already done",
         "device": f"{calibration.device} ({calibration.hardware}), {executor.description}",
+        "kernels": calibration.backend,
+        "shortcuts": ", ".join(calibration.model.shortcuts) if calibration.model else "",
+        "slowed by": ", ".join(calibration.slowdowns),
         "estimated time": "unknown" if None in estimates.values() else time_text,
     }
+    fitting = [spec for spec in pending if not why_too_large(spec, calibration)]
+    if fitting and None not in estimates.values():
+        by_method: Counter[str] = Counter()
+        for spec in fitting:
+            by_method.update({spec.method.name: estimates[spec.info.run_id]})
+        facts["by method"] = _method_table(fitting, by_method, calibration)
+        facts["advice"] = _advice(fitting, by_method)
+        facts["disk"] = _disk(fitting, calibration, executor, out)
+    reasons = Counter(filter(None, (why_too_large(spec, calibration) for spec in pending)))
+    facts["cannot fit"] = "\n".join(
+        f"{reason} Its {count} run(s) will not be attempted." for reason, count in reasons.items()
+    )
+    return {name: text for name, text in facts.items() if text}
+
+
+def _warn_of_slow_workers(spec: RunSpec, calibration: Calibration) -> None:
+    suite = spec.setup.suite
+    if "GPU" in suite.summary and suite.device == "auto" and calibration.device == "cpu":
+        log.warning(
+            "The suite %s is meant for a GPU, and the workers have none, so it will run on the "
+            "CPU. Give --device cpu if you intend that, or try --suite laptop.",
+            suite.name,
+        )
+    if calibration.model and calibration.model.dropped_shortcuts:
+        log.warning(
+            "These shortcuts failed their check on this model, so forward passes are slower: %s.",
+            ", ".join(calibration.model.dropped_shortcuts),
+        )
+
+
+def _method_table(specs: list[RunSpec], seconds: Counter[str], calibration: Calibration) -> str:
+    width, total, lines = max(map(len, seconds)), seconds.total() or 1, []
+    for name, spent in seconds.items():
+        own = [spec for spec in specs if spec.method.name == name]
+        peak = max(estimate_bytes(spec, calibration) or 0 for spec in own)
+        tight = ", so batches will be split" if peak > calibration.memory_capacity else ""
+        share = f"{duration(spent):>9} {spent / total:>4.0%} of the time"
+        lines.append(f"{name:<{width}} {share}, {size(peak):>8} of memory{tight}")
+    return "\n".join(lines)
+
+
+def _advice(specs: list[RunSpec], seconds: Counter[str]) -> str:
+    ((name, most),) = seconds.most_common(1)
+    others = [other for other in seconds if other != name]
+    # Of two methods, one always takes more than half.
+    if not others or most <= seconds.total() * (0.5 if len(others) > 1 else 0.75):
+        return ""
+    spec = next(spec for spec in specs if spec.method.name == name)
+    options = ["--budget wallclock gives every method the same time"] * (
+        spec.info.budget != "wallclock"
+    )
+    if cycle_of(spec.method, spec.info.hyperparameters).first[1]:
+        smaller = 4 * spec.setup.suite.batch_size
+        options.append(f"--set anchor_size={smaller} makes its large batch smaller")
+    options.append(f"--methods {','.join(others)} leaves it out")
+    opening = f"{name} takes {most / seconds.total():.0%} of the time. Instead:"
+    return "\n".join([opening, *options])
+
+
+def _disk(
+    specs: list[RunSpec], calibration: Calibration, executor: Executor, out: Path | None
+) -> str:
+    kept = sum(kept_bytes(spec, calibration) for spec in specs)
+    # A checkpoint is replaced only once the next is whole.
+    largest = sorted(2 * checkpoint_bytes(spec, calibration) for spec in specs)
+    passing = sum(largest[-(executor.workers or 1) :])
+    text = f"{size(kept)} of results, and up to {size(passing)} of checkpoints"
+    text += "" if executor.workers else " for each running job"
+    if out is None:
+        return text
+    free = shutil.disk_usage(next(path for path in (out, *out.parents) if path.exists())).free
+    if free < kept + passing:
+        log.warning("The disk may fill up, which stops the grid. Choose an --out with more room.")
+    return f"{text}; {size(free)} is free"
 
 
 def plan_text(experiment: Experiment, facts: dict[str, str]) -> str:
@@ -44,4 +142,5 @@ def plan_text(experiment: Experiment, facts: dict[str, str]) -> str:
         **facts,
         "output": str(experiment.out),
     }
-    return "\n".join(["Plan", *(f"  {name + ':':<16}{text}" for name, text in lines.items())])
+    rows = [f"  {name}:".ljust(_INDENT) + text for name, text in lines.items()]
+    return "\n".join(["Plan", *(row.replace("\n", "\n" + " " * _INDENT) for row in rows)])

@@ -1,0 +1,147 @@
+"""Measuring the time and memory that a model takes on a task, whatever the method."""
+
+import dataclasses
+import time
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+import torch
+
+from zobench.tasks.example import Example
+from zobench.training import machine
+from zobench.training.batches import AdaptiveBatchSize, BatchOrder, is_out_of_memory
+from zobench.training.problem import Problem, build_problem
+from zobench.training.run_spec import Setup
+
+_FORWARD_SECONDS, _LEAST_BATCHES, _MOST_BATCHES = 0.2, 2, 16
+_BATCHES_SEARCHED = 1000  # for the one that needs most memory
+
+
+@dataclass(frozen=True)
+class TaskCost:
+    """Times are in seconds. Memory is in bytes, beyond the weights."""
+
+    tokenise: float
+    collate_per_example: float
+    forward_per_example: float
+    backward_per_example: float
+    """With its forward pass."""
+    dev_evaluation: float
+    test_evaluation: float
+    minibatch_bytes: int
+    anchor_bytes: int
+    backward_bytes: int
+    """With the gradients. 0 if it was not measured."""
+    evaluation_bytes: int
+
+
+def timed(work: Callable[[], Any], device: str) -> tuple[Any, float]:
+    machine.synchronise(device)
+    start = time.perf_counter()
+    result = work()
+    machine.synchronise(device)
+    return result, time.perf_counter() - start
+
+
+def measure_task(setup: Setup, model: Any, device: str, backward: bool) -> TaskCost:
+    """From a few batches, scaled by the length of the text in the others."""
+    suite, data = setup.suite, setup.data
+    problem, tokenise = timed(partial(build_problem, setup, device, model), device)
+    lengths = np.array([_length(example) for example in data.train] if data else [1])
+    order = BatchOrder(problem.train_size, suite, setup.seed)
+    split = AdaptiveBatchSize(min(suite.micro_batch_size or suite.batch_size, suite.batch_size))
+
+    @torch.no_grad()
+    def forward(rows: Sequence[int], size: int) -> tuple[float, float]:
+        batch, collating = timed(partial(problem.batch, rows, size), device)
+        return collating, timed(partial(problem.loss, batch), device)[1]
+
+    # The first pass also pays for what libraries set up on first use.
+    split.attempt(partial(forward, order.minibatch(0)[:1]))
+    searched = map(order.minibatch, range(min(suite.steps, _BATCHES_SEARCHED)))
+    heaviest = max(searched, key=lambda rows: lengths[rows].sum())
+    longest = lengths.argsort()[-split.size :].tolist()
+    minibatch_bytes, anchor_bytes = (
+        _peak(partial(split.attempt, partial(forward, rows)), device)[1]
+        for rows in (heaviest, longest)
+    )
+
+    seconds, examples = np.zeros(2), 0.0
+    for step in range(min(_MOST_BATCHES, problem.train_size // suite.batch_size + 1)):
+        rows = order.minibatch(step)
+        seconds += split.attempt(partial(forward, rows))
+        examples += lengths[rows].sum() / lengths.mean()
+        if step + 1 >= _LEAST_BATCHES and seconds.sum() > _FORWARD_SECONDS:
+            break
+    collate, loss = (seconds / examples).tolist()
+
+    gradient, backward_bytes = 3 * loss, 0
+    if backward and (found := _backward(problem, heaviest, split.size, device)):
+        gradient, backward_bytes = found[0] * lengths.mean() / lengths[heaviest].sum(), found[1]
+    (dev, dev_bytes), (test, test_bytes) = (
+        _evaluation(setup, model, device, name) for name in ("dev", "test")
+    )
+    return TaskCost(
+        tokenise=tokenise,
+        collate_per_example=collate,
+        forward_per_example=loss,
+        backward_per_example=float(gradient),
+        dev_evaluation=dev,
+        test_evaluation=test,
+        minibatch_bytes=minibatch_bytes,
+        anchor_bytes=anchor_bytes,
+        backward_bytes=backward_bytes,
+        evaluation_bytes=max(dev_bytes, test_bytes),
+    )
+
+
+def _peak(work: Callable[[], Any], device: str) -> tuple[float, int]:
+    """The seconds that ``work`` takes, and the memory that it adds at most."""
+    meter = machine.PeakMemory(device)
+    before = meter.read()
+    return timed(work, device)[1], meter.read() - before
+
+
+def _backward(
+    problem: Problem, rows: Sequence[int], size: int, device: str
+) -> tuple[float, int] | None:
+    try:
+        return _peak(partial(problem.backward, problem.batch(rows, size)), device)
+    except Exception as error:
+        if not is_out_of_memory(error):
+            raise
+        return None
+    finally:
+        for parameter in problem.parameters.values():
+            parameter.grad = None
+
+
+def _evaluation(setup: Setup, model: Any, device: str, name: str) -> tuple[float, int]:
+    """One evaluation on the split ``name``, with whatever it generates."""
+    data, size = setup.data, AdaptiveBatchSize(setup.suite.eval_batch_size)
+    if data is None or not getattr(data, name):
+        return 0.0, 0
+    rows = sorted(getattr(data, name), key=_length)
+    batches = [tuple(rows[start : start + size.size]) for start in range(0, len(rows), size.size)]
+    lengths = [sum(map(_length, batch)) for batch in batches]
+    # The last batch has the longest rows, but may have few of them.
+    last, seconds, peak = len(batches) - 1, {}, 0
+    for index in {0, last // 2, len(rows) // size.size - 1 if last else 0, last}:
+        splits: dict[str, Any] = {"dev": (), "test": (), name: batches[index]}
+        part = dataclasses.replace(data, train=data.train[:1], **splits)
+        problem = build_problem(dataclasses.replace(setup, data=part), device, model)
+        taken, held = _peak(partial(size.attempt, partial(_evaluate, problem)), device)
+        seconds[lengths[index]], peak = taken, max(peak, held)
+    known = sorted(seconds)
+    return float(np.interp(lengths, known, [seconds[length] for length in known]).sum()), peak
+
+
+def _evaluate(problem: Problem, size: int) -> None:
+    problem.evaluate(size, True)
+
+
+def _length(example: Example) -> int:
+    return 1 + len(example.prompt)

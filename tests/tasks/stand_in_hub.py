@@ -1,20 +1,27 @@
-"""Just enough of the Hub's HTTP interface for ``datasets`` to load from, on loopback."""
+"""Just enough of the Hub's HTTP interface for its clients to load from, on loopback."""
 
 import hashlib
 import json
 import re
-from http.server import BaseHTTPRequestHandler
+import threading
+from contextlib import contextmanager
+from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 from urllib.parse import parse_qs, unquote, urlsplit
 
-_ROUTE = re.compile(r"/(?:api/)?datasets/([^/]+/[^/]+)(?:/([\w-]+)/([^/]+)/?(.*))?")
+_ROUTE = re.compile(r"/(?:api/)?(?:datasets/|models/)?([^/]+/[^/]+)(?:/([\w-]+)/([^/]+)/?(.*))?")
 
 
-def handler(repositories):
-    """``repositories`` maps (id, revision) to the content of each file by its path."""
+def handler(repositories, fault=lambda path: None):
+    """``repositories`` maps (id, revision) to the content of each file by its path.
+
+    ``fault`` sees the path of each request first, and may return a status and headers to send.
+    """
 
     class Handler(BaseHTTPRequestHandler):
         def answer(self):
             request = self.rfile.read(int(self.headers.get("Content-Length", 0))).decode()
+            if failure := fault(self.path):
+                return self.reply(failure[0], b"", headers=failure[1])
             route = _ROUTE.fullmatch(urlsplit(self.path).path)
             if not route:
                 return self.reply(200, b"")
@@ -46,8 +53,10 @@ def handler(repositories):
                 body = {"id": name, "sha": commit, "siblings": [{"rfilename": f} for f in files]}
             self.reply(200, json.dumps(body).encode())
 
-        def reply(self, status, body, commit="", error=""):
+        def reply(self, status, body, commit="", error="", headers=()):
             self.send_response(status)
+            for name, value in dict(headers).items():
+                self.send_header(name, value)
             self.send_header("Content-Length", str(len(body)))
             self.send_header("ETag", f'"{hashlib.sha1(body).hexdigest()}"')
             self.send_header("X-Repo-Commit", commit)
@@ -62,3 +71,11 @@ def handler(repositories):
         do_GET = do_HEAD = do_POST = answer
 
     return Handler
+
+
+@contextmanager
+def serving(*content):
+    with ThreadingHTTPServer(("127.0.0.1", 0), handler(*content)) as server:
+        threading.Thread(target=server.serve_forever, args=(0.01,), daemon=True).start()
+        yield f"http://127.0.0.1:{server.server_port}"
+        server.shutdown()

@@ -1,21 +1,20 @@
 """The real ``datasets`` and Hub clients, against servers on loopback."""
 
 import json
+import math
 import os
 import socket
 import subprocess
 import sys
-import threading
 import time
 from contextlib import contextmanager
-from http.server import ThreadingHTTPServer
 from pathlib import Path
 
 import pandas as pd
 import pytest
 from huggingface_hub import close_session, constants
 
-from tests.tasks.stand_in_hub import handler
+from tests.tasks.stand_in_hub import serving
 from zobench import hub
 from zobench.errors import UsageError
 
@@ -109,14 +108,6 @@ def repositories():
 
 
 @contextmanager
-def serving(content):
-    with ThreadingHTTPServer(("127.0.0.1", 0), handler(content)) as server:
-        threading.Thread(target=server.serve_forever, args=(0.01,), daemon=True).start()
-        yield f"http://127.0.0.1:{server.server_port}"
-        server.shutdown()
-
-
-@contextmanager
 def never_answering():
     with socket.create_server(("127.0.0.1", 0)) as listener:
         yield f"http://127.0.0.1:{listener.getsockname()[1]}"
@@ -130,6 +121,7 @@ def load(endpoint, home, timeout):
     environment = {k: v for k, v in os.environ.items() if not is_network_setting(k)} | {
         "HF_ENDPOINT": endpoint,
         "HF_HOME": str(home),
+        "HF_HUB_ETAG_TIMEOUT": str(math.ceil(timeout)),
         "HF_UPDATE_DOWNLOAD_COUNTS": "0",
         "HF_HUB_DISABLE_TELEMETRY": "1",
     }
@@ -169,6 +161,7 @@ def test_the_cache_serves_when_the_hub_never_answers(online, home):
         offline = load(endpoint, home, timeout=0.3)
     for name in ("trec", "snli", "boolq", "squad", "sst2"):
         assert offline[name] == online[name]
+    assert offline["fallback"]["fingerprint"] == online["fallback"]["fingerprint"]
     assert all(word in offline["missing"] for word in ("drop", "--model", "--data-dir", "quick"))
     assert offline["seconds"] < 30  # the libraries would wait 10 for each of the eight
 
@@ -184,7 +177,7 @@ def point_at(monkeypatch):
             monkeypatch.setenv(name, value)
         monkeypatch.setenv("HF_HUB_DISABLE_TELEMETRY", "1")
         monkeypatch.setattr(constants, "HF_HUB_OFFLINE", False)
-        monkeypatch.setattr(hub, "_failures", {})
+        monkeypatch.setattr(hub, "_answers", {})
         close_session()
 
     yield point
@@ -192,7 +185,7 @@ def point_at(monkeypatch):
 
 
 def test_a_silent_hub_is_waited_for_once(point_at, monkeypatch):
-    monkeypatch.setattr(hub, "TIMEOUT_SECONDS", 0.3)
+    monkeypatch.setattr(constants, "HF_HUB_ETAG_TIMEOUT", 0.1)
     with never_answering() as endpoint:
         point_at(endpoint.replace("//", "//user:secret@"))
         start = time.monotonic()

@@ -1,28 +1,43 @@
 """Fetching from the Hugging Face Hub just those files of a model that are needed."""
 
-import contextlib
+import logging
 from pathlib import Path
 
-from huggingface_hub import HfApi, errors, hf_hub_download, try_to_load_from_cache
+from huggingface_hub import HfApi, constants, errors, hf_hub_download
 
+from zobench import hub
 from zobench.errors import UsageError, ZobenchError
-from zobench.hub import require_hub, unreachable
 from zobench.models import files
 from zobench.models.kinds import require_kind
+from zobench.models.snapshots import complete_snapshots
 from zobench.tasks.example import Kind
+
+log = logging.getLogger(__name__)
 
 
 def fetch(hub_id: str, kind: Kind) -> Path:
     """The model's folder in the Hub cache. A complete cached copy is used without the network."""
-    cached = try_to_load_from_cache(hub_id, files.CONFIG)
-    if isinstance(cached, str):
-        with contextlib.suppress(UsageError):
-            files.checkpoint_files(Path(cached).parent)
-            return Path(cached).parent
+    snapshots = complete_snapshots(hub_id)
+    # Another branch may hold other weights. A commit without one was main's, or was asked for.
+    cached = [
+        folder for folder, branches in snapshots.items() if "main" in branches or not branches
+    ]
     what = f"the model {hub_id}"
-    require_hub(what)
+    if not cached:
+        try:
+            hub.require_hub(what)
+        except hub.HubError:
+            if not (cached := list(snapshots)):
+                raise
+    if cached:
+        if "main" not in (branches := snapshots[cached[0]]):
+            revision = min(branches, default=cached[0].name[:8])
+            log.warning(
+                "Using the cached revision %s of %s, which may not be main.", revision, hub_id
+            )
+        return cached[0]
     try:
-        return _download(hub_id, kind)
+        return hub.patiently(what, lambda: _download(hub_id, kind))
     except ZobenchError:
         raise
     except errors.GatedRepoError:
@@ -35,11 +50,14 @@ def fetch(hub_id: str, kind: Kind) -> Path:
             "for a private model, run `hf auth login`."
         ) from None
     except Exception as error:  # each HTTP client and transfer back end has errors of its own
-        raise UsageError(f"{unreachable(what)} (The download failed with: {error})") from error
+        raise UsageError(
+            f"Cannot download {what} into {hub.cache_home()}: {error} Try again, or give "
+            "--model FOLDER."
+        ) from error
 
 
 def _download(hub_id: str, kind: Kind) -> Path:
-    listing = HfApi().model_info(hub_id, timeout=10)
+    listing = HfApi().model_info(hub_id, timeout=constants.HF_HUB_ETAG_TIMEOUT)
     names = {sibling.rfilename for sibling in listing.siblings or ()}
     entry = files.weight_entry(names)
     if entry is None or files.CONFIG not in names:

@@ -8,6 +8,7 @@ from pathlib import Path
 from zobench.errors import UsageError
 from zobench.models import files
 from zobench.models.kinds import require_kind
+from zobench.models.snapshots import identifying_files
 from zobench.tasks.example import Kind
 
 POCKET = Path(__file__).with_name("pocket")
@@ -48,4 +49,5 @@ def locate(name: str, kind: Kind) -> ModelSource:
     config = files.read_json(folder / files.CONFIG)
     require_kind(name, config, kind)
     weight_count = files.count_weights(weights, config)
-    return ModelSource(folder, name, files.fingerprint(supporting + weights), weight_count)
+    fingerprint = files.fingerprint(identifying_files(folder, supporting + weights, kind))
+    return ModelSource(folder, name, fingerprint, weight_count)

@@ -1,37 +1,49 @@
-"""Data sets from the Hugging Face Hub, or from its cache when the Hub cannot be reached."""
+"""Data sets from the Hugging Face Hub, or from its cache when the Hub does not answer at once."""
 
+import contextlib
+import logging
 from collections.abc import Iterator
-from contextlib import contextmanager, nullcontext
+from pathlib import Path
 from typing import Any
+from urllib.parse import quote
 
+from zobench import hub
 from zobench.errors import UsageError, unknown
-from zobench.hub import hub_is_reachable, unreachable
 from zobench.tasks.readers.arrow import read_arrow
 from zobench.tasks.readers.table import Table, Wanted
 from zobench.tasks.spec import DataSpec
 
+log = logging.getLogger(__name__)
+
 
 def read_hub(data: DataSpec, wanted: Wanted) -> tuple[Table, Table]:
-    """The train and held-out splits of the data set, or of the first fallback that loads."""
-    online = hub_is_reachable()
+    """The train and held-out splits of the data set, or of a fallback if it is gone for good."""
     failures: list[str] = []
     choice: DataSpec | None = data
     while choice:
         try:
-            splits = _load(choice, online)
+            splits = _load(choice)
             train = _read_split(splits, choice, choice.train or "train", wanted)
             held_out = _read_split(splits, choice, choice.validation or "validation", wanted)
+        except hub.HubError:
+            # Other rows would make other results, so an outage is no reason to take them.
+            if not (choice.fallback and (hub.is_offline() or _mark_of_absence(choice).exists())):
+                raise
+            failures.append(f"{_title(choice)} (it is not cached)")
         except Exception as error:  # datasets raises a dozen unrelated types
             if isinstance(error, UsageError) and not choice.fallback:
                 raise
             failures.append(f"{_title(choice)} ({str(error).strip() or type(error).__name__})")
-            choice = choice.fallback
-            continue
-        if failures:
-            train.warnings.append(f"Using {_title(choice)}: could not load {failures[0]}.")
-        return train, held_out
-    if not online:
-        raise unreachable(f"the data set {_title(data)}")
+            if not (choice.fallback and _is_lasting(error)):
+                break
+            with contextlib.suppress(OSError):
+                _mark_of_absence(choice).parent.mkdir(parents=True, exist_ok=True)
+                _mark_of_absence(choice).touch()
+        else:
+            if failures:
+                train.warnings.append(f"Using {_title(choice)}: could not load {failures[0]}.")
+            return train, held_out
+        choice = choice.fallback
     raise UsageError(
         f"Cannot load the data set {' or '.join(failures)}. Check data.hub, data.config and "
         "data.revision, log in with 'hf auth login' if it is private, or use --data-dir FOLDER."
@@ -42,14 +54,62 @@ def _title(data: DataSpec) -> str:
     return f"{data.hub} [{data.config}]" if data.config else str(data.hub)
 
 
-def _load(data: DataSpec, online: bool) -> Any:
+def _is_lasting(error: Exception) -> bool:
+    """Whether the Hub said that it has no such data, or none that can be read."""
+    from datasets.data_files import EmptyDatasetError
+    from datasets.exceptions import DataFilesNotFoundError, DatasetNotFoundError
+
+    kinds = (UsageError, DatasetNotFoundError, DataFilesNotFoundError, EmptyDatasetError)
+    return isinstance(error, kinds) or str(error).startswith(("Dataset scripts", "BuilderConfig"))
+
+
+def _mark_of_absence(data: DataSpec) -> Path:
+    """Tells a node without a network that the fallback was taken where there was one."""
+    from datasets import config
+
+    name = quote(f"{_title(data)} {data.revision or 'main'}", safe="")
+    return Path(config.HF_DATASETS_CACHE, ".zobench-absent", name)
+
+
+def _load(data: DataSpec) -> Any:
     import datasets
 
-    with nullcontext() if online else _cache_only():
-        return datasets.load_dataset(data.hub, data.config, revision=data.revision)
+    what = f"the data set {_title(data)}"
+    if not hub.hub_is_reachable():
+        if (cached := _cached(data)) is not None:
+            return cached
+        hub.require_hub(what)
+    return hub.patiently(
+        what, lambda: datasets.load_dataset(data.hub, data.config, revision=data.revision)
+    )
 
 
-@contextmanager
+def _cached(data: DataSpec) -> Any:
+    """What ``datasets`` has prepared before, or else the files that ``hf download`` left."""
+    import datasets
+    from huggingface_hub import snapshot_download
+
+    with _cache_only():
+        with contextlib.suppress(Exception):
+            return datasets.load_dataset(data.hub, data.config, revision=data.revision)
+        with contextlib.suppress(Exception):
+            # This refuses a snapshot that lacks a file of its stored listing.
+            snapshot = Path(
+                snapshot_download(
+                    str(data.hub),
+                    repo_type="dataset",
+                    revision=data.revision,
+                    local_files_only=True,
+                )
+            )
+            splits = datasets.load_dataset(str(snapshot), data.config)
+            if not (snapshot.parents[1] / "trees" / f"{snapshot.name}.json").exists():
+                log.warning("Using %s, without a way to tell that it is complete.", snapshot)
+            return splits
+    return None
+
+
+@contextlib.contextmanager
 def _cache_only() -> Iterator[None]:
     """``load_dataset`` has no argument for this, and reads the environment only on import."""
     from datasets import config

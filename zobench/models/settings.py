@@ -1,7 +1,8 @@
 """How a model is to be loaded and which of its weights are trained."""
 
-from dataclasses import dataclass
-from typing import Literal, get_args
+from collections.abc import Mapping
+from dataclasses import dataclass, fields
+from typing import Any, Literal, Self, get_args
 
 from zobench.errors import UsageError, unknown
 from zobench.tasks.example import Kind
@@ -29,6 +30,12 @@ class ModelSettings:
     lora_targets: tuple[str, ...] = ()
     """The names of the modules to adapt. Empty is peft's default for the architecture."""
     trust_remote_code: bool = False
+
+    @classmethod
+    def from_stored(cls, config: Mapping[str, Any], **changes: Any) -> Self:
+        """As a stored run loaded its model. Keys that it lacks keep their defaults."""
+        known = {field.name: config[field.name] for field in fields(cls) if field.name in config}
+        return cls(**known | changes)
 
     def __post_init__(self) -> None:
         for what, value, choices in (

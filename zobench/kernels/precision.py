@@ -1,0 +1,50 @@
+"""How torch multiplies float32 matrices, which GPU images and other libraries also set."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from typing import Any, Literal
+
+import torch
+
+Matmul = Literal["float32", "tf32"]
+
+
+def set_matmul(matmul: Matmul) -> None:
+    """Set the precision for the whole process, whatever the environment asked for."""
+    # The older calls keep both of torch's interfaces in step. It refuses to read a mixture.
+    torch.set_float32_matmul_precision("high" if matmul == "tf32" else "highest")
+    torch.backends.cudnn.allow_tf32 = matmul == "tf32"
+    for switch in _switches():
+        switch.fp32_precision = "tf32" if matmul == "tf32" else "ieee"
+
+
+@contextmanager
+def true_float32() -> Iterator[None]:
+    """For a comparison whose tolerance is float32's rounding. The settings are put back."""
+    products, convolutions = "highest", True
+    with suppress(RuntimeError):
+        products = torch.get_float32_matmul_precision()
+    with suppress(RuntimeError):
+        convolutions = torch.backends.cudnn.allow_tf32
+    saved = [(switch, switch.fp32_precision) for switch in _switches()]
+    set_matmul("float32")
+    try:
+        yield
+    finally:
+        torch.set_float32_matmul_precision(products)
+        torch.backends.cudnn.allow_tf32 = convolutions
+        for switch, value in saved:
+            switch.fp32_precision = value
+
+
+def measured_matmul(device: torch.device) -> Matmul:
+    """What a product on ``device`` does now. Drivers have switches that torch does not see."""
+    # TF32 keeps ten bits, and a small product might not reach the tensor cores.
+    values = torch.full((256, 256), 1 + 2**-16, dtype=torch.float32, device=device)
+    product = torch.nn.functional.linear(values, torch.eye(256, dtype=values.dtype, device=device))
+    return "float32" if torch.equal(product, values) else "tf32"
+
+
+def _switches() -> tuple[Any, ...]:
+    backends: Any = torch.backends
+    return backends.cuda.matmul, backends.cudnn.conv, backends.cudnn.rnn, backends.mkldnn.matmul

@@ -5,13 +5,14 @@ import math
 from collections.abc import Callable, Hashable, Iterable
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, Literal, TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 
+from zobench.results.measure import Measure
 from zobench.results.schema import NAN, Evaluation, RunInfo
 
-Score = Literal["best", "final"]
+BUDGET_COLUMNS = {"steps": "step", "forwards": "forwards", "wallclock": "train_seconds"}
 Item = TypeVar("Item")
 Key = TypeVar("Key", bound=Hashable)
 
@@ -25,10 +26,6 @@ class Run:
     @property
     def is_objective(self) -> bool:
         return self.info.metric == "objective"
-
-    @property
-    def result_column(self) -> str:
-        return "dev_loss" if self.is_objective else "test_score"
 
     @property
     def broke_down(self) -> bool:
@@ -48,18 +45,19 @@ class Run:
         values = self.curve[column][self.curve["selected"]]
         return float(values[0]) if len(values) else NAN
 
-    def zero_shot(self) -> float:
-        values = self.curve[self.result_column][self.curve["step"] == 0]
+    def zero_shot(self, column: str) -> float:
+        values = self.curve[column][self.curve["step"] == 0]
         return float(values[0]) if len(values) else NAN
 
-    def result(self, score: Score) -> float:
+    def result(self, measure: Measure) -> float:
         """The figure that enters a mean, or NaN when the run has none."""
+        scale = measure.scale(self.is_objective)
         if self.broke_down:
             # Any milder stand-in could beat what the run would have scored had it gone on.
-            return math.inf if self.is_objective else 0.0
+            return 0.0 if scale.is_score else math.inf
         if self.info.status != "done":
             return NAN
-        return (self.selected if score == "best" else self.last)(self.result_column)
+        return (self.selected if measure.score == "best" else self.last)(scale.column)
 
     def diagnostic(self, name: str) -> np.ndarray:
         """Its value at each evaluation, NaN where it was not measured."""

@@ -5,7 +5,7 @@ import math
 from collections.abc import Iterable
 from dataclasses import dataclass
 from statistics import fmean
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, cast
 
 from zobench.results.run import Run, group_by, one_per_seed
 from zobench.results.schema import NAN
@@ -39,11 +39,20 @@ class Trial:
         values = [run.selected(column) if run.info.status == "done" else NAN for run in self.runs]
         return fmean(values) if all(map(math.isfinite, values)) else NAN
 
-    def order(self) -> tuple[float, float, tuple[str, str]]:
+    @property
+    def improved(self) -> bool:
+        """Whether it finished, with a lower dev loss than it began with."""
+        return math.isfinite(self.value) and not self._mean("dev_loss") >= fmean(
+            run.zero_shot("dev_loss") for run in self.runs
+        )
+
+    def order(self) -> tuple[int, float, float, tuple[str, str]]:
+        # A mean over more seeds outranks one over fewer, which is likelier to be luck.
+        seeds = len(self.runs) if math.isfinite(self.value) else 0
         # Rounded, so that equal counts of right answers tie however they fall on the seeds.
         first = -round(self.value, 12) if self.select_by == "dev_score" else self.value
         second = self._mean("dev_loss")
-        return _nan_last(first), _nan_last(second), self.runs[0].variant
+        return -seeds, _nan_last(first), _nan_last(second), self.runs[0].variant
 
 
 def ranked(runs: Iterable[Run]) -> dict[tuple[str, str], list[Trial]]:
@@ -59,11 +68,25 @@ def ranked(runs: Iterable[Run]) -> dict[tuple[str, str], list[Trial]]:
     }
 
 
+def edges(trials: list[Trial]) -> dict[str, int]:
+    """The searched numbers that are the least (-1) or greatest (1) tried in the first trial."""
+    found = {}
+    for name, value in trials[0].hyperparameters.items():
+        tried = [trial.hyperparameters.get(name) for trial in trials]
+        if all(isinstance(each, int | float) for each in tried):
+            values = set(cast(list[float], tried))
+            # A choice between two or three options has no inside worth speaking of.
+            is_range = len(values) > (1 if name.endswith("lr") else 3)
+            if is_range and value in (min(values), max(values)):
+                found[name] = 1 if value == max(values) else -1
+    return found
+
+
 def rank_trials(frame: "pd.DataFrame") -> "pd.DataFrame":
     """Rank the settings of each task and method in the frame of one tuning run. Rank 1 wins.
 
     ``value`` is the mean over seeds of the selected dev figure. It is NaN, and the setting ranks
-    last, when a seed diverged, ran out of memory or failed.
+    last, when a seed diverged, ran out of memory or failed. Settings with more seeds rank first.
     """
     import pandas as pd
 

@@ -4,17 +4,10 @@ import math
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
+from zobench.results.measure import ABSENT
 from zobench.results.run import canonical
 
-ABSENT = "–"
-
-
-def figure(value: float, objective: bool, signed: bool = False) -> str:
-    """A score in percent, or an objective in scientific notation."""
-    if not math.isfinite(value):
-        return ABSENT
-    sign = "+" if signed else ""
-    return f"{value:{sign}.2e}" if objective else f"{100 * value:{sign}z.1f}"
+BUDGET_UNITS = {"steps": "steps", "forwards": "forwards", "wallclock": "s of wall-clock"}
 
 
 def amount(value: float) -> str:
@@ -22,6 +15,20 @@ def amount(value: float) -> str:
     if not math.isfinite(value):
         return ABSENT
     return f"{value:,.0f}" if value >= 100 else f"{value:.3g}"
+
+
+def span(values: Iterable[float]) -> str:
+    """The least and the greatest, or the only one."""
+    ordered = sorted(values)
+    return " to ".join(dict.fromkeys(map(amount, (ordered[0], ordered[-1]))))
+
+
+def sample_sizes(by_task: Mapping[str, Sequence[tuple[int, int, int]]]) -> str:
+    """Each task's train, dev and test rows, given those of its seeds."""
+    spelled = {task: "/".join(map(span, zip(*s, strict=True))) for task, s in by_task.items()}
+    if len(set(spelled.values())) == 1:
+        return next(iter(spelled.values()))
+    return "; ".join(f"{task} {sizes}" for task, sizes in spelled.items())
 
 
 def count(number: int, noun: str) -> str:

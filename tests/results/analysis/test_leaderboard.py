@@ -34,15 +34,32 @@ def test_best_is_the_row_selected_on_dev_not_the_best_test_score(tmp_path):
     assert "Too few seeds" in prose(tmp_path)
 
 
-def test_ties_use_paired_seeds_and_first_order_rows_never_win(tmp_path):
-    write_scores(tmp_path, "lozo", [0.61, 0.72, 0.81])
-    write_scores(tmp_path, "mezo", [0.59, 0.701, 0.789])  # Behind on every seed by as much.
-    write_scores(tmp_path, "conmezo", [0.63, 0.68, 0.80])
-    write_scores(tmp_path, "hizoo", [0.6, 0.7, "diverged"])
-    write_scores(tmp_path, "adamw", [0.9, 0.9, 0.9], first_order=True)
+def test_verdicts_use_paired_seeds_and_first_order_rows_never_win(tmp_path):
+    # The seeds differ by far more than the methods do.
+    lozo = [0.61, 0.72, 0.81, 0.55, 0.66, 0.9, 0.7]
+    wobble = [1, -1, 0, 1, -1, 0, 0]
+    for method, gap, size in (("lozo", 0, 0), ("mezo", 0.02, 1e-3), ("fzoo", 1e-4, 1e-3)):
+        scores = [score - gap + size * w for score, w in zip(lozo, wobble, strict=True)]
+        write_scores(tmp_path, method, scores)
+    write_scores(tmp_path, "conmezo", [0.63, 0.69, 0.80, 0.56, 0.65, 0.88, 0.7])
+    write_scores(tmp_path, "adamw", [0.95] * 7, first_order=True)
     found = cells(tmp_path)
     assert [label for (label, _), cell in found.items() if cell["best"]] == ["lozo"]
-    assert [label for (label, _), cell in found.items() if cell["tied_with_best"]] == ["conmezo"]
+    assert {label: (c["verdict"], c["tied_with_best"]) for (label, _), c in found.items()} == {
+        "lozo": ("best", True),
+        "fzoo": ("level", True),
+        "conmezo": ("undecided", True),
+        "mezo": ("behind", False),
+        "adamw": (None, False),
+        "zero-shot": (None, False),
+    }
+    more = f"{found['conmezo', 'sst2']['more_seeds']:.0f}"
+    assert (
+        "Verdict on sst2: lozo has the best mean. Behind: mezo. Level, within 1 point: fzoo. "
+        f"Undecided: conmezo (about {more} more seeds would settle it)."
+    ) in prose(tmp_path)
+    assert all(f" {mark} |" in prose(tmp_path) for mark in ("▼", "≈", f"?+{more}"))
+    assert cells(tmp_path, margin=0.01)["fzoo", "sst2"]["verdict"] == "undecided"
     assert found["lozo", "sst2"]["difference"] == pytest.approx(0.02)
     assert "adamw (first-order)" in prose(tmp_path)
 
@@ -71,7 +88,7 @@ def test_failed_and_missing_cells_are_shown_and_not_averaged(tmp_path):
     write_scores(tmp_path, "hizoo", ["failed"], "trec", error="Killed\nmore", hardware="")
     text = prose(tmp_path)
     assert "| lozo | **90.0 ± 0.0 (n=2)** | missing | incomplete |" in text
-    assert "| hizoo | 40.0 ± 56.6 (1 failed, 1 oom) | 1 failed | incomplete |" in text
+    assert "| hizoo | 40.0 ± 56.6 ?+2 (1 failed, 1 oom) | 1 failed | incomplete |" in text
     assert "Killed" in text and text.index("| mezo") < text.index("| lozo")
     assert cells(tmp_path)["lozo", "average"]["mean"] is None
 
@@ -185,15 +202,15 @@ def test_the_objective_speed_up_waits_for_an_evaluation(tmp_path):
     assert (cell["mean"], cell["best"], cell["reach"]) == (None, False, "diverged")
 
 
-def test_seeds_evaluated_at_different_steps_get_no_early_credit(tmp_path):
+def test_seeds_evaluated_at_different_steps_are_lined_up_by_evaluation(tmp_path):
     timed = {"budget": "wallclock", "limit": 1}
     write_run(tmp_path, info(**timed), curve([0.5, 0.6, 0.7, 0.7], [0, 40, 80, 120]))
     write_run(tmp_path, info("lozo", **timed), curve([0.5, 0.8, 0.8], [0, 10, 50]))
     write_run(tmp_path, info("lozo", seed=2, **timed), curve([0.5, 0.7, 0.8], [0, 20, 60]))
     found = cells(tmp_path)
-    # At step 10 the mean is (0.8 + 0.5) / 2. MeZO itself was at its final score by step 80.
-    assert found["lozo", "sst2"]["steps_to_reach"] == 20
-    assert found["lozo", "sst2"]["speedup_forwards"] == 4
+    # Both seeds ran 10 steps by their first evaluation. MeZO was at its final score by step 80.
+    assert found["lozo", "sst2"]["steps_to_reach"] == 10
+    assert found["lozo", "sst2"]["speedup_forwards"] == 8
     assert found["mezo", "sst2"]["speedup_seconds"] == 1
 
 
@@ -205,3 +222,73 @@ def test_no_speed_up_over_a_mezo_that_got_nowhere(tmp_path, mezo, reason):
     write_scores(tmp_path, "conmezo", [0.9])
     assert cells(tmp_path)["conmezo", "sst2"]["speedup_steps"] is None
     assert reason in prose(tmp_path)
+
+
+def test_a_cost_to_reach_is_one_that_most_seeds_ran_and_has_an_interval(tmp_path):
+    timed = {"budget": "wallclock", "limit": 1}
+    for seed, (pace, last) in enumerate([(10, 0.7), (11, 0.71), (50, 0.9), (9, 0.69), (10, 0.7)]):
+        write_run(tmp_path, info(seed=seed, **timed), curve([0.5, 0.6, 0.72], [0, 50, 100]))
+        ours = curve([0.5, 0.6, last], [0, pace, 2 * pace])
+        write_run(tmp_path, info("lozo", seed=seed, **timed), ours)
+    lozo = cells(tmp_path)["lozo", "sst2"]
+    assert (lozo["steps_to_reach"], lozo["speedup_steps"]) == (20, 5)
+    # Without its lucky seed it does not get there.
+    assert (lozo["steps_to_reach_low"], lozo["steps_to_reach_high"]) == (10, None)
+    assert lozo["speedup_steps_low"] == 0 and "20 [10, never] (5.00×)" in prose(tmp_path)
+
+
+def write_losses(out, method, losses, **fields):
+    for seed, loss in enumerate(losses):
+        rows = [*curve([0.5], test_loss=2.0, best=1), *curve([0.6], [100], test_loss=loss)]
+        status = "diverged" if math.isnan(loss) else "done"
+        write_run(out, info(method, seed=seed, status=status, **fields), rows)
+
+
+def test_loss_decides_what_equal_scores_cannot(tmp_path):
+    write_losses(tmp_path, "mezo", [0.91, 0.82, 0.93, 0.84, 0.95])
+    write_losses(tmp_path, "lozo", [0.6, 0.52, 0.62, 0.55, 0.65])
+    write_losses(tmp_path, "hizoo", [0.1, 0.1, 0.1, 0.1, math.nan])
+    assert cells(tmp_path)["mezo", "sst2"]["verdict"] != "behind"
+    found = cells(tmp_path, metric="loss")
+    assert found["lozo", "sst2"]["mean"] == pytest.approx(0.588) and found["lozo", "sst2"]["best"]
+    assert found["hizoo", "sst2"]["mean"] is None and found["zero-shot", "sst2"]["mean"] == 2
+    assert found["hizoo", "sst2"]["verdict"] == "undecided"
+    assert "Test loss (lower is better)" in prose(tmp_path, metric="loss")
+    write_losses(tmp_path / "two", "mezo", [0.91, 0.82, 0.93, 0.84, 0.95])
+    write_losses(tmp_path / "two", "lozo", [0.6, 0.52, 0.62, 0.55, 0.65])
+    assert "lozo is best. Behind: mezo." in prose(tmp_path / "two", metric="loss")
+
+
+def test_runs_without_a_test_loss_are_named(tmp_path):
+    write_scores(tmp_path, "mezo", [0.6, 0.7])
+    with pytest.raises(UsageError, match="format 1, which has no test loss"):
+        table(tmp_path, metric="loss")
+    write_losses(tmp_path, "lozo", [0.6, 0.5])
+    assert "Left out: 2 runs stored in format 1" in prose(tmp_path, metric="loss")
+
+
+RECORD = {"trials": 12, "budget": "steps", "limit": 100, "steps": 100, "forwards": 200}
+
+
+@pytest.mark.parametrize(
+    ("fields", "flag"),
+    [
+        ({"tuning": RECORD | {"limit": 50, "steps": 50}}, ""),
+        ({"tuning": RECORD | {"limit": 49}}, "tuned-for-other-length"),
+        ({"tuning": RECORD | {"limit": 201}}, "tuned-for-other-length"),
+        ({"tuning": RECORD, "budget": "forwards", "limit": 401}, "tuned-for-other-length"),
+        ({"tuning": RECORD | {"budget": "wallclock", "limit": 3}}, ""),
+        (
+            {"tuning": RECORD | {"budget": "wallclock", "steps": 30}, "budget": "wallclock"},
+            "tuned-for-other-length",
+        ),
+        ({"tuning": RECORD | {"edges": ["lr"]}}, "tuning-edge"),
+        ({"tuning": RECORD | {"source": "a"}, "method_fingerprint": "b"}, "tuned-for-other-source"),
+        ({"tuning": RECORD, "hyperparameters": {"warmup_steps": 51}}, "mostly-warm-up"),
+        ({"tuning": RECORD, "hyperparameters": {"warmup_steps": 50}}, ""),
+    ],
+)
+def test_doubts_about_tuning_are_flagged(tmp_path, fields, flag):
+    write_scores(tmp_path, "mezo", [0.6], settings="tuned", **fields)
+    assert cells(tmp_path)["mezo", "sst2"]["flags"] == flag
+    assert "Settings: tuned. Tuning: 12 trials of " in prose(tmp_path)

@@ -9,6 +9,7 @@ from zobench.errors import UsageError
 from zobench.results.analysis.grouping import split_tables
 from zobench.results.analysis.leaderboard import leaderboards
 from zobench.results.api import report
+from zobench.results.measure import Measure
 from zobench.results.report.canvas import house_style
 from zobench.results.report.charts import leaderboard_charts, performance_profile
 from zobench.results.report.palette import Palette
@@ -19,7 +20,7 @@ NAME = r"_<script>$\bad{$模"
 
 
 def charts_of(out):
-    (board,) = leaderboards(load_runs(out), "best")
+    (board,) = leaderboards(load_runs(out), Measure())
     palette = Palette(row.method for row in board.rows)
     return {chart.name: chart for chart in leaderboard_charts(board, palette)}
 
@@ -52,7 +53,7 @@ def test_the_profile_counts_lost_and_missing_runs_against_a_method(tmp_path):
     write_scores(tmp_path, "mezo", [0.6, 0.9, 0.7])
     write_scores(tmp_path, "lozo", [0.8, "diverged"])
     write_scores(tmp_path, "adamw", [1.0, 1.0, 1.0], first_order=True)
-    (board,) = leaderboards(load_runs(tmp_path), "best")
+    (board,) = leaderboards(load_runs(tmp_path), Measure())
     gaps = {row.label: gap.tolist() for row, gap in performance_profile(board).items()}
     assert gaps == {"mezo": pytest.approx([0, 0, 20]), "lozo": [0, math.inf, math.inf]}
 

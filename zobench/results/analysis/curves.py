@@ -1,17 +1,22 @@
-"""Learning curves over seeds, and what it costs them to reach MeZO's final result."""
+"""What it costs each method's mean learning curve to reach MeZO's final result."""
 
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from statistics import fmean
+from statistics import fmean, median_low
 
 import numpy as np
 
-from zobench.results.analysis.leaderboard import Cell, Leaderboard, cost
-from zobench.results.run import Run
+from zobench.results.analysis.leaderboard import Cell, Leaderboard
+from zobench.results.analysis.stats import LEVEL
+from zobench.results.run import BUDGET_COLUMNS, Run
 from zobench.results.schema import NAN
 
 AXES = {"steps": "step", "forwards": "forwards", "seconds": "train_seconds"}
+_RESAMPLES = 1000
+_LEAST_SEEDS = 3
+
+Interval = tuple[float, float]
 
 
 @dataclass(frozen=True)
@@ -21,6 +26,9 @@ class Reach:
     outcome: str
     costs: dict[str, float] = field(default_factory=dict)
     speedups: dict[str, float] = field(default_factory=dict)
+    cost_intervals: dict[str, Interval] = field(default_factory=dict)
+    """An upper end is infinite where the target may not be reached at all."""
+    speedup_intervals: dict[str, Interval] = field(default_factory=dict)
 
 
 @dataclass(frozen=True)
@@ -34,24 +42,10 @@ class CostToReach:
 
 
 def curve_column(board: Leaderboard, task: str) -> str:
-    """Test scores where every evaluation has one, otherwise dev scores."""
-    if board.is_objective:
-        return "dev_loss"
+    """Test figures where every evaluation has one, otherwise dev figures."""
     runs = [run for run in board.runs if run.info.task == task and run.info.status == "done"]
-    whole = all(np.isfinite(run.curve["test_score"]).all() for run in runs)
-    return "test_score" if whole else "dev_score"
-
-
-def held_mean(runs: Sequence[Run], axis: str, column: str) -> tuple[np.ndarray, np.ndarray]:
-    """The mean over seeds, each held at its latest evaluation.
-
-    Seeds need not be evaluated at the same points, and no gain counts before it was measured.
-    """
-    curves = [(run.curve[AXES[axis]], run.curve[column]) for run in runs]
-    grid = np.unique(np.concatenate([x for x, _ in curves]))
-    grid = grid[grid >= max(x[0] for x, _ in curves)]
-    total = sum(y[np.searchsorted(x, grid, side="right") - 1] for x, y in curves)
-    return grid, np.asarray(total) / len(curves)
+    whole = all(np.isfinite(run.curve[board.scale.column]).all() for run in runs)
+    return board.scale.column if whole else board.scale.dev_column
 
 
 def cost_to_reach(board: Leaderboard, task: str) -> CostToReach:
@@ -64,19 +58,17 @@ def cost_to_reach(board: Leaderboard, task: str) -> CostToReach:
     if not math.isfinite(target):
         return CostToReach(column, no_target_because="MeZO has no result")
 
-    def crossing(runs: list[Run], axis: str) -> float:
-        grid, mean = held_mean(runs, axis, column)
-        slack = 1e-12 * abs(target)  # Equal means can differ in their last bit.
-        reached = mean <= target + slack if board.is_objective else mean >= target - slack
-        return float(grid[reached][0]) if reached.any() else NAN
-
-    own = {axis: crossing(finished, axis) for axis in AXES}
-    if own["steps"] == 0:
+    # One resampling of the seeds for all rows, which keeps the pairing.
+    seeds = sorted({run.info.seed for run in board.runs if run.info.task == task})
+    weights = dict(zip(seeds, _resampled_weights(len(seeds)), strict=True))
+    sign = 1 if board.scale.is_score else -1
+    reference = _MeanCurve(finished, column, sign, weights)
+    targets = reference.means[:, -1]
+    if reference.crossings(targets)[0] == 0:
         return CostToReach(column, target, no_target_because="MeZO ended no better than it started")
     # Scores level off: against MeZO's whole run, even MeZO would show a speed-up over MeZO.
-    if board.is_objective:
-        spent = cost(finished)
-        own = {axis: getattr(spent, axis) for axis in AXES}
+    whole_run = np.full(len(targets), reference.means.shape[1] - 1)
+    own = whole_run if board.is_objective else reference.crossings(targets)
 
     rows = {}
     for row in board.rows:
@@ -86,13 +78,87 @@ def cost_to_reach(board: Leaderboard, task: str) -> CostToReach:
         elif cell.broke_down or not (runs := _evaluated(cell)):
             rows[row.label] = Reach("/".join(cell.unfinished) or "missing")
         else:
-            costs = dict(own) if cell is baseline else {a: crossing(runs, a) for a in AXES}
-            if len({run.info.hardware for run in [*runs, *finished]}) > 1:
-                costs["seconds"] = NAN
-            ratios = {axis: own[axis] / costs[axis] if costs[axis] else NAN for axis in AXES}
-            reached = any(map(math.isfinite, costs.values()))
-            rows[row.label] = Reach("reached", costs, ratios) if reached else Reach("not reached")
+            curve = _MeanCurve(runs, column, sign, weights)
+            crossings = own if cell is baseline else curve.crossings(targets)
+            rows[row.label] = _reach(curve, crossings, reference, own)
     return CostToReach(column, target, rows)
+
+
+class _MeanCurve:
+    """The mean over seeds, evaluation by evaluation: first of the seeds, then of each resample.
+
+    Under a wall-clock budget seeds are evaluated at the same times but at different steps, so they
+    are lined up by evaluation, and a cost is the median seed's.
+    """
+
+    def __init__(
+        self, runs: Sequence[Run], column: str, sign: int, weights: dict[int, np.ndarray]
+    ) -> None:
+        self.runs = runs
+        length = max(len(run.curve["step"]) for run in runs)
+        lined_up = [(run.curve, _rows_for(run, length)) for run in runs]
+        values = sign * np.array([curve[column][rows] for curve, rows in lined_up])
+        counts = np.array([weights[run.info.seed] for run in runs]).T
+        with np.errstate(invalid="ignore"):
+            self.means = counts @ values / counts.sum(axis=1, keepdims=True)
+        self.costs = {}
+        for axis, name in AXES.items():
+            spent = np.array([curve[name][rows] for curve, rows in lined_up], float)
+            self.costs[axis] = np.array([*map(median_low, spent.T), math.inf])
+
+    def crossings(self, targets: np.ndarray) -> np.ndarray:
+        """The first evaluation at each target, or the one after the last."""
+        slack = 1e-12 * abs(targets)  # Equal means can differ in their last bit.
+        reached = self.means >= (targets - slack)[:, None]
+        return np.where(reached.any(axis=1), reached.argmax(axis=1), reached.shape[1])
+
+
+def _rows_for(run: Run, length: int) -> np.ndarray:
+    """A long step can pass several evaluation points. The evaluation after it stands for all."""
+    spent = run.curve[BUDGET_COLUMNS[run.info.budget]]
+    if len(spent) == length:
+        return np.arange(length)
+    due = np.linspace(0, run.info.limit * (1 - 1e-9), length)
+    return np.minimum(np.searchsorted(spent, due), len(spent) - 1)
+
+
+def _reach(curve: _MeanCurve, at: np.ndarray, reference: _MeanCurve, own: np.ndarray) -> Reach:
+    if math.isinf(curve.costs["steps"][at[0]]):
+        return Reach("not reached")
+    reach = Reach("reached", dict.fromkeys(AXES, NAN), dict.fromkeys(AXES, NAN))
+    one_machine = len({run.info.hardware for run in [*curve.runs, *reference.runs]}) == 1
+    seeds = min(len(curve.runs), len(reference.runs))
+    drawn = ~np.isnan(curve.means[:, 0] + reference.means[:, -1])
+    for axis in AXES if one_machine else ("steps", "forwards"):
+        # The curve crossed somewhere between an evaluation and the one before it.
+        cost, before = curve.costs[axis][at], curve.costs[axis][np.maximum(at - 1, 0)]
+        theirs = reference.costs[axis][own]
+        reach.costs[axis] = float(cost[0])
+        reach.speedups[axis] = float(theirs[0] / cost[0]) if cost[0] else NAN
+        if seeds < _LEAST_SEEDS:
+            continue
+        reach.cost_intervals[axis] = _interval(before[drawn], cost[drawn], seeds)
+        if curve.runs != reference.runs and cost[0]:
+            least = reference.costs[axis][np.maximum(own - 1, 0)] / np.maximum(cost, 1e-300)
+            with np.errstate(divide="ignore"):
+                most = theirs / before
+            reach.speedup_intervals[axis] = _interval(least[drawn], most[drawn], seeds)
+    return reach
+
+
+def _interval(least: np.ndarray, most: np.ndarray, seeds: int) -> Interval:
+    """Percentiles, widened for few seeds as Student's t widens a normal interval."""
+    from scipy.special import ndtr, stdtrit
+
+    tail = ndtr(math.sqrt(seeds / (seeds - 1)) * stdtrit(seeds - 1, (1 - LEVEL) / 2))
+    low = np.quantile(least, tail, method="lower")
+    return float(low), float(np.quantile(most, 1 - tail, method="higher"))
+
+
+def _resampled_weights(seeds: int) -> np.ndarray:
+    """For each seed, how often it counts: once in the first column, then by resampling."""
+    drawn = np.random.RandomState(0).multinomial(seeds, [1 / seeds] * seeds, _RESAMPLES)
+    return np.vstack([np.ones(seeds), drawn]).T
 
 
 def _evaluated(cell: Cell) -> list[Run]:

@@ -9,8 +9,6 @@ from zobench.results import wording
 from zobench.results.run import Run, canonical, group_by, one_per_seed
 from zobench.results.schema import RunInfo
 
-_UNITS = {"steps": "steps", "forwards": "forwards", "wallclock": "s of wall-clock"}
-
 
 @dataclass
 class Group:
@@ -39,7 +37,7 @@ class Group:
     @property
     def title(self) -> str:
         limits = {task: wording.amount(info.limit) for task, info in self.tasks.items()}
-        unit = _UNITS.get(self.info.budget, self.info.budget)
+        unit = wording.BUDGET_UNITS[self.info.budget]
         if len(set(limits.values())) == 1:
             budget = f"{wording.amount(self.info.limit)} {unit}"
         else:

@@ -8,11 +8,14 @@ from functools import cached_property
 from statistics import fmean
 
 from zobench.results.analysis.grouping import Group, split_rows, split_tables
-from zobench.results.analysis.stats import Estimate, estimate, paired_difference
-from zobench.results.run import Run, Score, group_by
+from zobench.results.analysis.stats import Estimate, estimate, paired_difference, shared_seeds
+from zobench.results.analysis.verdicts import Verdict, judge
+from zobench.results.measure import Measure, Scale
+from zobench.results.run import Run, group_by
 from zobench.results.schema import NAN
 
 REFERENCE = "mezo"
+_LARGEST_TESTED = 1e100  # its square must not overflow
 
 
 @dataclass(eq=False)
@@ -22,18 +25,22 @@ class Cell:
     runs: list[Run]
     values: list[dict[int, float]]
     """For each task of the cell, the result of each seed that has one."""
+    scale: Scale
     best: bool = False
-    tied: bool = False
-    """Its paired seeds cannot tell it apart from the best."""
+    """It has the best mean, perhaps with others."""
+    verdict: Verdict | None = None
+    """None for reference rows, and where there is no rival."""
+    more_seeds: float = NAN
     difference: Estimate | None = None
     """Paired, to MeZO."""
 
     @cached_property
     def estimate(self) -> Estimate:
         raw = estimate(self.values)
-        if not any(run.is_objective for run in self.runs):
+        if self.scale.is_score:
             return raw.within(0.0, 1.0)
-        return raw.within(0.0, math.inf) if min(self.values[0].values(), default=0) >= 0 else raw
+        least = min((value for task in self.values for value in task.values()), default=0)
+        return raw.within(0.0, math.inf) if least >= 0 else raw
 
     @property
     def unfinished(self) -> dict[str, int]:
@@ -106,8 +113,10 @@ def cost(runs: Iterable[Run]) -> Cost:
 
 
 class Leaderboard:
-    def __init__(self, group: Group, score: Score) -> None:
-        self.group, self.score = group, score
+    def __init__(self, group: Group, measure: Measure) -> None:
+        self.group, self.measure = group, measure
+        self.scale = measure.scale(group.is_objective)
+        self.margin = self.scale.default_margin if measure.margin is None else measure.margin
         self.tasks = list(group.tasks)
         self.is_objective = group.is_objective
         # Objectives of different tasks are on unlike scales, so they have no average.
@@ -132,7 +141,9 @@ class Leaderboard:
 
     def _row(self, label: str, by_task: dict[str, list[Run]]) -> Row:
         cells = {
-            task: Cell(runs, [_known({run.info.seed: run.result(self.score) for run in runs})])
+            task: Cell(
+                runs, [_known({r.info.seed: r.result(self.measure) for r in runs})], self.scale
+            )
             for task, runs in by_task.items()
         }
         return self._with_average(Row(label, next(iter(by_task.values()))[0].info.method, cells))
@@ -140,29 +151,31 @@ class Leaderboard:
     def _with_average(self, row: Row) -> Row:
         values = [cell.values[0] for cell in row.cells.values()]
         if self.averaged and len(values) == len(self.tasks) and all(values):
-            row.average = Cell(row.runs, values)
+            row.average = Cell(row.runs, values, self.scale)
         return row
 
     def _zero_shot(self) -> Row:
-        cells = {}
+        cells, column = {}, self.scale.column
         for task, runs in group_by(self.runs, lambda run: run.info.task).items():
             # All methods start a seed from the same weights, so one run speaks for the seed.
-            first = {run.info.seed: run for run in runs[::-1] if math.isfinite(run.zero_shot())}
+            first = {
+                run.info.seed: run for run in runs[::-1] if math.isfinite(run.zero_shot(column))
+            }
             if first:
-                values = {seed: run.zero_shot() for seed, run in first.items()}
-                cells[task] = Cell(list(first.values()), [values])
+                values = {seed: run.zero_shot(column) for seed, run in first.items()}
+                cells[task] = Cell(list(first.values()), [values], self.scale)
         return self._with_average(Row("start" if self.is_objective else "zero-shot", "", cells))
 
     def _badness(self, cell: Cell) -> float:
         # Rounded, so that the order of a sum does not break a tie.
         mean = cell.estimate.mean
-        return mean if self.is_objective else -round(mean, 12)
+        return -round(mean, 12) if self.scale.is_score else mean
 
     def _place(self, row: Row) -> tuple[bool, int, float, str]:
         """Zeroth-order rows first, complete ones before the others, then the best on top."""
         means = [self._badness(cell) for cell in row.cells.values() if cell.values[0]]
         if self.is_objective:
-            means = [math.asinh(mean * 1e30) for mean in means]  # A logarithm that takes any sign.
+            means = list(map(_logarithm, means))
         return row.first_order, -len(means), fmean(means or [0.0]), row.label
 
     def _compare(self, column: str | None) -> None:
@@ -173,24 +186,81 @@ class Leaderboard:
                 continue
             if baseline is not None and cell is not baseline:
                 gap = paired_difference(cell.values, baseline.values)
-                cell.difference = gap if self.is_objective else gap.within(-1.0, 1.0)
-            if not row.first_order and math.isfinite(cell.estimate.mean):
+                cell.difference = gap.within(-1.0, 1.0) if self.scale.is_score else gap
+            if not row.first_order and shared_seeds(cell.values):
                 rivals.append(cell)
-        if len(rivals) < 2 or not (rivals := [cell for cell in rivals if cell.finished]):
+        self._judge(rivals, self.tasks if column is None else [column])
+
+    def _judge(self, rivals: list[Cell], tasks: list[str]) -> None:
+        eligible = [cell for cell in rivals if cell.finished and math.isfinite(cell.estimate.mean)]
+        if len(rivals) < 2 or not eligible:
             return
-        leader = min(rivals, key=self._badness)
-        for cell in rivals:
-            cell.best = self._badness(cell) == self._badness(leader)
-            # A seed counted as 0 widens an interval until it overlaps anything: that is no tie.
-            if not cell.best and not cell.broke_down:
-                gap = paired_difference(cell.values, leader.values)
-                cell.tied = gap.low <= 0 if self.is_objective else gap.high >= 0
+        worst = list(map(self._worst_result, tasks))
+        merits = [
+            {
+                seed: fmean(map(self._merit, (task[seed] for task in cell.values), worst))
+                for seed in shared_seeds(cell.values)
+            }
+            for cell in rivals
+        ]
+        margin = math.log1p(self.margin / 100) if self.is_objective else self.margin
+        preference = [rivals.index(cell) for cell in sorted(eligible, key=self._badness)]
+        found = judge(merits, margin / self.scale.factor, self._resolution(tasks), preference)
+        for cell, judgement in zip(rivals, found, strict=True):
+            cell.verdict, cell.more_seeds = judgement.verdict, judgement.more_seeds
+            if cell.verdict == "level" and cell.broke_down:
+                cell.verdict = "undecided"
+        leader = next(cell for cell in rivals if cell.verdict == "best")
+        for cell in eligible:
+            cell.best = cell.verdict != "behind" and self._badness(cell) == self._badness(leader)
+
+    def _merit(self, result: float, worst: float) -> float:
+        """Higher is better. A test cannot take the infinite loss of a run that broke down."""
+        if self.scale.is_score:
+            return result
+        return -_logarithm(min(result, worst)) if self.is_objective else -min(result, worst)
+
+    def _worst_result(self, task: str) -> float:
+        cells = [row.cells[task] for row in (*self.rows, self.zero_shot) if task in row.cells]
+        values = (value for cell in cells for value in cell.values[0].values())
+        return min(max(filter(math.isfinite, values), default=0.0), _LARGEST_TESTED)
+
+    def _resolution(self, tasks: list[str]) -> float:
+        """What one test row is worth."""
+        infos = [self.group.tasks[task] for task in tasks]
+        rows = sum(info.test_rows or info.protocol.get("test_size", 0) for info in infos)
+        return 1 / rows if rows and self.scale.is_score else 0.0
 
 
-def leaderboards(runs: Sequence[Run], score: Score) -> list[Leaderboard]:
+def leaderboards(runs: Sequence[Run], measure: Measure) -> list[Leaderboard]:
     entered = [run for run in runs if run.info.role == "run"]
-    return [Leaderboard(group, score) for group in split_tables(entered)]
+    return [Leaderboard(group, measure) for group in split_tables(entered)]
+
+
+def undecided_cells(runs: Sequence[Run], measure: Measure) -> set[tuple[str, str]]:
+    """The methods and tasks on which more seeds could change a verdict."""
+    found = set()
+    for board in leaderboards(runs, measure):
+        for column in board.columns:
+            cells = {row.method: cell for row in board.rows if (cell := row.at(column))}
+            # Failures would only repeat themselves.
+            open_ = [
+                method
+                for method, cell in cells.items()
+                if cell.verdict == "undecided" and cell.finished and "failed" not in cell.unfinished
+            ]
+            if open_:
+                open_ += [method for method, cell in cells.items() if cell.verdict == "best"]
+            found |= {
+                (m, task) for m in open_ for task in (board.tasks if column is None else [column])
+            }
+    return found
 
 
 def _known(values: dict[int, float]) -> dict[int, float]:
     return {seed: value for seed, value in values.items() if not math.isnan(value)}
+
+
+def _logarithm(value: float) -> float:
+    """One that takes any sign."""
+    return math.asinh(value * 1e30)

@@ -49,7 +49,7 @@ def estimate(tasks: Sequence[BySeed]) -> Estimate:
         mean = float(np.mean([sample.mean() for sample in samples]))
         if seeds < 2 or not math.isfinite(mean):
             return Estimate(mean, seeds=seeds)
-        averages = [sum(task[seed] for task in tasks) / len(tasks) for seed in _shared(tasks)]
+        averages = [sum(task[seed] for task in tasks) / len(tasks) for seed in shared_seeds(tasks)]
         std = float(np.std(averages, ddof=1)) if len(averages) > 1 else NAN
         variances = np.array([_variance_of_mean(sample) for sample in samples])
     total, margin = variances.sum(), 0.0
@@ -66,10 +66,10 @@ def estimate(tasks: Sequence[BySeed]) -> Estimate:
 def paired_difference(ours: Sequence[BySeed], theirs: Sequence[BySeed]) -> Estimate:
     """Ours minus theirs, seed by seed, over the seeds that both have on each task."""
     pairs = zip(ours, theirs, strict=True)
-    return estimate([{seed: a[seed] - b[seed] for seed in _shared([a, b])} for a, b in pairs])
+    return estimate([{seed: a[seed] - b[seed] for seed in shared_seeds([a, b])} for a, b in pairs])
 
 
-def _shared(tasks: Sequence[BySeed]) -> list[int]:
+def shared_seeds(tasks: Sequence[BySeed]) -> list[int]:
     return sorted(set(tasks[0]).intersection(*tasks[1:]))
 
 

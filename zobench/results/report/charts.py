@@ -21,7 +21,8 @@ ALIGNMENT = "cos2_momentum"
 _COLUMN_NAMES = {
     "test_score": "test score (%)",
     "dev_score": "dev score (%)",
-    "dev_loss": "objective",
+    "test_loss": "test loss",
+    "dev_loss": "dev loss",
 }
 
 
@@ -53,7 +54,7 @@ def performance_profile(board: Leaderboard) -> dict[Row, np.ndarray]:
         row: {
             (run.info.task, run.info.seed): value
             for run in row.runs
-            if not run.broke_down and math.isfinite(value := run.result(board.score))
+            if not run.broke_down and math.isfinite(value := run.result(board.measure))
         }
         for row in rows
     }
@@ -66,12 +67,13 @@ def performance_profile(board: Leaderboard) -> dict[Row, np.ndarray]:
         with np.errstate(all="ignore"):
             gaps = np.where(values == best, 1.0, np.where(best > 0, values / best, np.nan))
     else:
-        gaps = 100 * (np.nanmax(values, axis=0) - values)
+        merits = 100 * values if board.scale.is_score else -values
+        gaps = np.nanmax(merits, axis=0) - merits
     return dict(zip(rows, np.sort(np.where(np.isnan(gaps), np.inf, gaps)), strict=True))
 
 
-def _scale(board: Leaderboard) -> float:
-    return 1.0 if board.is_objective else 100.0
+def _axis_name(board: Leaderboard, column: str) -> str:
+    return "objective" if board.is_objective else _COLUMN_NAMES[column]
 
 
 def _legend(styles: Styles) -> dict[str, dict[str, Any]]:
@@ -99,7 +101,7 @@ def _say(axes: Axes, position: int, text: str) -> None:
 
 def _intervals(board: Leaderboard, styles: Styles) -> Chart:
     figure, panels = canvas.panels(len(board.columns), _row_height(board.rows), sharey=True)
-    scale = _scale(board)
+    scale = board.scale.factor
     for axes, column in zip(panels, board.columns, strict=True):
         for position, row in enumerate(board.rows):
             cell = row.at(column)
@@ -107,7 +109,7 @@ def _intervals(board: Leaderboard, styles: Styles) -> Chart:
                 _say(axes, position, "incomplete" if column is None else "missing")
             elif cell.broke_down or np.isnan(drawable(cell.estimate.mean)):
                 # Its interval spans the whole scale and would squeeze all the others.
-                mean = wording.figure(cell.estimate.mean, board.is_objective)
+                mean = board.scale.spell(cell.estimate.mean)
                 unfinished = ", ".join(f"{n} {status}" for status, n in cell.unfinished.items())
                 shown = cell.finished and math.isfinite(cell.estimate.mean)
                 _say(
@@ -126,9 +128,10 @@ def _intervals(board: Leaderboard, styles: Styles) -> Chart:
             axes.axvline(scale * start.estimate.mean, color="#777", linestyle="--", linewidth=0.8)
         _name_rows(axes, board.rows)
         axes.set_title("average" if column is None else canvas.name(column))
-        axes.set_xlabel(_COLUMN_NAMES[board.runs[0].result_column])
+        axes.set_xlabel(_axis_name(board, board.scale.column))
     caption = "Mean over seeds with its 95% interval. "
-    caption += "Lower is better." if board.is_objective else "The dashed line is zero-shot."
+    caption += "Lower is better. " * (not board.scale.is_score)
+    caption += "The dashed line is zero-shot." * (not board.is_objective)
     return Chart("leaderboard", "Leaderboard", caption, figure)
 
 
@@ -147,16 +150,16 @@ def _learning_curves(board: Leaderboard, task: str, styles: Styles) -> Chart:
             axes.set_xticks([])
             continue
         for row, cell in cells.items():
-            _draw_cell(axes, cell, AXES[axis], column, _scale(board), styles[row])
+            _draw_cell(axes, cell, AXES[axis], column, board.scale.factor, styles[row])
         if np.isfinite(drawable(target)):
-            axes.axhline(_scale(board) * target, color="#777", linestyle="--", linewidth=0.8)
+            axes.axhline(board.scale.factor * target, color="#777", linestyle="--", linewidth=0.8)
     if board.is_objective:
         canvas.log_axis(panels[0], "y")
         _keep_blow_ups_off_the_scale(panels[0], board, task)
-    panels[0].set_ylabel(_COLUMN_NAMES[column])
+    panels[0].set_ylabel(_axis_name(board, column))
     figure.suptitle(canvas.name(task, 80), size=9)
     canvas.legend(figure, _legend({row: styles[row] for row in cells}))
-    band = "their range" if board.is_objective else "± one standard deviation"
+    band = "± one standard deviation" if board.scale.is_score else "their range"
     caption = f"Mean over seeds, in a band of {band}."
     if math.isfinite(target):
         caption += " The dashed level is MeZO's final mean."
@@ -195,8 +198,8 @@ def _draw_cell(
         axes.plot(grid, mean, markevery=max(1, len(grid) // 8), **style)
         if len(values) > 1:
             std = values.std(axis=0, ddof=1)
-            objective = y_column == "dev_loss"
-            band = (values.min(0), values.max(0)) if objective else (mean - std, mean + std)
+            is_loss = y_column.endswith("loss")
+            band = (values.min(0), values.max(0)) if is_loss else (mean - std, mean + std)
             axes.fill_between(grid, *band, color=style["color"], alpha=0.13, linewidth=0)
 
 
@@ -206,7 +209,7 @@ def _profile(board: Leaderboard, styles: Styles) -> Iterator[Chart]:
         return
     figure, (axes,) = canvas.panels(1, 2.6)
     widest = np.nanmax(np.concatenate(list(gaps.values())))
-    start, end = (1.0, 1.3 * widest) if board.is_objective else (0.0, 1.05 * widest + 0.1)
+    start, end = (1.0, 1.3 * widest) if board.is_objective else (0.0, 1.05 * widest or 0.1)
     for row, gap in gaps.items():
         finite = gap[~np.isnan(gap)]
         x = np.unique(np.r_[start, finite, end])
@@ -214,7 +217,8 @@ def _profile(board: Leaderboard, styles: Styles) -> Iterator[Chart]:
         axes.step(x, share, where="post", markevery=max(1, len(x) // 8), **styles[row])
     if board.is_objective:
         canvas.log_axis(axes, "x")
-    axes.set_xlabel("factor above the best" if board.is_objective else "points behind the best")
+    distance = {"score": "points behind", "loss": "loss above", "objective": "factor above"}
+    axes.set_xlabel(f"{distance[board.scale.name]} the best")
     axes.set(ylabel="runs within that (%)", ylim=(-3, 103))
     canvas.legend(figure, _legend({row: styles[row] for row in gaps}))
     caption = (

@@ -8,12 +8,12 @@ from collections.abc import Sequence
 from dataclasses import asdict
 from typing import Any
 
-from zobench.results.analysis.curves import AXES, CostToReach, Reach, cost_to_reach
+from zobench.results.analysis.curves import AXES, CostToReach, Interval, Reach, cost_to_reach
 from zobench.results.analysis.grouping import Group
 from zobench.results.analysis.leaderboard import Cell, Leaderboard, Row, cost
 from zobench.results.analysis.published import Figures
 from zobench.results.analysis.stats import Estimate
-from zobench.results.tables import remarks
+from zobench.results.tables import conclusion, remarks
 from zobench.results.trials import ranked
 from zobench.results.wording import one_line
 
@@ -21,13 +21,13 @@ Record = dict[str, Any]
 
 
 def leaderboard_records(board: Leaderboard, against: Figures | None) -> Record:
-    races = {task: cost_to_reach(board, task) for task in board.tasks}
+    by_task = {task: cost_to_reach(board, task) for task in board.tasks}
     cells = [
-        _cell(board, row, column, races.get(column) if column is not None else None)
+        _cell(board, row, column, by_task.get(column) if column is not None else None)
         for row in [*board.rows, board.zero_shot]
         for column in board.columns
     ]
-    if against is not None:
+    if against is not None and board.scale.is_score:
         blank = dict.fromkeys(cells[0])
         cells += [
             blank
@@ -38,7 +38,9 @@ def leaderboard_records(board: Leaderboard, against: Figures | None) -> Record:
             for match in against.matching(board.group)
         ]
     notes = [*remarks.footnotes(board)[1], *remarks.remarks(board)]
-    return _table(board.group, cells, notes) | {"score": board.score}
+    measure = {"score": board.measure.score, "compared": board.scale.name, "margin": board.margin}
+    verdict = {"verdict": " ".join(conclusion.conclusions(board))}
+    return _table(board.group, cells, notes) | measure | verdict
 
 
 def tuning_records(group: Group) -> Record:
@@ -57,7 +59,7 @@ def to_json(tables: Sequence[Record]) -> str:
 
 
 def to_csv(tables: Sequence[Record]) -> str:
-    shared = ("suite", "model", "budget", "score", "apart_because", "note")
+    shared = ("suite", "model", "budget", "score", "apart_because", "note", "compared", "margin")
     lines = [
         {"table": number}
         | {key: table[key] for key in shared[:3]}
@@ -88,12 +90,12 @@ def _table(group: Group, cells: list[Record], notes: list[str]) -> Record:
     }
 
 
-def _cell(board: Leaderboard, row: Row, task: str | None, contest: CostToReach | None) -> Record:
+def _cell(board: Leaderboard, row: Row, task: str | None, to_reach: CostToReach | None) -> Record:
     trained = row is not board.zero_shot
-    cell = row.at(task) or Cell([], [])
+    cell = row.at(task) or Cell([], [], board.scale)
     runs = cell.runs if trained else []
     value, gap = cell.estimate, cell.difference or Estimate()
-    reach = (contest.rows.get(row.label) if contest and trained else None) or Reach("")
+    reach = (to_reach.rows.get(row.label) if to_reach and trained else None) or Reach("")
     info = board.group.tasks[task] if task is not None else None
     statuses = [run.info.status for run in runs]
     return {
@@ -110,14 +112,14 @@ def _cell(board: Leaderboard, row: Row, task: str | None, contest: CostToReach |
         "high": value.high,
         "seeds": value.seeds,
         "best": cell.best,
-        "tied_with_best": cell.tied,
+        "tied_with_best": cell.verdict not in (None, "behind"),
         "difference": gap.mean,
         "difference_low": gap.low,
         "difference_high": gap.high,
         **{status: statuses.count(status) for status in ("done", "diverged", "oom", "failed")},
         **asdict(cost(runs)),
-        "target": contest.target if contest and trained else None,
-        "target_column": contest.column if contest and trained else None,
+        "target": to_reach.target if to_reach and trained else None,
+        "target_column": to_reach.column if to_reach and trained else None,
         "reach": reach.outcome,
         **{f"{axis}_to_reach": reach.costs.get(axis) for axis in AXES},
         **{f"speedup_{axis}": reach.speedups.get(axis) for axis in AXES},
@@ -128,6 +130,19 @@ def _cell(board: Leaderboard, row: Row, task: str | None, contest: CostToReach |
         "flags": " ".join(remarks.flags(runs)),
         "hardware": "; ".join(sorted({run.info.hardware for run in runs} - {""})),
         "source": "measured",
+        "verdict": cell.verdict,
+        "more_seeds": cell.more_seeds,
+        **_ends("{}_to_reach", reach.cost_intervals),
+        **_ends("speedup_{}", reach.speedup_intervals),
+        "tuning": runs[0].info.tuning or None if runs and info else None,
+    }
+
+
+def _ends(field: str, intervals: dict[str, Interval]) -> Record:
+    return {
+        f"{field.format(axis)}_{end}": value
+        for axis in AXES
+        for end, value in zip(("low", "high"), intervals.get(axis, (None, None)), strict=True)
     }
 
 

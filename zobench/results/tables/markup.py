@@ -26,6 +26,7 @@ _LATEX = (
     | {"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}"}
     | {"<": r"\textless{}", ">": r"\textgreater{}", "|": r"\textbar{}", '"': "''", "`": r"\`{}"}
     | {"[": "{[}", "]": "{]}", "*": "{*}", "–": "--", "—": "---", "’": "'", "ß": r"\ss{}"}
+    | {"▼": r"$\downarrow$"}
     | {"±": r"$\pm$", "≈": r"$\approx$", "×": r"$\times$", "·": r"$\cdot$", "′": "$'$"}
 )
 _LATEX_ACCENTS = dict(
@@ -45,6 +46,7 @@ def to_markdown(sections: Sequence[Section]) -> str:
                 blocks.append(tabulate(cells, headers, "github", disable_numparse=True))
             if table.notes:
                 blocks.append("\n".join(_paragraph(note, "- ") for note in table.notes))
+            blocks += map(_paragraph, table.conclusions)
     return "\n\n".join(blocks) + "\n"
 
 
@@ -58,6 +60,7 @@ def to_latex(sections: Sequence[Section]) -> str:
                 for start in range(0, len(rows), LATEX_ROWS):
                     lines += _tabular(header, rows[start : start + LATEX_ROWS])
             lines += [rf"{{\footnotesize\noindent {_latex(note)}\par}}" for note in table.notes]
+            lines += [rf"\noindent {_latex(text)}\par" for text in table.conclusions]
             lines.append(r"\medskip")
     return "\n".join(lines) + "\n"
 
@@ -73,6 +76,7 @@ def to_html(table: Table) -> str:
             f'<div class="scroll"><table><thead>{line("th", header)}</thead>\n'
             f"<tbody>{body}</tbody></table></div>"
         )
+    parts += [f'<p class="verdict">{escape_html(text)}</p>' for text in table.conclusions]
     if table.notes:
         items = "".join(f"<li>{escape_html(note)}</li>" for note in table.notes)
         parts.append(f'<ul class="notes">{items}</ul>')

@@ -1,12 +1,15 @@
 """What a reader must know before trusting a leaderboard."""
 
+import math
 from collections.abc import Callable, Iterator
 
 import numpy as np
 
 from zobench.results import wording
+from zobench.results.analysis import tuning_doubts
 from zobench.results.analysis.leaderboard import Leaderboard, Row
 from zobench.results.run import Run, group_by
+from zobench.results.schema import NAN
 
 LEAST_UPDATE_SHARE = 0.5
 IDLE_CURVATURE = (0.99, 1.01)
@@ -19,6 +22,10 @@ def _curvature_idle(run: Run) -> bool:
     seen = seen[~np.isnan(seen)]
     low, high = IDLE_CURVATURE
     return run.last("step") > 0 and len(seen) > 0 and low <= seen.min() and seen.max() <= high
+
+
+def _steps(run: Run) -> float:
+    return run.last("step") if run.info.status == "done" else NAN
 
 
 # A short name for CSV and JSON -> which runs it applies to, and what it means.
@@ -34,6 +41,22 @@ FLAGS: dict[str, tuple[Callable[[Run], bool], str]] = {
     "idle-curvature": (
         _curvature_idle,
         "The curvature estimate h never left [0.99, 1.01], so these runs are really MeZO",
+    ),
+    "tuning-edge": (
+        lambda run: tuning_doubts.on_an_edge(run.info),
+        "The tuned setting lay at an edge of the search, so a better one may lie beyond",
+    ),
+    "tuned-for-other-length": (
+        lambda run: tuning_doubts.tuned_for_other_length(run.info, _steps(run)),
+        "The settings were tuned for runs over twice as long or short as these",
+    ),
+    "tuned-for-other-source": (
+        lambda run: tuning_doubts.tuned_for_other_source(run.info),
+        "The settings were tuned for another version of the method's source code",
+    ),
+    "mostly-warm-up": (
+        lambda run: tuning_doubts.mostly_warm_up(run.info, _steps(run)),
+        "Most of the run lay inside warmup_steps, before the momentum has its full decay",
     ),
 }
 
@@ -59,19 +82,16 @@ def footnotes(board: Leaderboard) -> tuple[dict[str, str], list[str]]:
 
 def remarks(board: Leaderboard) -> Iterator[str]:
     cells = [cell for row in board.rows for cell in row.cells.values()]
-    if any(cell.best for cell in cells):
-        yield (
-            "Bold: best zeroth-order mean. ≈: cannot be told apart from the best "
-            "(95% interval of the paired difference)."
-        )
     if any(cell.estimate.seeds == 1 for cell in cells):
-        yield "Too few seeds: one seed gives no spread, interval or ≈ mark, and shows no lead."
+        yield "Too few seeds: one seed gives no spread or interval, and a verdict needs three."
     elif any(cell.estimate.seeds == 2 for cell in cells):
-        yield "Too few seeds: with two, intervals are very wide and hardly anything is told apart."
+        yield "Too few seeds: with two, intervals are very wide, and a verdict needs three."
+    if older := [run for cell in cells for run in cell.finished if _lacks_loss(board, run)]:
+        yield f"Left out: {wording.count(len(older), 'run')} stored in format 1, without test loss."
     if any(cell.broke_down for cell in cells):
         yield (
             "A cell with a diverged or oom (out of memory) seed has no mean and ranks last."
-            if board.is_objective
+            if not board.scale.is_score
             else "A diverged or oom (out of memory) seed counts as a score of 0."
         )
     if failed := [run for run in board.runs if run.info.status == "failed"]:
@@ -86,7 +106,8 @@ def remarks(board: Leaderboard) -> Iterator[str]:
     if any(row.first_order for row in board.rows):
         yield "First-order rows use gradients. They are references, and never count as the best."
     if board.rows:
-        yield _settings(board)
+        yield _settings(board) + _tuning(board)
+    yield from _sample_sizes(board)
     if board.group.hardware:
         yield f"Hardware: {wording.some(board.group.hardware, separator='; ')}."
     warnings = group_by(
@@ -106,6 +127,37 @@ def _settings(board: Leaderboard) -> str:
         return f"Settings: {next(iter(kinds))}."
     parts = (f"{kind} for {wording.some((r.label for r in kinds[kind]), 20)}" for kind in kinds)
     return f"Settings: {'; '.join(parts)}."
+
+
+def _tuning(board: Leaderboard) -> str:
+    tuned = [run.info for run in board.runs if run.info.settings == "tuned"]
+    records = [info.tuning for info in tuned if info.tuning]
+    text = ""
+    for budget, own in group_by(records, lambda record: record["budget"]).items():
+        trials, limits = (wording.span(each[key] for each in own) for key in ("trials", "limit"))
+        text += f" Tuning: {trials} trials of {limits} {wording.BUDGET_UNITS[budget]} for each."
+    for task, infos in group_by((info for info in tuned if info.tuning), lambda i: i.task).items():
+        counts = {info.method: info.tuning["trials"] for info in infos}
+        if len(set(counts.values())) > 1:
+            each = wording.some((f"{method} had {n}" for method, n in counts.items()), 20)
+            text += f" Tuning was unequal on {task}: {each} trials."
+    if len(records) < len(tuned):
+        text += f" How {'the others' if records else 'they'} were tuned was not recorded."
+    return text
+
+
+def _sample_sizes(board: Leaderboard) -> Iterator[str]:
+    counted = [run.info for run in board.runs if run.info.train_rows]
+    if counted:
+        sizes = {
+            task: [(info.train_rows, info.dev_rows, info.test_rows) for info in infos]
+            for task, infos in sorted(group_by(counted, lambda info: info.task).items())
+        }
+        yield f"Rows (train/dev/test): {wording.sample_sizes(sizes)}."
+
+
+def _lacks_loss(board: Leaderboard, run: Run) -> bool:
+    return board.scale.name == "loss" and math.isnan(run.result(board.measure))
 
 
 def _where(row: Row, runs: list[Run]) -> str:

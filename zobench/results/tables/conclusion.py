@@ -1,0 +1,65 @@
+"""Verdicts in words: the marks in a leaderboard's cells, and the sentences under it."""
+
+import math
+from collections.abc import Iterator
+
+from zobench.results import wording
+from zobench.results.analysis.leaderboard import Cell, Leaderboard
+from zobench.results.analysis.verdicts import ERROR_RATE, LOOKS
+
+_MOST_SENTENCES = 3
+
+
+def mark(cell: Cell) -> str:
+    if cell.verdict == "undecided":
+        return f" ?+{cell.more_seeds:.0f}" if math.isfinite(cell.more_seeds) else " ?"
+    return {"behind": " ▼", "level": " ≈"}.get(cell.verdict or "", "")
+
+
+def legend(board: Leaderboard) -> Iterator[str]:
+    if any(cell.verdict for row in board.rows for cell in row.cells.values()):
+        yield (
+            f"Bold: the best zeroth-order mean. ▼: behind it (at most a {ERROR_RATE:.0%} chance of "
+            f"any false ▼ in a column). ≈: level, within {board.scale.spell_margin(board.margin)}. "
+            "?+N: undecided, and about N more seeds would settle it. Verdicts are taken at "
+            f"{', '.join(map(str, list(LOOKS)[:6]))}, ... paired seeds."
+        )
+
+
+def conclusions(board: Leaderboard) -> Iterator[str]:
+    """One for each column, or for the average alone if there are many."""
+    many = board.averaged and len(board.columns) > _MOST_SENTENCES
+    has_average = sum(row.average is not None for row in board.rows) > 1
+    for column in [None] if many and has_average else board.columns:
+        cells = {row.label: cell for row in board.rows if (cell := row.at(column)) and cell.verdict}
+        if cells:
+            yield f"Verdict on {column or 'average'}: {_findings(board, cells)}"
+
+
+def _findings(board: Leaderboard, cells: dict[str, Cell]) -> str:
+    def having(verdict: str) -> list[str]:
+        return [label for label, cell in cells.items() if cell.verdict == verdict]
+
+    (best,), behind, level, undecided = map(having, ("best", "behind", "level", "undecided"))
+    if not (behind or level):
+        parts = [f"{best} has the best mean, but no lead is shown"]
+    else:
+        parts = [f"{best} has the best mean" if undecided or level else f"{best} is best"]
+    if behind:
+        parts.append(f"Behind: {wording.some(behind, 20)}")
+    if level:
+        margin = board.scale.spell_margin(board.margin)
+        parts.append(f"Level, within {margin}: {wording.some(level, 20)}")
+    if undecided:
+        needs = [cells[label].more_seeds for label in undecided]
+        parts.append(f"Undecided: {wording.some(undecided, 20)} ({_more_seeds(needs)})")
+    return ". ".join(parts) + "."
+
+
+def _more_seeds(needs: list[float]) -> str:
+    known = sorted(need for need in needs if math.isfinite(need))
+    if not known:
+        return "more seeds are unlikely to settle it"
+    span = " to ".join(dict.fromkeys(f"{need:.0f}" for need in (known[0], known[-1])))
+    settled = "it" if len(known) == len(needs) else f"{len(known)} of them"
+    return f"about {span} more seed{'s' * (known[-1] > 1)} would settle {settled}"

@@ -29,7 +29,9 @@ def test_tables_go_to_stdout_and_progress_to_stderr(zobench):
     code, out, err = zobench(f"run {TINY}")
     assert code == 0 and "| conmezo" in out and "Plan" not in out
     assert "estimated time" in err and "[4/4]" in err and "\x1b" not in err
-    assert zobench("table out/quadratic")[1] == out
+    assert zobench("table out/quadratic --only leaderboard")[1] == out
+    assert out.split("\n\n")[-1].startswith("Verdict on released") and len(out.splitlines()) < 24
+    assert zobench("table out/quadratic")[1].startswith(out) and "Cost to reach" not in out
     assert json.loads(zobench("table out/quadratic --format json")[1])
     assert "4 already done" in zobench(f"run {TINY}")[2]
 
@@ -56,6 +58,8 @@ def test_a_failed_run_exits_with_1(zobench, tmp_path):
         ("run --tasks toy-topik", "Did you mean 'toy-topic'"),
         ("run --suite quadratic --tasks sst2", "released, stated"),
         ("run --seeds 1,x", "seeds cannot be"),
+        ("run --seeds 4-0", "should go upwards"),
+        ("run --executor local --executor-option workers=0", "1 or more"),
         ("run --seeds -1", "seeds cannot be"),
         ("run --budget time", "'steps', 'wallclock' or 'forwards'"),
         ("run --budget steps --limit 90s", "--budget wallclock"),

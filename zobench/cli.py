@@ -50,6 +50,15 @@ Folders = Annotated[
 ]
 Score = Annotated[str, _text("The test score at the best-on-dev or the last step.", "best|final")]
 Against = Annotated[Path | None, _text("Published figures to show beside ours.", "FILE.csv")]
+Metric = Annotated[str, _text("Compare test scores or test losses.", "score|loss")]
+ChosenBy = Annotated[
+    str | None, _text("What is compared, and chooses trials and checkpoints.", "score|loss")
+]
+Margin = Annotated[
+    float | None, _text("Within this of the best is level. Default: 1 point, or 0.01.", "NUMBER")
+]
+Seeds = Annotated[str | None, _text("Seeds, shared by all methods.", "1,2|0-4")]
+Trials = Annotated[int | None, Option(help="Settings to try first, per method and task.")]
 
 
 @app.command()
@@ -59,7 +68,7 @@ def run(
     limit: Limit = None,
     methods: Methods = None,
     tasks: Tasks = None,
-    seeds: Annotated[str | None, _text("Seeds, shared by all methods.", "1,2")] = None,
+    seeds: Seeds = None,
     model: Model = None,
     data_dir: DataDir = None,
     device: Device = None,
@@ -78,7 +87,8 @@ def run(
 @app.command()
 def tune(
     suite: Suite = "quick",
-    trials: Annotated[int | None, Option(help="Settings to try per method and task.")] = None,
+    trials: Trials = None,
+    metric: ChosenBy = None,
     budget: Budget = None,
     limit: Limit = None,
     methods: Methods = None,
@@ -101,7 +111,37 @@ def tune(
     tuned = zobench.tune(**arguments)
     _conclude(tuned)
     if tuned.suite_file:
-        print(f"Next: zobench run --suite {tuned.suite_file}", file=sys.stderr)
+        print(f"Next: {tuned.next_command}", file=sys.stderr)
+
+
+@app.command()
+def compare(
+    within: Annotated[str, _text("The time that the whole study may take.", "45m|12h|2d")],
+    suite: Suite = "quick",
+    metric: ChosenBy = None,
+    margin: Margin = None,
+    trials: Trials = None,
+    budget: Budget = None,
+    limit: Limit = None,
+    methods: Methods = None,
+    tasks: Tasks = None,
+    seeds: Annotated[str | None, _text("The first seeds. More follow.", "1,2|0-4")] = None,
+    model: Model = None,
+    data_dir: DataDir = None,
+    device: Device = None,
+    dtype: Dtype = None,
+    out: Out = None,
+    dry_run: DryRun = False,
+    assignments: Set = None,
+    executor: Executor = "local",
+    executor_option: ExecutorOptions = None,
+) -> None:
+    """Tune equally, add seeds while time lasts, and say which method is best."""
+    arguments = _call_arguments(locals())
+    comparison = zobench.compare(**arguments)
+    if comparison.report:
+        print(f"Report: {comparison.report}", file=sys.stderr)
+    _conclude(comparison)
 
 
 @app.command()
@@ -110,9 +150,12 @@ def table(
     format: Annotated[str, _text("The output format.", "markdown|latex|csv|json")] = "markdown",
     score: Score = "best",
     against: Against = None,
+    metric: Metric = "score",
+    margin: Margin = None,
+    only: Annotated[str | None, _text("One part, such as leaderboard.", "PART")] = None,
 ) -> None:
     """Print the leaderboard of one or more output folders."""
-    print(zobench.table(folders, format, score, against).rstrip("\n"))
+    print(zobench.table(**locals()).rstrip("\n"))
 
 
 @app.command()
@@ -123,10 +166,16 @@ def report(
     ] = None,
     score: Score = "best",
     against: Against = None,
+    metric: Metric = "score",
+    margin: Margin = None,
 ) -> None:
     """Write a self-contained HTML report, and its figures as PNG and PDF."""
     home = folders[0].parent if folders[0].is_file() or folders[0].name == "runs" else folders[0]
-    print(zobench.report(folders, out or home / "report", score, against))
+    print(
+        zobench.report(
+            folders, out or home / "report", score, against, metric=metric, margin=margin
+        )
+    )
 
 
 @app.command("list")
@@ -191,7 +240,11 @@ def _call_arguments(given: dict[str, Any]) -> dict[str, Any]:
 
 
 def _conclude(outcome: Any) -> None:
-    print(outcome.table().rstrip("\n") if outcome.runs else outcome.plan)
+    if any(info.role == "run" for info in outcome.runs):
+        print(
+            f"Intervals, differences and speed-ups: zobench table {outcome.out}\n", file=sys.stderr
+        )
+    print(outcome.table(only="leaderboard").rstrip("\n") if outcome.runs else outcome.plan)
     if outcome.failed:
         raise typer.Exit(1)
 

@@ -1,68 +1,115 @@
 import json
+import math
 
 import pandas as pd
 import pytest
 
 import zobench
-from tests.support import SMALL
+from tests.support import SMALL, before_each_step
 from zobench import registry
-from zobench.harness.tuning import trials_of
+from zobench.cli import main
+from zobench.harness.proposals import first_trials
 from zobench.suites.reading import load_suite
 
 QUADRATIC = {"tasks": "released", "limit": 60, "evaluations": 1, "executor": "inline"}
 
 
+def trials_in(folder):
+    frame = pd.read_parquet(folder / "runs").sort_values("step").groupby("run_id").last()
+    return frame.assign(lr=[json.loads(text)["lr"] for text in frame.hyperparameters])
+
+
 def test_every_method_gets_the_same_multiples_of_its_rate():
     suite = load_suite("roberta", {"trials": 5}).suite
     for method in registry.find_all(["all", "adamw", "sgd"]):
-        centre = suite.hyperparameters(method.name, "sst2")["lr"]
-        multiples = sorted(trial["lr"] / centre for trial in trials_of(method, suite, "sst2"))
-        assert multiples == pytest.approx(
-            [10**power for power in (-0.8, -0.4, 0, 0.4, 0.8)], rel=5e-3
-        )
+        centre = suite.hyperparameters(method.name, "sst2")
+        multiples = sorted(t["lr"] / centre["lr"] for t in first_trials(method, centre, suite))
+        assert multiples == pytest.approx([10**p for p in (-0.8, -0.4, 0, 0.4, 0.8)], rel=5e-3)
 
 
-def test_the_winner_on_dev_becomes_a_suite_that_runs(run, tmp_path):
-    tuned = zobench.tune(
-        "quadratic", out=tmp_path / "t", methods="mezo,conmezo", trials=4, **QUADRATIC
-    )
-    trials = pd.read_parquet(tmp_path / "t" / "runs")
-    assert trials.groupby("method").run_id.nunique().tolist() == [4, 4] and set(trials.seed) == {
-        1000
-    }
-    final = run(tuned.suite_file, methods=None, budget=None, limit=5)
+def test_the_winner_over_two_seeds_becomes_a_suite_that_runs(run, tmp_path):
+    keys = {"methods": "mezo,conmezo", "trials": 4, "tuning_rounds": 0, "confirmations": 2}
+    tuned = zobench.tune("quadratic", out=tmp_path / "t", **keys, **QUADRATIC)
+    trials = trials_in(tmp_path / "t")
+    assert trials.groupby(["method", "seed"]).size().tolist() == [4, 2, 4, 2]
+    final = run(tuned.suite_file, methods=None, budget=None, limit=60)
     assert set(final.settings) == {"tuned"} and set(final.task) == {"released"}
-    for method, own in trials[trials.step == 60].groupby("method"):
-        best = own.loc[own.dev_loss.idxmin()].hyperparameters
+    for method, own in trials.groupby("method"):
+        leading = own[own.seed == 1000].nsmallest(2, "dev_loss").hyperparameters
+        assert set(own[own.seed == 1001].hyperparameters) == set(leading)
+        best = own.groupby("hyperparameters").dev_loss.mean()[leading].idxmin()
         assert set(final[final.method == method].hyperparameters) == {best}
+    assert "Tuning: 4 trials of 60 steps for each." in zobench.table([tmp_path / "out"])
     changed = run(tuned.suite_file, set={"mezo.lr": 1e-4})
-    assert changed.settings[0] == "custom" and json.loads(changed.hyperparameters[0])["lr"] == 1e-4
+    assert (changed.settings[0], changed.tuning[0]) == ("custom", "{}")
 
 
-def test_grids_warn_of_edges_and_of_unequal_effort(tmp_path, caplog):
-    grid = {
-        "grid.mezo.lr": [1e-5, 1e-4, 1e-3],
-        "grid.conmezo.lr": [1e-4, 5e-3, 1.0],
-        "grid.conmezo.beta": [0.9, 0.99],
-    }
+def test_a_trial_that_was_lucky_on_one_seed_does_not_win(plugin, tmp_path):
+    unlucky = "if self.seed == 1001 and self.hyper['lr'] == 0.01: self.hyper['lr'] = 0.0"
+    method = plugin(before_each_step(unlucky))
+    grid = {"grid.mine.lr": [1e-4, 8e-3, 1e-2]}
+    tuned = zobench.tune("quadratic", out=tmp_path, methods=method, set=grid, **QUADRATIC)
+    assert trials_in(tmp_path).query("seed == 1000").set_index("lr").dev_loss.idxmin() == 0.01
+    assert load_suite(tuned.suite_file).suite.hyperparameters("mine", "released")["lr"] == 8e-3
+
+
+@pytest.mark.parametrize("start", [1e-4, 10.0])
+def test_the_search_leaves_a_bad_start_with_equal_trials_for_all(tmp_path, start):
+    keys = {"methods": "mezo,conmezo", "set": {"mezo.lr": start}, "trials": 6}
+    tuned = zobench.tune("quadratic", out=tmp_path, **keys, **QUADRATIC)
+    suite, counts = load_suite(tuned.suite_file).suite, trials_in(tmp_path).groupby("method").size()
+    assert counts["mezo"] == counts["conmezo"] > 6 + 3
+    # On this quadratic MeZO diverges from 2 / (Σσ + 2), and does best at about half of that.
+    best = 1 / (sum(10 ** (-9 * index / 999) for index in range(1000)) + 2)
+    assert abs(math.log(suite.hyperparameters("mezo", "released")["lr"] / best)) < math.log(2.5)
+    assert "lr" not in suite.tuning["mezo"]["released"].edges
+    again = zobench.tune("quadratic", out=tmp_path, **keys, **QUADRATIC)
+    assert [i.run_id for i in again.runs] == [i.run_id for i in tuned.runs]
+
+
+def test_grids_stay_as_given_and_tables_tell_of_edges_and_unequal_effort(run, tmp_path, caplog):
+    grid = {"grid.mezo.lr": [1e-5, 1e-4, 1e-3], "grid.conmezo.beta": [0.9, 0.99]}
+    grid |= {"grid.conmezo.lr": [1e-4, 5e-3, 1.0], "confirmations": 0}
     tuned = zobench.tune("quadratic", out=tmp_path, methods="mezo,conmezo", set=grid, **QUADRATIC)
     assert len(tuned.runs) == 9
     assert "mezo on released: the best lr, 0.001, is at the edge" in caplog.text
     assert "conmezo on released" not in caplog.text
-    assert "mezo had 3 trials, conmezo had 6" in load_suite(tuned.suite_file).suite.note
+    run(tuned.suite_file, methods=None, limit=60)
+    text = " ".join(zobench.table([tmp_path / "out"]).split())
+    assert "conmezo had 6, mezo had 3 trials" in text and "beyond: mezo (every run)" in text
+
+
+def test_the_next_line_runs_the_tuned_length_and_others_are_flagged(plugin, tmp_path, capsys):
+    method = plugin(before_each_step("pass"))
+    line = f"tune --suite quadratic --tasks released --methods {method} --limit 30 --trials 2"
+    assert main([*line.split(), "--executor", "inline", "--out", str(tmp_path)]) == 0
+    words = capsys.readouterr().err.rpartition("Next: zobench ")[2].split()
+
+    def plan(*more):
+        assert main([*words, "--executor", "inline", "--dry-run", *more]) == 0
+        return capsys.readouterr().out
+
+    assert "steps, 30 a run" in plan() and "other " not in plan()
+    assert "mine: tuned for runs over twice as long" in plan("--limit", "61")
+    plugin(before_each_step("1"))
+    assert "mine: tuned for another version of its source" in plan()
+
+
+def test_the_plan_warns_of_a_run_inside_the_warm_up(tmp_path):
+    def plan(warmup_steps):
+        keys = {"set": {"conmezo.warmup_steps": warmup_steps}, "dry_run": True}
+        return zobench.run("quadratic", out=tmp_path, **keys, **QUADRATIC).plan
+
+    assert "for conmezo: most of the run lies inside" in plan(31) and "warm-up" not in plan(30)
 
 
 def test_trials_see_neither_the_test_set_nor_the_final_seeds(tmp_path):
-    keys = {
-        "tasks": "toy-topic",
-        "methods": "mezo",
-        "budget": "steps",
-        "limit": 1,
-        "trials": 2,
-        **SMALL,
-    }
-    zobench.tune(out=tmp_path, executor="inline", **keys)
+    keys = {"tasks": "toy-topic", "methods": "mezo", "budget": "steps", "limit": 1, "trials": 2}
+    keys |= SMALL | {"tuning_rounds": 0, "seeds": [1, 1001], "executor": "inline"}
+    tuned = zobench.tune(out=tmp_path, metric="loss", **keys)
     trials = pd.read_parquet(tmp_path / "runs")
-    assert trials.test_score.isna().all() and trials.dev_score.notna().all()
+    assert trials[["test_score", "test_loss"]].isna().all(axis=None)
+    assert trials.dev_score.notna().all() and set(trials.seed) == {1000, 1002}
+    assert load_suite(tuned.suite_file).suite.select_by == "dev_loss"
     with pytest.raises(zobench.UsageError, match="Seed 1 is a seed of the final runs"):
         zobench.tune(out=tmp_path, tuning_seeds=[7, 1], **keys)

@@ -115,3 +115,29 @@ def test_the_manual_has_every_key_with_its_default_and_allowed_values():
     assert page == recipe["page"](), "Run: python recipes/suite_keys.py"
     assert [key for key in Suite.model_fields if f"| `{key}` |" not in page] == []
     assert '| `budget` | `steps`, `wallclock`, `forwards` | `"steps"` |' in page
+
+
+@pytest.mark.parametrize("seeds", ["0-2,7", "0 - 2, 7, 1", ["0..2", 7], "0–2,7"])
+def test_seeds_may_be_ranges(seeds):
+    assert load_suite("quick", {"seeds": seeds}).suite.seeds == (0, 1, 2, 7)
+
+
+def test_a_built_in_note_is_not_said_of_a_users_data_or_model():
+    own = {"tasks": "toy-topic,mine", "task.mine.template": "{text}"}
+    assert "generated" in load_suite("quick", own).note_for("toy-topic")
+    assert load_suite("quick", own).note_for("mine") == ""
+    assert load_suite("quick", {"task.toy-topic.data.train": "a.csv"}).note_for("toy-topic") == ""
+    assert load_suite("quick", {"model": "some/model"}).note_for("toy-topic") == ""
+    assert load_suite("quick", own | {"note": "Ours."}).note_for("mine") == "Ours."
+
+
+def test_a_record_of_tuning_goes_when_its_setting_is_replaced(tmp_path):
+    record = "trials = 8, budget = 'steps', limit = 1, steps = 1, forwards = 2, seconds = 1"
+    text = f"extends = 'quadratic'\n[tuning.mezo]\nreleased = {{{record}}}\nstated = {{{record}}}"
+    (path := tmp_path / "mine.toml").write_text(text)
+    for changes, left in (({}, 2), ({"mezo.task.stated.lr": 1}, 1), ({"mezo.lr": 1}, 0)):
+        assert len(load_suite(path, changes).suite.tuning["mezo"]) == left
+    assert load_suite(path, {"dtype": "float32"}).suite.tuning == {}
+    path.write_text(text.replace("trials = 8, ", ""))
+    with pytest.raises(zobench.UsageError, match=r"tuning.mezo.released.*tune again"):
+        load_suite(path)

@@ -36,8 +36,11 @@ class Executor:
         for name in options:
             raise UsageError(f"This executor has no option {name!r}. Did you forget --executor?")
 
-    def start(self, logs: Path, preload: Sequence[str] = ()) -> None:
-        """Begin what is slow to start, such as importing ``preload``, while the caller plans."""
+    def start(self, logs: Path, preload: Sequence[str] = (), small_jobs: bool = False) -> None:
+        """Begin what is slow to start, such as importing ``preload``, while the caller plans.
+
+        ``small_jobs`` gain little from more than one thread.
+        """
 
     def map(
         self, jobs: Sequence[Job], report: Callable[[Job, float], None], stops: Stops

@@ -1,4 +1,4 @@
-"""Worker processes on this machine: one for each visible GPU, or one on the CPU."""
+"""Worker processes on this machine: one for each visible GPU, or for each share of the cores."""
 
 import contextlib
 import os
@@ -12,14 +12,21 @@ from multiprocessing.connection import Connection, wait
 from pathlib import Path
 from typing import Any
 
+from zobench.errors import UsageError
 from zobench.executors.base import Executor, Job, Stops, WorkerDied
+from zobench.executors.cores import share_cores
+
+_THREAD_COUNTS = ("OMP_NUM_THREADS", "MKL_NUM_THREADS", "OPENBLAS_NUM_THREADS")
+_STARTED_EARLY = 4  # the others start when there is a job for them
 
 
 class Worker:
     """A process that takes jobs one at a time. A new one is started after it dies."""
 
-    def __init__(self, gpu: str | None, preload: Sequence[str]) -> None:
-        self.gpu, self._preload = gpu, preload
+    def __init__(
+        self, preload: Sequence[str], gpu: str | None = None, cores: Sequence[int] = ()
+    ) -> None:
+        self.gpu, self.cores, self._preload = gpu, cores, preload
         self.job: Any = None
         self._process: subprocess.Popen | None = None
 
@@ -30,6 +37,8 @@ class Worker:
         environment = os.environ | {"PYTHONPATH": os.pathsep.join(filter(None, sys.path))}
         if self.gpu is not None:
             environment["CUDA_VISIBLE_DEVICES"] = self.gpu
+        if self.cores:
+            environment |= dict.fromkeys(_THREAD_COUNTS, str(len(self.cores)))
         ours, theirs = socket.socketpair()
         # Not multiprocessing, which would run an unguarded calling script a second time. Its
         # standard output is our standard error, so that a stray print cannot spoil a table.
@@ -43,6 +52,10 @@ class Worker:
                 stdout=2,
                 process_group=0,  # Ctrl-C goes to the parent alone, which passes it on
             )
+        if self.cores:
+            # Python is still starting, so every thread that it makes will inherit this.
+            with contextlib.suppress(ProcessLookupError):
+                os.sched_setaffinity(self._process.pid, self.cores)
         self.connection = Connection(ours.detach())
 
     def give(self, job: Any) -> None:
@@ -71,17 +84,25 @@ class Worker:
 
 
 class LocalExecutor(Executor):
-    def __init__(self, device: str, **options: Any) -> None:
+    def __init__(self, device: str, workers: int | None = None, **options: Any) -> None:
         super().__init__(device, **options)
-        self._device, self._workers = device, list[Worker]()
+        if workers is not None and (type(workers) is not int or workers < 1):
+            raise UsageError(f"workers must be a whole number of 1 or more, not {workers!r}.")
+        self._device, self._wanted, self._workers = device, workers, list[Worker]()
 
-    def start(self, logs: Path, preload: Sequence[str] = ()) -> None:
-        gpus = _visible_gpus() if self._device in ("auto", "cuda") else []
-        self._workers = [Worker(gpu, preload) for gpu in gpus] or [Worker(None, preload)]
-        for worker in self._workers:
+    def start(self, logs: Path, preload: Sequence[str] = (), small_jobs: bool = False) -> None:
+        if gpus := _visible_gpus() if self._device in ("auto", "cuda") else []:
+            self._workers = [Worker(preload, gpu) for gpu in gpus[: self._wanted]]
+        else:
+            on_cpu = self._device in ("auto", "cpu")
+            shares = share_cores(self._wanted, small_jobs) if on_cpu else []
+            self._workers = [Worker(preload, cores=each) for each in shares] or [Worker(preload)]
+        for worker in self._workers[:_STARTED_EARLY]:
             worker.start()
         self.workers = len(self._workers)
         self.description = f"{self.workers} local worker{'s' * (self.workers > 1)}"
+        if cores := self._workers[0].cores:
+            self.description += f", each pinned to {len(cores)} core{'s' * (len(cores) > 1)}"
 
     def map(
         self, jobs: Sequence[Job], report: Callable[[Job, float], None], stops: Stops

@@ -62,7 +62,7 @@ class SlurmExecutor(Executor):
         log = logging.getLogger("submitit")
         log.handlers = [each for each in log.handlers if each.level >= logging.WARNING]
 
-    def start(self, logs: Path, preload: Sequence[str] = ()) -> None:
+    def start(self, logs: Path, preload: Sequence[str] = (), small_jobs: bool = False) -> None:
         self._logs = logs / "slurm"
 
     def _executor(self, logs: Path) -> Any:

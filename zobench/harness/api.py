@@ -1,12 +1,24 @@
-"""`zobench run` as one Python call."""
+"""The commands that start runs, as one Python call each."""
 
+import time
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
-from zobench.harness.experiment import PathLike, open_experiment, output_folder, resolve
+from zobench.errors import UsageError, unknown
+from zobench.harness.experiment import (
+    PathLike,
+    merged_keys,
+    open_experiment,
+    output_folder,
+    resolve,
+)
+from zobench.suites.budgets import parse_duration
+from zobench.suites.reading import ResolvedSuite
 
 if TYPE_CHECKING:
+    from zobench.harness.comparison import Comparison
     from zobench.harness.grid import Outcome
+    from zobench.harness.tuning import Tuned
 
 
 def run(
@@ -31,17 +43,87 @@ def run(
         **keys: Suite keys, such as ``budget="steps", limit=500, methods=["mezo"]``.
     """
     resolved = resolve(suite, set, keys)
-    folder = output_folder(out, resolved.suite.name)
-    seeds = resolved.suite.seeds
+    folder, seeds = output_folder(out, resolved.suite.name), resolved.suite.seeds
     with open_experiment(resolved, seeds, folder, executor, executor_options) as experiment:
-        from zobench.harness.grid import run_grid
-        from zobench.training.optimizers import resolve_hyperparameters
+        from zobench.harness.grid import run_experiment
 
-        settings = {
-            (method.name, task): [
-                resolve_hyperparameters(method, resolved.suite.hyperparameters(method.name, task))
-            ]
-            for method in experiment.inputs.methods
-            for task in resolved.suite.tasks
-        }
-        return run_grid(experiment, settings, "run", dry_run)
+        return run_experiment(experiment, dry_run)
+
+
+def tune(
+    suite: PathLike = "quick",
+    *,
+    metric: str | None = None,
+    out: PathLike | None = None,
+    set: Mapping[str, Any] | None = None,
+    executor: str = "local",
+    executor_options: Mapping[str, Any] | None = None,
+    dry_run: bool = False,
+    **keys: Any,
+) -> "Tuned":
+    """Search each method's settings on each task, equally, and write ``out/tuned.toml``.
+
+    ``metric`` is ``score`` or ``loss``, and sets ``select_by``. The other arguments are those of
+    `run`. ``limit`` is for one trial. Trials run on ``tuning_seeds`` and never see the test set.
+    """
+    resolved = resolve(suite, set, keys | _selection(metric))
+    folder, seeds = output_folder(out, f"{resolved.suite.name}-tuning"), resolved.suite.tuning_seeds
+    with open_experiment(resolved, seeds, folder, executor, executor_options) as experiment:
+        from zobench.harness.tuning import tune_experiment
+
+        return tune_experiment(experiment, dry_run)
+
+
+def compare(
+    suite: PathLike = "quick",
+    *,
+    within: float | str,
+    metric: str | None = None,
+    margin: float | None = None,
+    out: PathLike | None = None,
+    set: Mapping[str, Any] | None = None,
+    executor: str = "local",
+    executor_options: Mapping[str, Any] | None = None,
+    dry_run: bool = False,
+    **keys: Any,
+) -> "Comparison":
+    """Tune all methods equally, add paired seeds while time lasts, and write the report.
+
+    Args:
+        within: The time for this call, in seconds or as text such as ``"12h"``.
+        metric: ``score``, the default, or ``loss``. If given, it also sets ``select_by``.
+        margin: How near the best counts as level: points of score, or a loss.
+
+    The other arguments are those of `run`. The budget is wall-clock unless one is given.
+    """
+    from zobench.results.measure import Measure
+
+    started, seconds = time.monotonic(), parse_duration(within)
+    measure, keys = Measure("best", metric or "score", margin), keys | _selection(metric)
+    resolved = _timed_by_default(suite, set, keys)
+    folder = output_folder(out, f"{resolved.suite.name}-comparison")
+    seeds = resolved.suite.tuning_seeds
+    with open_experiment(resolved, seeds, folder, executor, executor_options) as experiment:
+        from zobench.harness.comparison import compare_experiment
+
+        return compare_experiment(experiment, seconds, started, measure, dry_run)
+
+
+def _timed_by_default(
+    suite: PathLike, dotted: Mapping[str, Any] | None, keys: Mapping[str, Any]
+) -> ResolvedSuite:
+    stated, given = resolve(suite, None, {}), merged_keys(dotted, keys)
+    if "budget" in given or "budget" in stated.customised or stated.suite.budget == "wallclock":
+        return resolve(suite, dotted, keys)
+    limit = given.get("limit", stated.suite.limit)
+    if limit is not None and not str(limit).strip()[-1:].isalpha():
+        raise UsageError(
+            f"Say what the limit of {limit} counts: add --budget steps, or write {limit}s."
+        )
+    return resolve(suite, dotted, {**keys, "budget": "wallclock"})
+
+
+def _selection(metric: str | None) -> dict[str, str]:
+    if metric not in (None, "score", "loss"):
+        raise unknown("metric", str(metric), ("score", "loss"))
+    return {"select_by": f"dev_{metric}"} if metric else {}

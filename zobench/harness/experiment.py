@@ -14,6 +14,7 @@ from zobench.suites.reading import ResolvedSuite, load_suite
 from zobench.training.folder import OutputFolder
 
 PathLike = str | os.PathLike[str]
+_SMALL_MODEL = 30e6  # weights; below it, a core for each run gets more done than threads do
 
 
 @dataclass(frozen=True)
@@ -29,9 +30,12 @@ class Experiment:
 def resolve(
     suite: PathLike, dotted: Mapping[str, Any] | None, keys: Mapping[str, Any]
 ) -> ResolvedSuite:
-    """A suite with a command's changes. A key that is None was not given."""
-    given = {key: value for key, value in keys.items() if value is not None}
-    return load_suite(suite, {**(dotted or {}), **given})
+    return load_suite(suite, merged_keys(dotted, keys))
+
+
+def merged_keys(dotted: Mapping[str, Any] | None, keys: Mapping[str, Any]) -> dict[str, Any]:
+    """A command's changes to its suite. A key that is None was not given."""
+    return {**(dotted or {}), **{key: value for key, value in keys.items() if value is not None}}
 
 
 def output_folder(out: PathLike | None, name: str) -> Path:
@@ -50,7 +54,9 @@ def open_experiment(
         inputs = gather(resolved.suite, seeds)
         folder = OutputFolder(_usable(out))
         # Only now, so that wrong input or a missing network is reported without waiting for torch.
-        workers.start(folder.root, preload=["zobench.training.job"])
+        preload = ["zobench.training.job", *(["zobench.models.loading"] if inputs.model else [])]
+        small = inputs.model is None or inputs.model.weight_count < _SMALL_MODEL
+        workers.start(folder.root, preload, small_jobs=small)
         from zobench.harness.checks import check_method_settings, check_tokenising
 
         check_method_settings(resolved, inputs)

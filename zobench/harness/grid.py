@@ -1,29 +1,38 @@
 """Running a grid: plan it, skip what is done, and hand the rest to an executor."""
 
 import logging
+import math
 import signal
 import sys
 import time
-from collections.abc import Callable
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from pathlib import Path
+from typing import Any
 
 from zobench.errors import ZobenchError
 from zobench.executors.base import Executor, WorkerDied
 from zobench.executors.context import Interrupted, noting_signals
 from zobench.harness.calibration import Calibration, CalibrationJob
+from zobench.harness.doubts import doubts_about
 from zobench.harness.estimate import estimate_seconds
 from zobench.harness.experiment import Experiment
 from zobench.harness.inputs import Inputs
-from zobench.harness.plan import Role, Settings, plan_runs
+from zobench.harness.plan import Role, Settings, plan_runs, suite_settings
 from zobench.harness.plan_text import grid_facts, plan_text
 from zobench.harness.progress import Progress
+from zobench.results import wording
+from zobench.results.measure import Measure
+from zobench.results.run import Run, group_by
 from zobench.results.schema import RunInfo
+from zobench.results.store import load_runs, run_path
 from zobench.training.folder import OutputFolder
 from zobench.training.job import RunJob
 from zobench.training.run_spec import RunSpec
 
 log = logging.getLogger(__name__)
+_SECONDS_TO_CHECKPOINT = 8.0  # after a deadline; then the workers are killed
 
 
 @dataclass
@@ -34,42 +43,181 @@ class Outcome:
     plan: str
     runs: list[RunInfo] = field(default_factory=list)
     """Every run of the grid, whether it was made now or earlier. Empty after a dry run."""
+    measure: Measure = field(default_factory=Measure)
 
     @property
     def failed(self) -> list[RunInfo]:
         return [info for info in self.runs if info.status == "failed"]
 
-    def table(self, format: str = "markdown", score: str = "best") -> str:
-        """The leaderboard of these runs alone."""
+    def table(self, format: str = "markdown", score: str = "best", **options: Any) -> str:
+        """The leaderboard of these runs alone. ``options`` are those of `zobench.table`."""
         from zobench.results.api import table
 
-        return table([self.out], format, score, run_ids=[info.run_id for info in self.runs])
+        options = {"metric": self.measure.metric, "margin": self.measure.margin} | options
+        return table([self.out], format, score, run_ids=[i.run_id for i in self.runs], **options)
 
 
-def run_grid(experiment: Experiment, settings: Settings, role: Role, dry_run: bool) -> Outcome:
-    inputs, executor = experiment.inputs, experiment.executor
-    out, folder = experiment.out, experiment.folder
-    if dry_run and executor.remote:
-        count = sum(len(settings[m.name, s.task]) for s in inputs.setups for m in inputs.methods)
-        device = f"{executor.description}; hardware and time are measured there when it starts"
-        return Outcome(out, plan_text(experiment, {"runs": str(count), "device": device}))
+def run_experiment(experiment: Experiment, dry_run: bool) -> Outcome:
+    suite = experiment.resolved.suite
+    settings = suite_settings(suite, experiment.inputs.methods)
+    if dry_run and experiment.executor.remote:
+        return Outcome(experiment.out, remote_plan(experiment, settings))
+    with open_grid(experiment, dry_run) as grid:
+        specs = grid.plan(settings, suite.seeds, "run")
+        plan = grid.announce(specs)
+        if not dry_run:
+            grid.carry_out(specs)
+    return Outcome(experiment.out, plan, grid.outcomes())
 
+
+def remote_plan(experiment: Experiment, settings: Settings) -> str:
+    """A plan that costs no cluster job, and so knows no times."""
+    inputs = experiment.inputs
+    count = sum(len(settings[m.name, s.task]) for s in inputs.setups for m in inputs.methods)
+    device = (
+        f"{experiment.executor.description}; hardware and time are measured there when it starts"
+    )
+    return plan_text(experiment, {"runs": str(count), "device": device})
+
+
+@contextmanager
+def open_grid(
+    experiment: Experiment, dry_run: bool, deadline: float = math.inf
+) -> Iterator["Grid"]:
     with noting_signals(signal.SIGINT, signal.SIGTERM) as signals:
-        calibration = _calibrate(inputs, folder, executor, not dry_run, signals)
-        specs = plan_runs(experiment.resolved, inputs, settings, calibration, role)
-        stored = {spec.info.run_id: folder.result(spec.info.run_id) for spec in specs}
-        results = {key: info for key, info in stored.items() if info and info.status != "failed"}
-        pending = [spec for spec in specs if spec.info.run_id not in results]
-        estimates = {spec.info.run_id: estimate_seconds(spec, calibration) for spec in pending}
-        plan = plan_text(experiment, grid_facts(specs, estimates, calibration, executor))
-        if dry_run:
-            return Outcome(out, plan)
-        print(plan, file=sys.stderr, flush=True)
-        with Progress(estimates, executor.workers or 1) as progress:
-            results |= _execute(pending, folder, executor, progress, lambda: len(signals))
-    outcome = Outcome(out, plan, [results[spec.info.run_id] for spec in specs])
-    _report_faults(specs, outcome)
-    return outcome
+        grid = Grid(experiment, signals, dry_run, deadline)
+        yield grid
+    grid.report_faults()
+
+
+class Grid:
+    """The runs of one command, which may come in several rounds. It calibrates once."""
+
+    def __init__(
+        self, experiment: Experiment, signals: list[int], dry_run: bool, deadline: float
+    ) -> None:
+        self.resolved, self.inputs = experiment.resolved, experiment.inputs
+        self._experiment, self._signals = experiment, signals
+        self._executor, self._folder = experiment.executor, experiment.folder
+        self._dry_run, self._deadline = dry_run, deadline
+        self._specs: dict[str, RunSpec] = {}
+        self._results: dict[str, RunInfo] = {}
+        self._loaded: dict[str, Run] = {}
+        self._estimated = self._taken = 0.0
+        self.calibration = _calibrate(
+            self.inputs, self._folder, self._executor, not dry_run, signals
+        )
+
+    def plan(self, settings: Settings, seeds: Sequence[int], role: Role) -> list[RunSpec]:
+        return plan_runs(self.resolved, self.inputs, settings, seeds, self.calibration, role)
+
+    def pending(self, specs: Sequence[RunSpec]) -> list[RunSpec]:
+        """Those without a result. What failed in an earlier command has none."""
+        for run_id in {spec.info.run_id for spec in specs} - self._results.keys():
+            if info := self._folder.final_result(run_id):
+                self._results[run_id] = info
+        return [spec for spec in specs if spec.info.run_id not in self._results]
+
+    def announce(self, specs: list[RunSpec], more: Mapping[str, str] | None = None) -> str:
+        """The plan, which is also printed unless this is a dry run."""
+        estimates = self._estimates(self.pending(specs))
+        facts = _sample_sizes(specs)
+        facts |= grid_facts(specs, estimates, self.calibration, self._executor, self._folder.root)
+        facts |= dict(more or {}) | doubts_about(specs, self.calibration)
+        plan = plan_text(self._experiment, facts)
+        if not self._dry_run:
+            print(plan, file=sys.stderr, flush=True)
+        return plan
+
+    def estimated_seconds(self, specs: Sequence[RunSpec]) -> float:
+        """On the clock, with all workers busy."""
+        total = sum(estimate_seconds(spec, self.calibration) or 0 for spec in specs)
+        return total / (self._executor.workers or 1)
+
+    @property
+    def pace(self) -> float:
+        """The time that runs have taken, over the time that was estimated for them."""
+        return self._taken / self._estimated if self._estimated else 1.0
+
+    def seconds_left(self) -> float:
+        return self._deadline - time.monotonic()
+
+    def carry_out(self, specs: Sequence[RunSpec], heading: str = "") -> bool:
+        """Give each run a result. False if the deadline came first."""
+        self._specs |= {spec.info.run_id: spec for spec in specs}
+        if pending := self.pending(specs):
+            if heading:
+                print(heading, file=sys.stderr, flush=True)
+            start = time.monotonic()
+            with Progress(self._estimates(pending), self._executor.workers or 1) as progress:
+                self._execute(pending, progress)
+            self._taken += time.monotonic() - start
+            self._estimated += self.estimated_seconds(pending)
+        unfinished = self.pending(pending)
+        if unfinished and self._signals:
+            raise Interrupted
+        return not unfinished
+
+    def outcomes(self) -> list[RunInfo]:
+        """Of every run that was asked for and has ended, now or earlier."""
+        return [self._results[run_id] for run_id in self._specs if run_id in self._results]
+
+    def runs(self, role: Role) -> list[Run]:
+        """The same with their curves."""
+        ids = [info.run_id for info in self.outcomes() if info.role == role]
+        if new := [run_path(self._folder.root, each) for each in ids if each not in self._loaded]:
+            self._loaded |= {run.info.run_id: run for run in load_runs(new)}
+        return [self._loaded[run_id] for run_id in ids]
+
+    def report_faults(self) -> None:
+        outcomes = self.outcomes()
+        for info in outcomes:
+            # Trials are meant to reach rates that diverge, and their table counts those.
+            if info.status != "done" and (info.role, info.status) != ("trial", "diverged"):
+                label = self._specs[info.run_id].label
+                print(f"{info.status}: {label}: {info.error}", file=sys.stderr)
+        if any(info.status == "failed" for info in outcomes):
+            print("The same command will retry the failed runs.", file=sys.stderr)
+
+    def _estimates(self, specs: Sequence[RunSpec]) -> dict[str, float | None]:
+        return {spec.info.run_id: estimate_seconds(spec, self.calibration) for spec in specs}
+
+    def _stops(self) -> int:
+        late = -self.seconds_left()
+        return max(len(self._signals), (late >= 0) + (late >= _SECONDS_TO_CHECKPOINT))
+
+    def _execute(self, specs: list[RunSpec], progress: Progress) -> None:
+        folder, stops = self._folder, self._stops
+        jobs, waiting = [RunJob(spec, folder) for spec in specs], False
+        while jobs and not stops():
+            for job, answer in self._executor.map(
+                jobs, lambda job, share: progress.advance(job.spec, share), stops
+            ):
+                if isinstance(answer, Interrupted) and stops():
+                    continue
+                if isinstance(answer, WorkerDied | Interrupted):
+                    answer = job.record_failure(str(answer) or "The worker was told to stop.")
+                if isinstance(answer, BaseException):
+                    raise answer
+                if answer is not None:
+                    self._results[answer.run_id] = answer
+                    progress.finish(job.spec, answer)
+            jobs = [job for job in jobs if job.spec.info.run_id not in self._results]
+            if jobs and not waiting and not stops():
+                log.warning("Another process took %d run(s). Waiting for it.", len(jobs))
+                waiting = True
+            # Ask again only once there is something to find, since asking may cost a cluster job.
+            while jobs and not stops() and all(folder.is_claimed(j.spec.info.run_id) for j in jobs):
+                time.sleep(0.5)
+
+
+def _sample_sizes(specs: Sequence[RunSpec]) -> dict[str, str]:
+    sizes = {
+        task: [(s.info.train_rows, s.info.dev_rows, s.info.test_rows) for s in own]
+        for task, own in group_by(specs, lambda spec: spec.info.task).items()
+        if own[0].info.train_rows
+    }
+    return {"rows": f"{wording.sample_sizes(sizes)} (train/dev/test)"} if sizes else {}
 
 
 def _calibrate(
@@ -77,7 +225,7 @@ def _calibrate(
 ) -> Calibration:
     setups = [setup for setup in inputs.setups if setup.seed == inputs.setups[0].seed]
     print(f"Measuring the speed of {executor.description}...", file=sys.stderr, flush=True)
-    job = CalibrationJob(setups, folder, store)
+    job = CalibrationJob(setups, folder, store, inputs.methods)
     for _, answer in executor.map([job], lambda job, share: None, lambda: len(signals)):
         if isinstance(answer, Calibration):
             return answer
@@ -85,45 +233,3 @@ def _calibrate(
             raise ZobenchError(f"The model could not be tried on a worker. {answer}")
         raise answer
     raise Interrupted
-
-
-def _execute(
-    specs: list[RunSpec],
-    folder: OutputFolder,
-    executor: Executor,
-    progress: Progress,
-    stops: Callable[[], int],
-) -> dict[str, RunInfo]:
-    results: dict[str, RunInfo] = {}
-    jobs, waiting = [RunJob(spec, folder) for spec in specs], False
-    while jobs:
-        for job, answer in executor.map(
-            jobs, lambda job, share: progress.advance(job.spec, share), stops
-        ):
-            if isinstance(answer, Interrupted) and stops():
-                continue
-            if isinstance(answer, WorkerDied | Interrupted):
-                answer = job.record_failure(str(answer) or "The worker was told to stop.")
-            if isinstance(answer, BaseException):
-                raise answer
-            if answer is not None:
-                results[answer.run_id] = answer
-                progress.finish(job.spec, answer)
-        jobs = [job for job in jobs if job.spec.info.run_id not in results]
-        if jobs and not waiting and not stops():
-            log.warning("Another process took %d run(s). Waiting for it to finish them.", len(jobs))
-            waiting = True
-        # Ask again only once there is something to find, since asking may cost a cluster job.
-        while jobs and not stops() and all(folder.is_claimed(j.spec.info.run_id) for j in jobs):
-            time.sleep(0.5)
-        if jobs and stops():
-            raise Interrupted
-    return results
-
-
-def _report_faults(specs: list[RunSpec], outcome: Outcome) -> None:
-    for spec, info in zip(specs, outcome.runs, strict=True):
-        if info.status != "done":
-            print(f"{info.status}: {spec.label}: {info.error}", file=sys.stderr)
-    if outcome.failed:
-        print("The same command will retry the failed runs.", file=sys.stderr)

@@ -3,19 +3,19 @@
 import logging
 import os
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 from zobench import registry
 from zobench.errors import UsageError, unknown
 from zobench.harness import known_paths
-from zobench.models.locate import locate
+from zobench.models.locate import ModelSource, locate
 from zobench.suites.keys import Suite
 from zobench.tasks import quadratic
 from zobench.tasks.catalog import builtin_tasks
 from zobench.tasks.example import TaskData
 from zobench.tasks.sampling import Sampling, sample
-from zobench.tasks.source import load_source
+from zobench.tasks.source import Source, load_source
 from zobench.tasks.spec import resolve_task
 from zobench.training.run_spec import Setup, digest
 
@@ -25,40 +25,48 @@ log = logging.getLogger(__name__)
 @dataclass(frozen=True)
 class Inputs:
     methods: list[registry.Method]
-    setups: list[Setup]
-    """One for each seed and task, seed by seed, so that a table fills evenly."""
-    warnings: dict[str, list[str]]
-    """About each task's data."""
+    model: ModelSource | None = None
+    sources: dict[str, Source] = field(default_factory=dict)
+    """Each task's data. Like ``model``, the quadratic has none."""
+    setups: list[Setup] = field(default_factory=list)
+    """Those of the seeds that the command starts with."""
+    _samples: dict[tuple[str, int], TaskData] = field(default_factory=dict)
+
+    def setups_for(self, suite: Suite, seeds: Sequence[int]) -> list[Setup]:
+        """One for each seed and task, seed by seed, so that a table fills evenly."""
+        return [self._setup(suite, task, seed) for seed in seeds for task in suite.tasks]
+
+    def warnings_about(self, task: str) -> list[str]:
+        return self.sources[task].warnings if task in self.sources else []
+
+    def _setup(self, suite: Suite, task: str, seed: int) -> Setup:
+        if task not in self.sources:
+            return Setup(suite, task, seed, digest(task))
+        source = self.sources[task]
+        if (task, seed) not in self._samples:
+            sampling = Sampling(suite.sampling, suite.train_size, suite.dev_size, suite.test_size)
+            self._samples[task, seed] = sample(source, sampling, seed)
+        return Setup(suite, task, seed, source.fingerprint, self.model, self._samples[task, seed])
 
 
 def gather(suite: Suite, seeds: Sequence[int]) -> Inputs:
-    methods = _methods(suite)
+    inputs = Inputs(_methods(suite))
     _check_task_names(suite)
-    if suite.kind == "quadratic":
-        setups = [Setup(suite, task, seed, digest(task)) for seed in seeds for task in suite.tasks]
-        return Inputs(methods, setups, {})
-
-    # The cheap checks come first, and the large download last.
-    specs = [resolve_task(suite.kind, name, suite.task, Path()) for name in suite.tasks]
-    is_local = suite.model == "pocket" or os.path.exists(suite.model)
-    model = locate(suite.model, suite.kind) if is_local else None
-    sampling = Sampling(suite.sampling, suite.train_size, suite.dev_size, suite.test_size)
-    samples: dict[tuple[str, int], TaskData] = {}
-    fingerprints, warnings = {}, {}
-    for spec in specs:
-        source = load_source(spec, Path(suite.data_dir) if suite.data_dir else None)
-        fingerprints[spec.name], warnings[spec.name] = source.fingerprint, source.warnings
-        samples |= {(spec.name, seed): sample(source, sampling, seed) for seed in seeds}
-        for warning in source.warnings:
-            log.warning("%s", warning)
-    model = model or locate(suite.model, suite.kind)
-    known_paths.remember(model.fingerprint, suite.model)
-    setups = [
-        Setup(suite, task, seed, fingerprints[task], model, samples[task, seed])
-        for seed in seeds
-        for task in suite.tasks
-    ]
-    return Inputs(methods, setups, warnings)
+    if suite.kind != "quadratic":
+        # The cheap checks come first, and the large download last.
+        specs = [resolve_task(suite.kind, name, suite.task, Path()) for name in suite.tasks]
+        is_local = suite.model == "pocket" or os.path.exists(suite.model)
+        model = locate(suite.model, suite.kind) if is_local else None
+        for spec in specs:
+            source = load_source(spec, Path(suite.data_dir) if suite.data_dir else None)
+            inputs.sources[spec.name] = source
+            for warning in source.warnings:
+                log.warning("%s", warning)
+        inputs.setups_for(suite, seeds)
+        model = model or locate(suite.model, suite.kind)
+        known_paths.remember(model.fingerprint, suite.model)
+        inputs = replace(inputs, model=model)
+    return replace(inputs, setups=inputs.setups_for(suite, seeds))
 
 
 def _methods(suite: Suite) -> list[registry.Method]:

@@ -4,7 +4,7 @@ import copy
 import json
 import os
 import shlex
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any, Literal
 
@@ -13,8 +13,9 @@ from zobench.harness.calibration import Calibration
 from zobench.harness.inputs import Inputs
 from zobench.results.schema import RunInfo
 from zobench.suites.budgets import parse_limit
-from zobench.suites.keys import SHARED_HYPERPARAMETERS
+from zobench.suites.keys import SHARED_HYPERPARAMETERS, TUNING_KEYS, Suite
 from zobench.suites.reading import ResolvedSuite, map_paths
+from zobench.training.optimizers import resolve_hyperparameters
 from zobench.training.run_spec import RunSpec, Setup, run_id, without_paths
 
 Role = Literal["run", "trial"]
@@ -25,28 +26,36 @@ _FORWARDS_PER_STEP = 2  # ConMeZO's, which sets the default limits
 # These describe the grid, or hold paths. The rest of a suite is stored with each run.
 _NOT_CONFIG = {
     *("summary", "note", "model", "data_dir", "tasks", "methods", "seeds", "method", "task"),
-    *("tuned", "trials", "tuning_seeds", "tuning_span", "grid", *SHARED_HYPERPARAMETERS),
+    *("tuned", "tuning", *TUNING_KEYS, *SHARED_HYPERPARAMETERS),
 }
-_NOT_REPEATED = {
-    *("tasks", "methods", "seeds", "budget", "limit", "method"),
-    *("trials", "tuning_seeds", "tuning_span", "grid"),
-}
+_NOT_REPEATED = {"tasks", "methods", "seeds", "budget", "limit", "method", *TUNING_KEYS}
+
+
+def suite_settings(suite: Suite, methods: Sequence[registry.Method]) -> Settings:
+    return {
+        (method.name, task): [
+            resolve_hyperparameters(method, suite.hyperparameters(method.name, task))
+        ]
+        for method in methods
+        for task in suite.tasks
+    }
 
 
 def plan_runs(
     resolved: ResolvedSuite,
     inputs: Inputs,
     settings: Settings,
+    seeds: Sequence[int],
     calibration: Calibration,
     role: Role,
 ) -> list[RunSpec]:
     planned = []
-    for setup in inputs.setups:
+    for setup in inputs.setups_for(resolved.suite, seeds):
         limit = _limit(setup, calibration)
         for method in inputs.methods:
-            for hyperparameters in settings[method.name, setup.task]:
+            for hyperparameters in settings.get((method.name, setup.task), []):
                 info = _describe(resolved, setup, method, hyperparameters, calibration, limit, role)
-                info.warnings = list(map(without_paths, inputs.warnings.get(setup.task, [])))
+                info.warnings = list(map(without_paths, inputs.warnings_about(setup.task)))
                 planned.append(RunSpec(setup, method, info))
     return list({run.info.run_id: run for run in planned}.values())
 
@@ -95,10 +104,12 @@ def _describe(
         first_order=method.first_order,
         experimental=method.load().experimental,
         hardware=calibration.hardware,
-        note=suite.note,
+        note=resolved.note_for(setup.task),
     )
     if data:
         info.train_rows, info.dev_rows, info.test_rows = map(len, (data.train, data.dev, data.test))
+    if info.settings == "tuned" and (record := suite.tuning.get(method.name, {}).get(setup.task)):
+        info.tuning = record.model_dump()
     info.run_id, info.command = run_id(info), _command(resolved, method, info)
     return info
 

@@ -1,181 +1,165 @@
-"""`zobench tune`: the same number of trials, on the same budget, for every method."""
+"""Equal tuning: the same number of trials, on the same budget, for every method."""
 
-import copy
 import itertools
-import json
 import logging
-import math
-import os
-from collections.abc import Mapping
+import shlex
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
 
-import tomli_w
-
-from zobench.atomic import atomic_path
 from zobench.errors import UsageError
-from zobench.harness.experiment import PathLike, open_experiment, output_folder, resolve
-from zobench.harness.grid import Outcome, run_grid
-from zobench.harness.plan import Settings
-from zobench.registry import Method
-from zobench.results.store import load_results
-from zobench.results.trials import rank_trials
-from zobench.search import Around
+from zobench.harness.experiment import Experiment
+from zobench.harness.grid import Grid, Outcome, open_grid, remote_plan
+from zobench.harness.plan import Settings, suite_settings
+from zobench.harness.proposals import (
+    first_trials,
+    further_trials,
+    open_directions,
+    trials_in_a_round,
+)
+from zobench.harness.tuned_suite import write_tuned_suite
+from zobench.results.trials import Trial, ranked
 from zobench.suites.keys import Suite
-from zobench.suites.reading import ResolvedSuite, map_paths
-from zobench.training.optimizers import resolve_hyperparameters
+from zobench.training.run_spec import RunSpec
 
 log = logging.getLogger(__name__)
-# These say how the trials were run, not how the final runs should be.
-_TRIALS_ONLY = {"limit", "trials", "tuning_seeds", "tuning_span", "grid", "method"}
 
 
 @dataclass
 class Tuned(Outcome):
     suite_file: Path | None = None
     """The suite with the winning settings, for `zobench run --suite`."""
+    next_command: str = ""
+    """What runs that suite at the length that it was tuned for."""
 
 
-def tune(
-    suite: PathLike = "quick",
-    *,
-    out: PathLike | None = None,
-    set: Mapping[str, Any] | None = None,
-    executor: str = "local",
-    executor_options: Mapping[str, Any] | None = None,
-    dry_run: bool = False,
-    **keys: Any,
-) -> Tuned:
-    """Try ``trials`` settings of each method on each task, and write ``out/tuned.toml``.
-
-    The arguments are those of `zobench.run`. ``limit`` is for one trial. Trials run on
-    ``tuning_seeds`` and never see the test set.
-    """
-    resolved = resolve(suite, set, keys)
-    spec = resolved.suite
-    if shared := [seed for seed in spec.tuning_seeds if seed in spec.seeds]:
-        raise UsageError(
-            f"Seed {shared[0]} is a seed of the final runs ({', '.join(map(str, spec.seeds))})."
-            " Tune on other seeds."
-        )
-    folder, seeds = output_folder(out, f"{spec.name}-tuning"), spec.tuning_seeds
-    with open_experiment(resolved, seeds, folder, executor, executor_options) as experiment:
-        settings = {
-            (method.name, task): trials_of(method, spec, task)
-            for method in experiment.inputs.methods
-            for task in spec.tasks
-        }
-        counts = {method: len(trials) for (method, _), trials in settings.items()}
-        if not (equal := min(counts.values()) == max(counts.values())):
-            log.warning("The methods get unequal numbers of trials: %s.", counts)
-        outcome = run_grid(experiment, settings, "trial", dry_run)
-    tuned = Tuned(outcome.out, outcome.plan, outcome.runs)
-    # A winner among the trials that happened to finish would not be equal tuning.
-    if not dry_run and not outcome.failed:
-        remark = (
-            ""
-            if equal
-            else "Tuning was unequal: "
-            + ", ".join(f"{m} had {n} trials" for m, n in counts.items())
-            + "."
-        )
-        tuned.suite_file = _write_suite(resolved, _winners(outcome, settings), remark, folder)
+def tune_experiment(experiment: Experiment, dry_run: bool) -> Tuned:
+    resolved, suite = experiment.resolved, experiment.resolved.suite
+    first = starting_trials(experiment, suite_settings(suite, experiment.inputs.methods))
+    if dry_run and experiment.executor.remote:
+        return Tuned(experiment.out, remote_plan(experiment, first))
+    with open_grid(experiment, dry_run) as grid:
+        search = Search(grid, first)
+        plan = grid.announce(search.first_runs(), {"then": later_trials(suite)})
+        if dry_run:
+            return Tuned(experiment.out, plan)
+        finished = search.run()
+    tuned = Tuned(experiment.out, plan, grid.outcomes())
+    if finished:
+        tuned.suite_file = write_tuned_suite(resolved, search.rankings, experiment.out)
+        tuned.next_command = f"zobench run --suite {shlex.quote(str(tuned.suite_file))}"
+        if "limit" in resolved.changes:
+            tuned.next_command += f" --limit {shlex.quote(str(resolved.changes['limit']))}"
     return tuned
 
 
-def trials_of(method: Method, suite: Suite, task: str) -> list[dict[str, Any]]:
-    """The explicit grid if the suite has one, else a Latin hypercube over the search space."""
-    centre = resolve_hyperparameters(method, suite.hyperparameters(method.name, task))
-    if grid := suite.grid.get(method.name):
-        points = [
-            dict(zip(grid, values, strict=True)) for values in itertools.product(*grid.values())
-        ]
-        if not points:
-            raise UsageError(f"[grid.{method.name}] has an empty list. Give each key a value.")
-    else:
-        points = _hypercube(method, centre, suite)
-    trials = [resolve_hyperparameters(method, centre | point) for point in points]
-    return [trial for index, trial in enumerate(trials) if trial not in trials[:index]]
-
-
-def _hypercube(method: Method, centre: dict[str, Any], suite: Suite) -> list[dict[str, Any]]:
-    from scipy.stats import qmc
-
-    space = dict(method.load().search_space)
-    for name, dimension in space.items():
-        if isinstance(dimension, Around):
-            if not centre.get(name):
-                raise UsageError(
-                    f"{method.name} searches around its {name}, which is unset or 0. "
-                    f"Give it a value: --set {method.name}.{name}=..."
-                )
-            space[name] = Around(dimension.factor**suite.tuning_span)
-    # Unscrambled, so that every method tries the same evenly spaced multiples of its rate.
-    positions = qmc.LatinHypercube(len(space), scramble=False, rng=0).random(suite.trials).tolist()
-    return [
-        {name: space[name].at(at, centre.get(name)) for name, at in zip(space, row, strict=True)}
-        for row in sorted(positions)
-    ]
-
-
-def _winners(outcome: Outcome, settings: Settings) -> dict[str, dict[str, Any]]:
-    frame = load_results([outcome.out])
-    ranking = rank_trials(frame[frame["run_id"].isin([info.run_id for info in outcome.runs])])
-    winners: dict[str, dict[str, Any]] = {}
-    for row in ranking[ranking["rank"] == 1].to_dict("records"):
-        method, task = row["method"], row["task"]
-        if math.isnan(row["value"]):
-            log.warning("Every trial of %s on %s broke down, so it stays untuned.", method, task)
-            continue
-        best = json.loads(row["hyperparameters"])
-        winners.setdefault(method, {})[task] = best
-        for name in edges(best, settings[method, task]):
-            log.warning(
-                "%s on %s: the best %s, %g, is at the edge of its range. Search again around it, "
-                "for all methods alike.", method, task, name, best[name],
-            )  # fmt: skip
-    return winners
-
-
-def edges(best: dict[str, Any], trials: list[dict[str, Any]]) -> list[str]:
-    """The searched numbers whose best value is the least or the greatest that was tried."""
-    found = []
-    for name, value in best.items():
-        if isinstance(value, int | float):
-            tried = {trial[name] for trial in trials}
-            # A choice between two or three options has no inside worth speaking of.
-            is_range = len(tried) > (1 if name.endswith("lr") else 3)
-            if is_range and value in (min(tried), max(tried)):
-                found.append(name)
-    return found
-
-
-def _write_suite(
-    resolved: ResolvedSuite, winners: dict[str, dict[str, Any]], remark: str, folder: Path
-) -> Path:
-    def relative(path: str) -> str:
-        return os.path.join(".", os.path.relpath(path, folder))
-
-    changes = copy.deepcopy(resolved.changes)
-    map_paths(changes, relative, Path())
-    methods = changes.get("method", {})
-    for method, tasks in winners.items():
-        kept = {
-            task: {k: v for k, v in best.items() if v is not None} for task, best in tasks.items()
-        }
-        methods.setdefault(method, {}).setdefault("task", {}).update(kept)
-    path, source = folder / "tuned.toml", resolved.source
-    if os.path.abspath(path) == source:
-        path = folder / "tuned-again.toml"
-    table = {
-        "extends": relative(source) if os.path.isabs(source) else source,
-        "name": resolved.suite.name,
-        **{key: value for key, value in changes.items() if key not in _TRIALS_ONLY},
-        **({"note": f"{resolved.suite.note} {remark}".strip()} if remark else {}),
-        "tuned": list(winners),
-        "method": methods,
+def starting_trials(experiment: Experiment, centres: Settings) -> Settings:
+    suite, methods = experiment.resolved.suite, {m.name: m for m in experiment.inputs.methods}
+    if shared := [seed for seed in suite.tuning_seeds if seed in suite.seeds]:
+        raise UsageError(
+            f"Seed {shared[0]} is a seed of the final runs ({', '.join(map(str, suite.seeds))})."
+            " Tune on other seeds."
+        )
+    first = {
+        (name, task): first_trials(methods[name], centre, suite)
+        for (name, task), (centre,) in centres.items()
     }
-    with atomic_path(path) as partial:
-        partial.write_text(tomli_w.dumps(table), encoding="utf-8")
-    return path
+    counts = {name: len(trials) for (name, _), trials in first.items()}
+    if len(set(counts.values())) > 1:
+        log.warning("The methods get unequal numbers of trials: %s.", counts)
+    return first
+
+
+def later_trials(suite: Suite) -> str:
+    """What follows the first trials, for the plan."""
+    parts = []
+    if suite.tuning_rounds:
+        more = f"{trials_in_a_round(suite)} more for all while a winner is on an edge"
+        parts.append(f"up to {suite.tuning_rounds} rounds of {more}")
+    if suite.confirmations:
+        parts.append(f"the leading {suite.confirmations} again on seed {confirming_seed(suite)}")
+    return "; ".join(parts) or "no further trials"
+
+
+def confirming_seed(suite: Suite) -> int:
+    taken = {*suite.seeds, *suite.tuning_seeds}
+    return next(
+        s % 2**32 for s in itertools.count(max(suite.tuning_seeds)) if s % 2**32 not in taken
+    )
+
+
+class Search:
+    """Each step follows from the stored trials alone, so a repeated command retraces it."""
+
+    def __init__(self, grid: Grid, first: Settings) -> None:
+        self._grid, self._first = grid, first
+        self._suite = grid.resolved.suite
+        self._methods = {method.name: method for method in grid.inputs.methods}
+        self.rankings: dict[tuple[str, str], list[Trial]] = {}
+        """(task, method) -> its trials, best first."""
+        self.rounds, self.most_rounds = 0, self._suite.tuning_rounds
+        self._whole = True
+
+    def first_runs(self) -> list[RunSpec]:
+        return self._grid.plan(self._first, self._suite.tuning_seeds, "trial")
+
+    def run(self, affordable: Callable[[list[RunSpec]], bool] = lambda runs: True) -> bool:
+        """False if a trial failed or time ran out: a winner among the rest would not be fair."""
+        self._carry_out(self.first_runs())
+        changed = set(self._suite.tasks)
+        while changed and self._whole:
+            self._confirm(changed | self._follow_edges(affordable))
+            changed = self._follow_edges(affordable)
+        return self._whole
+
+    def _follow_edges(self, affordable: Callable[[list[RunSpec]], bool]) -> set[str]:
+        """Give all methods more trials on a task while any winner there is on an edge."""
+        extended: set[str] = set()
+        while self._whole and self.rounds < self.most_rounds and (on_edges := self._on_edges()):
+            tasks = {task for task, _ in on_edges}
+            settings = {
+                (method, task): further_trials(self._methods[method], ranking, self._suite)
+                for (task, method), ranking in self.rankings.items()
+                if task in tasks
+            }
+            runs = self._grid.plan(settings, self._suite.tuning_seeds, "trial")
+            if not affordable(runs):
+                log.warning("No time is left to search beyond the edge for %s.", _names(on_edges))
+                self.most_rounds = self.rounds
+                break
+            self._carry_out(runs, f"Searching further, for a winner on an edge: {_names(on_edges)}")
+            self.rounds += 1
+            extended |= tasks
+        return extended
+
+    def _on_edges(self) -> list[tuple[str, str]]:
+        return [
+            (task, method)
+            for (task, method), ranking in self.rankings.items()
+            if open_directions(self._methods[method], ranking, self._suite)
+        ]
+
+    def _confirm(self, tasks: set[str]) -> None:
+        seed, count = confirming_seed(self._suite), self._suite.confirmations
+        settings = {
+            (method, task): [
+                trial.hyperparameters
+                for trial in ranking
+                if all(run.info.seed != seed for run in trial.runs)
+            ][:count]
+            for (task, method), ranking in self.rankings.items()
+            if task in tasks and len(ranking) > 1
+        }
+        if self._whole:
+            runs = self._grid.plan(settings, [seed], "trial")
+            self._carry_out(runs, f"Confirming the leading settings on seed {seed}")
+
+    def _carry_out(self, runs: Sequence[RunSpec], heading: str = "") -> None:
+        in_time = self._grid.carry_out(runs, heading)
+        trials = self._grid.runs("trial")
+        self._whole = in_time and all(trial.info.status != "failed" for trial in trials)
+        self.rankings = ranked(trials)
+
+
+def _names(cells: Iterable[tuple[str, str]]) -> str:
+    return ", ".join(f"{method} on {task}" for task, method in cells)

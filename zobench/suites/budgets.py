@@ -1,5 +1,6 @@
 """The kinds of budget, and their limits as people write them."""
 
+import contextlib
 import math
 import re
 from typing import Literal
@@ -26,3 +27,12 @@ def parse_limit(limit: float | str, budget: BudgetKind) -> float:
             "wallclock."
         )
     return value
+
+
+def parse_duration(time: float | str) -> float:
+    """The seconds of ``--within``."""
+    is_bare = isinstance(time, str) and not time.strip()[-1:].isalpha()  # 12 may mean hours
+    with contextlib.suppress(UsageError):
+        if not is_bare and (seconds := parse_limit(time, "wallclock")):
+            return seconds
+    raise UsageError(f"Cannot read --within {time!r}. Give a time, such as 90s, 45m, 12h or 2d.")

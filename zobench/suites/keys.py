@@ -1,5 +1,6 @@
 """The keys of a suite."""
 
+import re
 from typing import Annotated, Any, Literal, Self
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, model_validator
@@ -8,6 +9,8 @@ from zobench.errors import UsageError
 from zobench.suites.budgets import BudgetKind, parse_limit
 
 SHARED_HYPERPARAMETERS = ("lr", "eps", "weight_decay")
+TUNING_KEYS = ("trials", "tuning_seeds", "tuning_span", "tuning_rounds", "confirmations", "grid")
+_MOST_SEEDS = 100_000
 
 
 def _listed(value: Any) -> Any:
@@ -18,6 +21,19 @@ def _listed(value: Any) -> Any:
     return [item for index, item in enumerate(items) if item not in items[:index]]
 
 
+def _listed_seeds(value: Any) -> Any:
+    """Seeds may also be ranges, such as ``0-4``."""
+    seeds: list[Any] = []
+    for item in _listed(value):
+        if not (ends := re.fullmatch(r"(\d+)\s*(?:[-–]|\.\.)\s*(\d+)", str(item))):
+            seeds.append(int(item) if isinstance(item, str) and item.isdecimal() else item)
+        elif 0 <= int(ends[2]) - int(ends[1]) < _MOST_SEEDS:
+            seeds += range(int(ends[1]), int(ends[2]) + 1)
+        else:
+            raise ValueError(f"a range should go upwards, as in 0-4, by under {_MOST_SEEDS:,}")
+    return list(dict.fromkeys(seeds)) if all(type(seed) is int for seed in seeds) else seeds
+
+
 def _no_flag(value: Any) -> Any:
     if isinstance(value, bool):
         raise ValueError("should be a number")
@@ -26,9 +42,28 @@ def _no_flag(value: Any) -> Any:
 
 Names = Annotated[tuple[str, ...], BeforeValidator(_listed)]
 Seeds = Annotated[
-    tuple[Annotated[int, Field(ge=0, lt=2**32)], ...], BeforeValidator(_listed), Field(min_length=1)
+    tuple[Annotated[int, Field(ge=0, lt=2**32)], ...],
+    BeforeValidator(_listed_seeds),
+    Field(min_length=1),
 ]
 Count = Annotated[int, BeforeValidator(_no_flag), Field(ge=1)]
+
+
+class TuningRecord(BaseModel):
+    """How one method's setting for one task was found. Costs are those of the winning trial."""
+
+    model_config = ConfigDict(frozen=True, extra="forbid")
+
+    trials: Count
+    budget: BudgetKind
+    limit: float
+    steps: float
+    forwards: float
+    seconds: float
+    edges: list[str] = []
+    """The hyperparameters whose best value is the least or the greatest that was tried."""
+    source: str = ""
+    """The fingerprint of a plugin's source."""
 
 
 class Suite(BaseModel):
@@ -53,7 +88,7 @@ class Suite(BaseModel):
     methods: Names = Field(min_length=1)
     """Names, `file.py:Class`, or `all`."""
     seeds: Seeds = (0, 1, 2)
-    """Each decides the sample, the batch order and the noise."""
+    """Each decides the sample, the batch order and the noise. `0-4` is a range."""
 
     budget: BudgetKind = "steps"
     """What is matched between methods."""
@@ -126,13 +161,19 @@ class Suite(BaseModel):
     """`[task.NAME]` declarations of your own tasks."""
     tuned: Names = ()
     """The methods whose hyperparameters here came from `zobench tune`."""
+    tuning: dict[str, dict[str, TuningRecord]] = {}
+    """`[tuning.NAME.TASK]` [records](tuning.md#the-record), which `zobench tune` writes."""
 
     trials: Count = 8
-    """Settings that `zobench tune` tries for each method and task."""
+    """Settings that tuning first tries for each method and task."""
     tuning_seeds: Seeds = (1000,)
     """The seeds of those trials. None of them may be in `seeds`."""
     tuning_span: float = Field(default=1.0, gt=0, le=10)
     """Scales the width of every searched range: 0.5 turns 10 times either way into 3.2."""
+    tuning_rounds: int = Field(default=3, ge=0)
+    """The most further rounds, of half as many trials, while a winner lies on an edge."""
+    confirmations: int = Field(default=3, ge=0)
+    """Leading settings that run again on another seed before the winner is chosen."""
     grid: dict[str, dict[str, list[Any]]] = {}
     """`[grid.NAME]` lists of values, tried in every combination instead of the search space."""
 

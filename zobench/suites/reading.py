@@ -34,6 +34,16 @@ class ResolvedSuite:
     """What the user's files and the caller set on top of the built-in suite."""
     listed_methods: list[Any]
     """Every method that a layer lists, even if a later one replaces the list."""
+    built_in: Table
+    """The built-in suite that it starts from, if any."""
+
+    def note_for(self, task: str) -> str:
+        """A built-in suite's note is about its own model and tasks, not about a user's."""
+        stock = self.built_in
+        if "note" in self.customised or not stock:
+            return self.suite.note
+        is_stock = task in stock["tasks"] and task not in self.customised.get("task", {})
+        return self.suite.note if is_stock and self.suite.model == stock.get("model", "") else ""
 
 
 def load_suite(
@@ -45,14 +55,16 @@ def load_suite(
     map_paths(own, lambda path: _absolute(path, Path()), Path())
     merged: Table = {}
     customised: Table = {}
+    built_in: Table = {}
     layers = [*_layers(source, ()), (False, own)]
     for is_builtin, layer in layers:
         _apply(merged, layer)
-        if not is_builtin:
-            _merge(customised, layer)
+        _merge(built_in if is_builtin else customised, layer)
     listed = [layer.get("methods") for _, layer in layers]
     try:
-        return ResolvedSuite(Suite.model_validate(merged), source, own, customised, listed)
+        return ResolvedSuite(
+            Suite.model_validate(merged), source, own, customised, listed, built_in
+        )
     except ValidationError as invalid:
         raise UsageError(_describe(invalid)) from None
 
@@ -165,10 +177,10 @@ def _nest(settings: Mapping[str, Any], where: str = "") -> Table:
         for name in reversed(names):
             value = {name: value}
         _merge(layer, value)
-    for key in ("method", "task", "grid"):
+    for key in ("method", "task", "grid", "tuning"):
         tables = layer.get(key, {})
         if not isinstance(tables, dict) or not all(isinstance(t, dict) for t in tables.values()):
-            hint = f" To choose {key}s, the key is {key}s." if key != "grid" else ""
+            hint = f" To choose {key}s, the key is {key}s." if key in ("method", "task") else ""
             raise UsageError(f"{key}{where} holds one table for each name: [{key}.NAME].{hint}")
     for method, table in layer.get("method", {}).items():
         tasks = table.get("task", {})
@@ -196,7 +208,11 @@ def _apply(merged: Table, layer: Table) -> None:
         if key in layer
     )
     if changed or layer.keys() & set(SHARED_HYPERPARAMETERS):
-        merged["tuned"] = []
+        merged["tuned"], merged["tuning"] = [], {}
+    for method, table in layer.get("method", {}).items():
+        records = merged.get("tuning", {}).get(method, {})
+        for task in table.get("task", {}) if table.keys() == {"task"} else list(records):
+            records.pop(task, None)
     merged["tuned"] = [method for method in merged.get("tuned", []) if method not in touched]
     _merge(merged, layer)
 
@@ -216,7 +232,9 @@ def _describe(invalid: ValidationError) -> str:
     message = error["msg"].removeprefix("Value error, ")
     if not error["loc"]:
         return message
-    key = ".".join(map(str, error["loc"][: 3 if error["loc"][0] == "grid" else 1]))
+    key = ".".join(map(str, error["loc"][: 3 if error["loc"][0] in ("grid", "tuning") else 1]))
+    if error["loc"][0] == "tuning":
+        return f"[{key}] is not as `zobench tune` writes it ({message}). Remove it, or tune again."
     if error["type"] == "missing":
         return f'The suite has no {key}. Set it, or start from a built-in one: extends = "roberta".'
     if key == "device":

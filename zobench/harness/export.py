@@ -1,6 +1,5 @@
 """`zobench export`: a run's selected weights as an ordinary transformers folder."""
 
-import dataclasses
 import logging
 import os
 import shutil
@@ -69,10 +68,10 @@ def export(
     device = machine.resolve_device(
         device or ("auto" if replaying and info.config["device"] != "cpu" else "cpu")
     )
-    keys = {f.name: info.config[f.name] for f in dataclasses.fields(ModelSettings)}
     # A result file is data: it does not get to decide whose code is run.
-    keys |= {"device": device, "trust_remote_code": keys["trust_remote_code"] and model is not None}
-    loaded = load(_base_model(info, model), ModelSettings(**keys), info.seed)
+    trusted = info.config["trust_remote_code"] and model is not None
+    settings = ModelSettings.from_stored(info.config, device=device, trust_remote_code=trusted)
+    loaded = load(_base_model(info, model), settings, info.seed)
     parameters = loaded.trainable()
     if weights is not None:
         set_weights(parameters, weights)
@@ -183,6 +182,8 @@ def _write(loaded: Any, target: Path) -> None:
     try:
         loaded.save_pretrained(partial)
         partial.replace(target)
+    except ZobenchError:
+        raise  # the folder was written, and failed its check
     except Exception as error:  # safetensors has its own error for a full disk
         raise WriteError(
             f"Cannot write {target}: {error}. Free some space or choose another --out."

@@ -33,9 +33,10 @@ class Run:
         return self.info.status in ("diverged", "oom")
 
     @cached_property
-    def variant(self) -> tuple[str, str]:
+    def variant(self) -> tuple[str, str, int]:
         """What must agree for two runs of one method to be pooled."""
-        return canonical(self.info.hyperparameters), self.info.method_fingerprint
+        info = self.info
+        return canonical(info.hyperparameters), info.method_fingerprint, info.arithmetic
 
     def last(self, column: str) -> float:
         values = self.curve[column]

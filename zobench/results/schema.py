@@ -82,6 +82,12 @@ class RunInfo:
     test_rows: int = 0
     tuning: dict[str, Any] = field(default_factory=dict)
     """How tuned settings were found: the suite's `tuning` table for this method and task."""
+    arithmetic: int = 1
+    """The lowest version of the method's arithmetic that gives this outcome."""
+    probe_drift: float = NAN
+    """In half precision, how far probes alone moved the weights, over their norm."""
+    never_moved: bool = False
+    """It took steps, and its weights are where they began."""
 
 
 def added_columns() -> dict[str, Any]:

@@ -46,7 +46,7 @@ class Trial:
             run.zero_shot("dev_loss") for run in self.runs
         )
 
-    def order(self) -> tuple[int, float, float, tuple[str, str]]:
+    def order(self) -> tuple[int, float, float, tuple[str, str, int]]:
         # A mean over more seeds outranks one over fewer, which is likelier to be luck.
         seeds = len(self.runs) if math.isfinite(self.value) else 0
         # Rounded, so that equal counts of right answers tie however they fall on the seeds.

@@ -64,8 +64,11 @@ def split_rows(runs: Sequence[Run]) -> dict[str, dict[str, list[Run]]]:
         rivals = group_by(cells.values(), lambda cell: cell[0].info.task).values()
         contested = [[_settings(cell[0]) for cell in task] for task in rivals if len(task) > 1]
         keys = sorted({key for task in contested for key in wording.differing_keys(task)})
+        if len({run.info.arithmetic for run in own}) > 1:  # also where they share no task
+            keys = sorted({*keys, "arithmetic"})
         # Tuning is per task, so the tuned settings of all tasks belong in one row.
         tuned = [cell for cell in cells.values() if cell[0].info.settings == "tuned"]
+        tuned = tuned if len({cell[0].info.arithmetic for cell in tuned}) == 1 else []
         tuned_labels = {wording.settings(_settings(cell[0]), keys) for cell in tuned}
         join_tuned = len(tuned_labels) > 1 and len({c[0].info.task for c in tuned}) == len(tuned)
         for (task, _), cell in sorted(cells.items()):
@@ -81,7 +84,8 @@ def split_rows(runs: Sequence[Run]) -> dict[str, dict[str, list[Run]]]:
 
 def _settings(run: Run) -> dict[str, Any]:
     source = run.info.method_fingerprint
-    return run.info.hyperparameters | ({"source": source[:8]} if source else {})
+    versions = {"arithmetic": run.info.arithmetic} | ({"source": source[:8]} if source else {})
+    return run.info.hyperparameters | versions
 
 
 def _conditions(run: Run) -> tuple[Any, ...]:

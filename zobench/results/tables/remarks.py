@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
+from zobench.estimators.limits import MOST_PROBE_DRIFT
 from zobench.results import wording
 from zobench.results.analysis import tuning_doubts
 from zobench.results.analysis.leaderboard import Leaderboard, Row
@@ -37,6 +38,20 @@ FLAGS: dict[str, tuple[Callable[[Run], bool], str]] = {
     "lost-updates": (
         lambda run: run.info.update_share < LEAST_UPDATE_SHARE,
         "In half precision, less than half of the intended update reached the weights",
+    ),
+    "probe-drift": (
+        lambda run: run.info.probe_drift > MOST_PROBE_DRIFT,
+        f"In half precision, the probes alone made the weights drift by over {MOST_PROBE_DRIFT:.0%}"
+        ", which changes scores even at a rate of 0 (rounding=exact avoids it)",
+    ),
+    "never-moved": (
+        lambda run: run.info.never_moved,
+        "The weights never moved, so this is the zero-shot result",
+    ),
+    "own-passes": (
+        lambda run: run.info.backend == "torch" and not run.info.first_order,
+        "Does not use the shared kernels, so its wall-clock also measures its implementation, and "
+        "the rounding setting does not reach it",
     ),
     "idle-curvature": (
         _curvature_idle,

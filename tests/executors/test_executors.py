@@ -1,10 +1,13 @@
 """Real processes, on loopback. The quadratic keeps their start-up short."""
 
 import contextlib
+import functools
 import json
+import os
 import signal
 import subprocess
 import sys
+import types
 
 import pandas as pd
 import pytest
@@ -12,8 +15,10 @@ import pytest
 import zobench
 from tests.support import assert_same_outcome, before_each_step, wait_for
 from zobench.executors import local
+from zobench.executors.base import open_executor
 
 GRID = {"tasks": "released", "limit": 40}
+LOOPBACK = ["--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
 
 
 @contextlib.contextmanager
@@ -84,16 +89,15 @@ def test_dask_finishes_although_a_worker_is_killed(run, plugin, tmp_path):
     method = plugin(once(tmp_path / "killed", "os.kill(os.getpid(), signal.SIGKILL)"))
     keys = {"methods": [method, "conmezo"], "seeds": [0, 1], "checkpoint_seconds": 0, **GRID}
     contact = tmp_path / "scheduler.json"
-    shared = ["--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
     with contextlib.ExitStack() as stack:
         stack.enter_context(
-            process("dask", "scheduler", *shared, "--port", 0, "--scheduler-file", contact)
+            process("dask", "scheduler", *LOOPBACK, "--port", 0, "--scheduler-file", contact)
         )
         wait_for(lambda: contact.exists() and contact.read_text().rstrip().endswith("}"))
         address = json.loads(contact.read_text())["address"]
         workers = [
             stack.enter_context(
-                process("dask", "worker", address, *shared, "--no-nanny", "--nthreads", 2)
+                process("dask", "worker", address, *LOOPBACK, "--no-nanny", "--nthreads", 2)
             )
             for _ in range(2)
         ]
@@ -123,3 +127,32 @@ def test_a_missing_extra_names_its_install_command(monkeypatch, executor, packag
     monkeypatch.delitem(sys.modules, f"zobench.executors.{executor}", raising=False)
     with pytest.raises(zobench.UsageError, match=rf'pip install "\.\[{executor}\]"'):
         zobench.run("quadratic", executor=executor)
+
+
+def sticky_cuda_error(number, context):
+    """As on a GPU: once job 0 has failed, everything else in its process does."""
+    if number == 0 or os.environ.get("SPOILED"):
+        os.environ["SPOILED"] = "yes"
+        raise RuntimeError("CUDA error: an illegal memory access was encountered")
+    return number
+
+
+@pytest.mark.parametrize(("nanny", "count"), [("--nanny", 1), ("--no-nanny", 2)])
+def test_a_cuda_error_on_a_dask_worker_fails_one_job(tmp_path, caplog, nanny, count):
+    distributed = pytest.importorskip("distributed")
+    loopback = {"host": "127.0.0.1", "scheduler_port": 0, "dashboard_address": None}
+    with contextlib.ExitStack() as stack:
+        cluster = stack.enter_context(distributed.LocalCluster(n_workers=0, **loopback))
+        address = cluster.scheduler_address
+        for _ in range(count):
+            worker = ["dask", "worker", address, *LOOPBACK, nanny, "--nthreads", 1]
+            started = stack.enter_context(process(*worker))
+            stack.callback(lambda started=started: started.terminate() or started.wait())
+        cluster.wait_for_workers(count, timeout=120)
+        executor = stack.enter_context(open_executor("dask", {"address": address}, "cpu"))
+        # A copy, which travels by value: importing this file would take the workers seconds.
+        work = types.FunctionType(sticky_cuda_error.__code__, {"os": os, "__name__": "__main__"})
+        jobs = [functools.partial(work, number) for number in range(5)]
+        answers = {job.args[0]: answer for job, answer in executor.map(jobs, None, lambda: 0)}
+    assert "illegal memory access" in str(answers.pop(0)) and "CUDA error" in caplog.text
+    assert answers == {number: number for number in range(1, 5)}

@@ -1,11 +1,13 @@
 """Any cluster that runs a Dask scheduler."""
 
+import logging
+import re
 import threading
 import time
 import uuid
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import distributed
 
@@ -13,13 +15,28 @@ from zobench.errors import UsageError, ZobenchError
 from zobench.executors.base import Executor, Job, Stops, WorkerDied, answer_of
 from zobench.executors.context import Context
 
+log = logging.getLogger(__name__)
+
 _POLL_SECONDS = 0.2
 _STOP_CHECK_SECONDS = 1.0
+_RESTART_SECONDS = 120
 # Whatever its number of threads, and whoever else submits to it, a worker does one run at a time.
 _ONE_AT_A_TIME = threading.Lock()
+# After one of these, every CUDA call in the process fails. Running out of memory is not one.
+_CUDA_ERROR = re.compile(
+    r"CUDA (\w+ )?error(?!: out of memory)|AcceleratorError|CU(BLAS|DNN)_STATUS|Triton Error",
+    re.IGNORECASE,
+)
+_SPOILED = threading.Event()
 
 
-def _work(job: Callable[[Context], Any], stop_event: str) -> Any:
+class _Reply(NamedTuple):
+    answer: Any
+    spoiled_worker: str = ""
+    attempted: bool = True
+
+
+def _work(job: Callable[[Context], Any], stop_event: str) -> _Reply:
     event, checked_at, stopping = distributed.Event(stop_event), 0.0, False
 
     def should_stop() -> bool:
@@ -29,7 +46,14 @@ def _work(job: Callable[[Context], Any], stop_event: str) -> Any:
         return stopping
 
     with _ONE_AT_A_TIME:
-        return answer_of(job, Context(should_stop))
+        address = distributed.get_worker().address
+        if _SPOILED.is_set():  # sent before anyone had heard
+            return _Reply(None, address, attempted=False)
+        answer = answer_of(job, Context(should_stop))
+        cause = str(answer) if isinstance(answer, Exception) else getattr(answer, "error", "")
+        if _CUDA_ERROR.search(cause):
+            _SPOILED.set()
+        return _Reply(answer, address if _SPOILED.is_set() else "")
 
 
 class DaskExecutor(Executor):
@@ -45,6 +69,7 @@ class DaskExecutor(Executor):
             raise UsageError(
                 f"No Dask scheduler answers at {address}. Start one with `dask scheduler`."
             ) from error
+        self._spoiled: set[str] = set()
         self.workers = len(self._client.nthreads()) or None
         self.description = f"Dask with {self.workers or 'as yet no'} workers"
 
@@ -73,7 +98,13 @@ class DaskExecutor(Executor):
                         running[future] = job
                 time.sleep(_POLL_SECONDS)
                 for future in [future for future in running if future.done()]:
-                    yield running.pop(future), _answer(future)
+                    job, reply = running.pop(future), _reply(future)
+                    if reply.attempted:
+                        yield job, reply.answer
+                    else:
+                        queue.appendleft(job)
+                    if reply.spoiled_worker:
+                        self._replace(reply.spoiled_worker)
         except OSError as error:
             raise ZobenchError(
                 f"Lost the Dask scheduler ({error}). The same command continues the grid."
@@ -83,14 +114,34 @@ class DaskExecutor(Executor):
                 stop.set()
 
     def _idle_workers(self) -> list[str]:
-        return [address for address, tasks in self._client.processing().items() if not tasks]
+        workers = self._client.processing()
+        if workers and workers.keys() <= self._spoiled:
+            raise ZobenchError(
+                "Every Dask worker has had a CUDA error. Restart them, and the same command "
+                "continues the grid."
+            )
+        return [at for at, tasks in workers.items() if not tasks and at not in self._spoiled]
+
+    def _replace(self, address: str) -> None:
+        if address in self._spoiled or address not in self._client.nthreads():
+            return
+        try:
+            self._client.restart_workers([address], timeout=_RESTART_SECONDS)
+            log.warning("Restarted the Dask worker %s after a CUDA error.", address)
+        except (ValueError, RuntimeError, TimeoutError):
+            self._spoiled.add(address)
+            log.warning(
+                "The Dask worker %s had a CUDA error and gets no more runs. Without --no-nanny "
+                "it would have been restarted.",
+                address,
+            )
 
     def close(self) -> None:
         self._client.close()
 
 
-def _answer(future: Any) -> Any:
+def _reply(future: Any) -> _Reply:
     try:
         return future.result()
     except Exception as error:  # KilledWorker, once the scheduler has given up on the job
-        return WorkerDied(f"Dask gave up on the run: {type(error).__name__}.")
+        return _Reply(WorkerDied(f"Dask gave up on the run: {type(error).__name__}."))

@@ -1,25 +1,38 @@
-"""SLURM through submitit: a job array with one GPU a job."""
+"""SLURM through submitit: one GPU a job, and a bounded number of jobs in the queue."""
 
+import contextlib
 import logging
+import math
 import os
 import signal
 import time
+from collections import deque
 from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import submitit
+from submitit.slurm.slurm import SlurmInfoWatcher
 
 from zobench.errors import UsageError
 from zobench.executors.base import Executor, Job, Stops, WorkerDied, answer_of
 from zobench.executors.context import Context, Interrupted, noting_signals
+from zobench.executors.needs import Needs
+from zobench.executors.slurm_options import parameters
 
-_POLL_SECONDS = 0.5
-_MOST_TIMEOUTS = 1000  # every requeue makes progress, so there is no reason to give up early
-_MOST_IN_ARRAY = 1000  # SLURM's default MaxArraySize is 1001
+log = logging.getLogger(__name__)
+
+_MAX_QUEUED = 32
+_POLL_SECONDS, _TICK_SECONDS = 20.0, 0.2
+_RETRY_SECONDS = 300.0  # until a cap on submissions is tried again
+_MOST_RESTARTS = 1000  # each makes progress, so there is no reason to give up early
+_MOST_NODE_FAILURES = 3
 _GRACE_SECONDS = 30
-# These may be followed by a requeue, although submitit counts them as final.
-_IN_BETWEEN = ("PREEMPTED", "REQUEUED", "REQUEUE_HOLD", "COMPLETING")
+_FINAL = {
+    *("COMPLETED", "FAILED", "CANCELLED", "TIMEOUT", "DEADLINE", "OUT_OF_MEMORY"),
+    *("PREEMPTED", "NODE_FAIL", "BOOT_FAIL"),
+}
 
 
 class _Requeued(submitit.helpers.Checkpointable):
@@ -32,6 +45,9 @@ class _Requeued(submitit.helpers.Checkpointable):
             answer = answer_of(job, Context(lambda: bool(signals)))
             if not isinstance(answer, Interrupted):
                 return answer
+            environment = submitit.JobEnvironment()
+            with contextlib.suppress(OSError):
+                _stop_mark(environment.paths.folder, environment.job_id).touch()
             deadline = time.monotonic() + _GRACE_SECONDS
             while warning not in signals and time.monotonic() < deadline:
                 time.sleep(0.1)
@@ -41,82 +57,155 @@ class _Requeued(submitit.helpers.Checkpointable):
         os._exit(128 + signal.SIGTERM)
 
 
+@dataclass(eq=False)
+class _Submission:
+    job: Any
+    handle: Any = None
+    """submitit's, once SLURM has taken the job."""
+    attempts: int = 0
+    seen_ended: bool = False
+
+
 class SlurmExecutor(Executor):
     remote = True
     workers = None
-    description = "a SLURM job array"
 
     def __init__(self, device: str, cluster: str = "slurm", **options: Any) -> None:
-        """``options`` are submitit's, with or without its ``slurm_`` prefix."""
-        self._cluster, self._running = cluster, dict[Any, Any]()
-        defaults = {"name": "zobench", "timeout_min": 240, "gpus_per_node": int(device != "cpu")}
-        general = {*defaults, "mem_gb", "cpus_per_task", "stderr_to_stdout"}
-        self._parameters = {name: value for name, value in defaults.items() if value} | {
-            name
-            if name in general or name.startswith(f"{cluster}_")
-            else f"{cluster}_{name}": value
-            for name, value in options.items()
-        }
-        self._executor(Path("slurm"))
+        """Apart from ``max_queued``, ``options`` are submitit's, with or without ``slurm_``."""
+        names = ("max_queued", "array_parallelism", "slurm_array_parallelism")
+        limits = [options.pop(name) for name in names if name in options] or [_MAX_QUEUED]
+        if not all(type(limit) is int and limit > 0 for limit in limits):
+            raise UsageError(f"max_queued must be a whole number above 0, not {limits[0]!r}.")
+        self._max_queued = self._room = min(limits)
+        self._refused_at = -math.inf
+        self.description = f"SLURM, with at most {self._max_queued} jobs queued"
+        self._device, self._cluster, self._options = device, cluster, options
+        self._queued: list[_Submission] = []
+        self._executor(Path("slurm"), Needs())
         # submitit logs to both streams, and standard output is for the table.
-        log = logging.getLogger("submitit")
-        log.handlers = [each for each in log.handlers if each.level >= logging.WARNING]
+        theirs = logging.getLogger("submitit")
+        theirs.handlers = [each for each in theirs.handlers if each.level >= logging.WARNING]
 
     def start(self, logs: Path, preload: Sequence[str] = (), small_jobs: bool = False) -> None:
         self._logs = logs / "slurm"
 
-    def _executor(self, logs: Path) -> Any:
+    def _executor(self, logs: Path, needs: Needs) -> Any:
         try:
             executor = submitit.AutoExecutor(
                 logs,
                 cluster=self._cluster,
-                slurm_max_num_timeout=_MOST_TIMEOUTS,
-                local_max_num_timeout=_MOST_TIMEOUTS,
+                slurm_max_num_timeout=_MOST_RESTARTS,
+                local_max_num_timeout=_MOST_RESTARTS,
             )
-            executor.update_parameters(**self._parameters)
+            executor.update_parameters(
+                **parameters(self._options, self._cluster, self._device, needs)
+            )
         except RuntimeError as error:
             raise UsageError(
                 f"{error} Run this on a SLURM login node, or drop --executor."
             ) from error
-        except (NameError, ValueError) as error:
+        except (NameError, ValueError, TypeError, AssertionError) as error:
             raise UsageError(f"submitit refuses the executor options: {error}") from error
         return executor
 
     def map(
         self, jobs: Sequence[Job], report: Callable[[Job, float], None], stops: Stops
     ) -> Iterator[tuple[Job, Any]]:
-        executor = self._executor(self._logs)
-        running = self._running
-        try:
-            for start in range(0, len(jobs), _MOST_IN_ARRAY):
-                part = jobs[start : start + _MOST_IN_ARRAY]
-                running.update(zip(executor.map_array(_Requeued(), part), part, strict=True))
-        except submitit.core.utils.FailedJobError as error:
-            raise UsageError(
-                f"SLURM refused the jobs: {error} Set what it needs with --executor-option."
-            ) from error
-        while running and not stops():
-            for submitted in [each for each in running if _has_ended(each)]:
-                yield running.pop(submitted), _answer(submitted)
-            time.sleep(_POLL_SECONDS)
+        waiting = deque(map(_Submission, jobs))
+        poll_seconds = _POLL_SECONDS if self._cluster == "slurm" else _TICK_SECONDS
+        while (waiting or self._queued) and not stops():
+            self._fill_queue(waiting, stops)
+            next_poll = time.monotonic() + poll_seconds
+            while time.monotonic() < next_poll and not stops():
+                time.sleep(_TICK_SECONDS)
+            for submission, state in self._ended():
+                self._queued.remove(submission)
+                if self._may_go_on(submission, state):
+                    submission.handle.cancel(check=False)  # in case SLURM still means to requeue it
+                    waiting.appendleft(
+                        _Submission(submission.job, attempts=submission.attempts + 1)
+                    )
+                else:
+                    yield submission.job, _answer(submission.handle, state)
+        self.close()
+
+    def _fill_queue(self, waiting: deque[_Submission], stops: Stops) -> None:
+        """One job at a time, so that a site's cap shows exactly how many it allows."""
+        if time.monotonic() - self._refused_at > _RETRY_SECONDS:
+            self._room = self._max_queued
+        while waiting and len(self._queued) < self._room and not stops():
+            job = waiting[0].job
+            executor = self._executor(self._logs, getattr(job, "needs", Needs()))
+            try:
+                waiting[0].handle = executor.submit(_Requeued(), job)
+            except submitit.core.utils.FailedJobError as error:
+                reason = " ".join(str(error).split())
+                # The same request was accepted before, or the user's other jobs fill the cap.
+                if not (self._queued or "MaxSubmit" in reason):
+                    raise UsageError(
+                        f"SLURM refused the jobs: {reason} "
+                        "Set what it needs with --executor-option."
+                    ) from error
+                if math.isinf(self._refused_at):
+                    log.warning("SLURM takes no more jobs for now, so the rest wait. %s", reason)
+                self._room, self._refused_at = len(self._queued), time.monotonic()
+                return
+            self._queued.append(waiting.popleft())
+
+    def _ended(self) -> list[tuple[_Submission, str]]:
+        """With one look at each job's result file, and one call of sacct."""
+        states, ended = self._states(), []
+        for submission in self._queued:
+            state = states[submission.handle.job_id].partition(" ")[0].rstrip("+")
+            # A final state must last a poll: a requeue may follow, or the result be slow to show.
+            settled = submission.seen_ended and state in _FINAL
+            if settled or submission.handle.paths.result_pickle.exists():
+                ended.append((submission, state))
+            submission.seen_ended = state in _FINAL
+        return ended
+
+    def _states(self) -> dict[str, str]:
+        handles = [submission.handle for submission in self._queued]
+        if self._cluster != "slurm":
+            return {each.job_id: "FAILED" if each.done() else "RUNNING" for each in handles}
+        # submitit's own watcher never asks again about a job that it has once thought finished.
+        watcher = SlurmInfoWatcher()
+        for handle in handles:
+            watcher.register_job(handle.job_id)
+        watcher.update()
+        return {each.job_id: watcher.get_state(each.job_id, mode="cache") for each in handles}
+
+    def _may_go_on(self, submission: _Submission, state: str) -> bool:
+        """Whether the cluster, and not the job or the user, ended it."""
+        if state == "CANCELLED" or _outcome(submission.handle)[0] == "success":
+            return False
+        if state == "PREEMPTED" or _stop_mark(self._logs, submission.handle.job_id).exists():
+            return submission.attempts < _MOST_RESTARTS
+        return state in ("NODE_FAIL", "BOOT_FAIL") and submission.attempts < _MOST_NODE_FAILURES
 
     def close(self) -> None:
         # Cancelling sends SIGTERM, on which running jobs checkpoint.
-        for submitted in self._running:
-            submitted.cancel(check=False)
+        while self._queued:
+            self._queued.pop().handle.cancel(check=False)
 
 
-def _has_ended(submitted: Any) -> bool:
-    if submitted.paths.result_pickle.exists():
-        return True
-    return submitted.done() and submitted.state.upper() not in _IN_BETWEEN
+def _stop_mark(logs: Path, job_id: str) -> Path:
+    """Says that a job stopped in good order when told to, whatever state SLURM then gave it."""
+    return logs / f"{job_id}.stopped"
 
 
-def _answer(submitted: Any) -> Any:
-    try:
-        return submitted.result()
-    except submitit.core.utils.UncompletedJobError:
-        return WorkerDied(
-            f"SLURM job {submitted.job_id} ended as {submitted.state} without a result. "
-            "Its log is in the output folder, under slurm."
-        )
+def _outcome(handle: Any) -> tuple[str, Any]:
+    path = handle.paths.result_pickle
+    return submitit.core.utils.pickle_load(path) if path.exists() else ("none", None)
+
+
+def _answer(handle: Any, state: str) -> Any:
+    kind, content = _outcome(handle)
+    if kind == "success":
+        return content
+    how = f"failed ({content.strip().splitlines()[-1]})" if content else f"ended as {state}"
+    hint = " Raise --executor-option mem_gb." if state == "OUT_OF_MEMORY" else ""
+    return WorkerDied(
+        f"SLURM job {handle.job_id} {how} without a result.{hint} "
+        "Its log is in the output folder, under slurm."
+    )

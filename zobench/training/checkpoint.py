@@ -1,6 +1,7 @@
 """Everything that a run needs to go on where it stopped."""
 
 from array import array
+from collections.abc import Iterator, Mapping
 from dataclasses import asdict, dataclass, field
 from pathlib import Path
 from typing import Any
@@ -9,7 +10,7 @@ import numpy as np
 import torch
 
 from zobench.results.schema import Evaluation
-from zobench.tensor_files import read_tree, write_tree
+from zobench.tensor_files import in_memory, open_tree, write_tree
 from zobench.training.ledger import Ledger
 from zobench.training.trainer import Trainer
 
@@ -47,17 +48,50 @@ def save_checkpoint(path: Path, trainer: Trainer, record: Record) -> None:
 
 def load_checkpoint(path: Path, trainer: Trainer) -> Record:
     """Put ``trainer`` in the stored state. A damaged file raises before anything is changed."""
-    tree = read_tree(path)
-    set_weights(trainer.problem.parameters, tree.pop("weights"))
-    trainer.optimizer.load_state_dict(tree["optimizer"])
-    trainer.ledger = Ledger(**tree["ledger"])
-    trainer.losses = array("d", tree["losses"].tolist())
+    tree = open_tree(path)
+    set_weights(trainer.problem.parameters, _OnDemand(tree["weights"]))
+    load = trainer.optimizer.load_state_dict
+    # A method's own loader may do anything to the dict that it is given.
+    load(
+        _state_on_demand(tree["optimizer"])
+        if load.__module__.startswith("zobench.")
+        else in_memory(tree["optimizer"])
+    )
+    trainer.ledger = Ledger.restored(tree["ledger"])
+    trainer.losses = array("d", tree["losses"].read().tolist())
     trainer.micro_batch.size = min(trainer.micro_batch.size, tree["micro_batch_size"])
     curve = [Evaluation(**row) for row in tree["record"].pop("curve")]
     return Record(curve, **tree["record"])
 
 
+class _OnDemand(Mapping):
+    """Reads an entry whenever it is asked for, so that the host holds one at a time."""
+
+    def __init__(self, stored: dict) -> None:
+        self._stored = stored
+
+    def __getitem__(self, key: Any) -> Any:
+        return in_memory(self._stored[key])
+
+    def __iter__(self) -> Iterator:
+        return iter(self._stored)
+
+    def __len__(self) -> int:
+        return len(self._stored)
+
+
+def _state_on_demand(node: Any) -> Any:
+    """A state dict whose entries for the parameters stay on disk until they are used."""
+    if not isinstance(node, dict):
+        return in_memory(node)
+    per_parameter = "state" if "param_groups" in node else None
+    return {
+        key: _OnDemand(value) if key == per_parameter else _state_on_demand(value)
+        for key, value in node.items()
+    }
+
+
 @torch.no_grad()
-def set_weights(parameters: dict[str, Any], values: dict[str, torch.Tensor]) -> None:
+def set_weights(parameters: dict[str, Any], values: Mapping[str, torch.Tensor]) -> None:
     for name, parameter in parameters.items():
         parameter.copy_(values[name])

@@ -1,6 +1,7 @@
 """What a run has spent, and whether its budget allows another step."""
 
 from dataclasses import dataclass, field
+from typing import Any, Self
 
 from zobench.suites.budgets import BudgetKind
 
@@ -18,6 +19,10 @@ class Ledger:
     steps: int = 0
     seconds_by_kind: list[float] = field(default_factory=lambda: [0.0, 0.0])
     examples_by_kind: list[int] = field(default_factory=lambda: [0, 0])
+
+    @classmethod
+    def restored(cls, stored: dict[str, Any]) -> Self:
+        return cls(**stored)
 
     @property
     def seconds(self) -> float:

@@ -46,10 +46,15 @@ def hub_is_reachable() -> bool:
 
 def require_hub(what: str) -> None:
     """Raise unless the Hub answers within the time that its own client would allow."""
+    if (cause := why_unreachable()) is not None:
+        raise _unreachable(what, cause)
+
+
+def why_unreachable() -> str | None:
     if is_offline():
-        raise _unreachable(what, "offline mode is on (HF_HUB_OFFLINE)")
-    if (failure := _failure(patient=True)) is not None:
-        raise _unreachable(what, f"{_host()} cannot be reached ({failure.cause})")
+        return "offline mode is on (HF_HUB_OFFLINE)"
+    failure = _failure(patient=True)
+    return None if failure is None else f"{_host()} cannot be reached ({failure.cause})"
 
 
 def patiently(what: str, download: Callable[[], Result]) -> Result:

@@ -3,6 +3,7 @@
 import contextlib
 import json
 import math
+import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import asdict, dataclass, field
 from functools import cached_property, partial
@@ -17,14 +18,15 @@ from zobench.executors.context import Context, Interrupted
 from zobench.executors.needs import Needs
 from zobench.harness.method_costs import MethodCost, measure_method, sample_weights
 from zobench.harness.task_costs import TaskCost, measure_task, timed
+from zobench.results.slowdowns import slowdowns
 from zobench.tensor_files import checksum
 from zobench.training import machine
 from zobench.training.batches import is_out_of_memory
 from zobench.training.folder import OutputFolder, device_to_ourselves
-from zobench.training.footprint import needs_of, slowdowns
-from zobench.training.problem import build_problem, load_model
+from zobench.training.problem import Problem, build_problem, load_model
 from zobench.training.run_spec import Setup, digest
 from zobench.training.trainer import Trainer
+from zobench.training.worker_needs import needs_of
 
 Figures = TypeVar("Figures")
 
@@ -50,12 +52,9 @@ class ModelCost:
     trainable_bytes: int
     shapes: list[list[int]]
     """Of the trainable tensors."""
-    shortcuts: list[str]
-    dropped_shortcuts: list[str]
-    """Those that this kind of model should have, but that failed their check."""
 
 
-@dataclass(frozen=True)
+@dataclass
 class Calibration:
     """What could not be measured, for want of memory or because a method fails, is absent."""
 
@@ -67,10 +66,9 @@ class Calibration:
     model: ModelCost | None = None
     tasks: dict[str, TaskCost] = field(default_factory=dict)
     methods: dict[str, MethodCost] = field(default_factory=dict)
-
-    @property
-    def slowdowns(self) -> list[str]:
-        return slowdowns(self.backend, self.model.dropped_shortcuts if self.model else ())
+    slowdowns: dict[str, list[str]] = field(default_factory=dict)
+    """By task."""
+    warnings: list[str] = field(default_factory=list)
 
 
 @dataclass(frozen=True)
@@ -94,7 +92,11 @@ class CalibrationJob:
                 # This also makes a second command wait for our figures, not measure its own.
                 held.enter_context(device_to_ourselves(machine.device_identity(device), context))
             held.callback(machine.release_memory)
-            return _Measurements(self, device, context).calibration()
+            caught = held.enter_context(warnings.catch_warnings(record=True))
+            found = _Measurements(self, device, context).calibration()
+        said = (str(each.message) for each in caught if issubclass(each.category, RuntimeWarning))
+        found.warnings = list(dict.fromkeys(said))
+        return found
 
 
 class _Measurements:
@@ -108,45 +110,58 @@ class _Measurements:
         self._methods = _named_methods(self._suite.methods) if job.methods is None else job.methods
         self._sets_limit = self._suite.budget == "wallclock" and self._suite.limit is None
         self._model: Any = None
-        self._slowdowns: list[str] = []
+        self._problems: dict[str, tuple[Problem, float]] = {}
 
     def calibration(self) -> Calibration:
-        model = self._figures(ModelCost, self._cost_key("model"), self._measure_model)
-        if self._suite.budget == "wallclock" and self._model is None and model is not None:
+        found = Calibration(self._device, self._hardware, {}, self._backend)
+        found.memory_capacity = machine.memory_capacity(self._device)
+        found.model = self._figures(ModelCost, self._cost_key("model"), self._measure_model)
+        for setup in self._job.setups:
+            if found.model is not None:
+                self._add_task(found, setup)
+            if self._sets_limit and setup.task not in found.speeds:
+                raise UsageError(
+                    f"ConMeZO does not fit in memory on {setup.task}, so no time limit can be "
+                    "derived from it. Give one with --limit."
+                )
+        self._release_model()
+        if found.model is not None:
+            self._shapes = found.model.shapes
+            costs = {method.name: self._method_cost(method) for method in self._methods}
+            found.methods = {name: cost for name, cost in costs.items() if cost is not None}
+        return found
+
+    def _add_task(self, found: Calibration, setup: Setup) -> None:
+        dropped: Sequence[str] = ()
+        if self._suite.budget == "wallclock":
             # The shortcuts name these runs, so what an earlier command found is not enough.
-            model = self._unless_too_large(self._measure_model)
-        speeds, tasks, methods = {}, {}, {}
-        if model is not None:
-            self._slowdowns = slowdowns(self._backend, model.dropped_shortcuts)
-            for setup in self._job.setups:
-                if (cost := self._task_cost(setup)) is not None:
-                    tasks[setup.task] = cost
-                if (speed := self._speed(setup, cost)) is not None:
-                    speeds[setup.task] = speed
-            self._release_model()
-            self._shapes = model.shapes
-            for method in self._methods:
-                if (found := self._method_cost(method)) is not None:
-                    methods[method.name] = found
-        unmeasured = [setup.task for setup in self._job.setups if setup.task not in speeds]
-        if self._sets_limit and unmeasured:
-            raise UsageError(
-                f"ConMeZO does not fit in memory on {unmeasured[0]}, so no time limit can be "
-                "derived from it. Give one with --limit."
+            prepared = self._unless_too_large(partial(self._prepared, setup))
+            dropped = prepared[0].dropped_shortcuts if prepared else ()
+        slowed = slowdowns(self._backend, self._device, self._suite.dtype, dropped)
+        found.slowdowns[setup.task] = slowed
+        if (cost := self._task_cost(setup, slowed)) is not None:
+            found.tasks[setup.task] = cost
+            found.slowdowns[setup.task] = slowdowns(
+                self._backend, self._device, self._suite.dtype, cost.dropped_shortcuts
             )
-        capacity = machine.memory_capacity(self._device)
-        return Calibration(
-            self._device, self._hardware, speeds, self._backend, capacity, model, tasks, methods
-        )
+        if (speed := self._speed(setup, cost, slowed)) is not None:
+            found.speeds[setup.task] = speed
 
     def _loaded(self) -> Any:
         if self._model is None and self._first.model is not None:
             self._model = load_model(self._first, self._device)
         return self._model
 
+    def _prepared(self, setup: Setup) -> tuple[Problem, float]:
+        """The task's problem, and the seconds that it took to build."""
+        if setup.task not in self._problems:
+            build = partial(build_problem, setup, self._device, self._loaded())
+            self._problems[setup.task] = timed(build, self._device)
+        return self._problems[setup.task]
+
     def _release_model(self) -> None:
         if self._model is not None:
-            self._model = None
+            self._model, self._problems = None, {}
             machine.release_memory()
 
     def _measure_model(self) -> ModelCost:
@@ -154,7 +169,7 @@ class _Measurements:
         if seconds < _WORTH_RELOADING:
             self._release_model()
             seconds = timed(self._loaded, self._device)[1]
-        problem = build_problem(self._first, self._device, self._model)
+        problem = self._prepared(self._first)[0]
         weights = list(problem.parameters.values())
         trainable_bytes, largest = sum(w.nbytes for w in weights), max(weights, key=torch.numel)
         summing = timed(partial(checksum, [largest]), self._device)[1]
@@ -164,24 +179,28 @@ class _Measurements:
             model_bytes=problem.model_bytes,
             trainable_bytes=trainable_bytes,
             shapes=[list(w.shape) for w in weights] if self._model else _TOY_SHAPES,
-            shortcuts=list(problem.shortcuts),
-            dropped_shortcuts=list(problem.dropped_shortcuts),
         )
 
-    def _task_cost(self, setup: Setup) -> TaskCost | None:
+    def _task_cost(self, setup: Setup, slowed: list[str]) -> TaskCost | None:
         backward = any(method.first_order for method in self._methods)
-        key = self._cost_key(setup.task_fingerprint, self._suite.eval_batch_size, backward)
+        key = self._cost_key(setup.task_fingerprint, self._suite.eval_batch_size, backward, slowed)
         return self._figures(
-            TaskCost, key, lambda: measure_task(setup, self._loaded(), self._device, backward)
+            TaskCost,
+            key,
+            lambda: measure_task(
+                setup, self._loaded(), *self._prepared(setup), self._device, backward
+            ),
         )
 
-    def _speed(self, setup: Setup, cost: TaskCost | None) -> Speed | None:
+    def _speed(self, setup: Setup, cost: TaskCost | None, slowed: list[str]) -> Speed | None:
         if not self._sets_limit:
             return None if cost is None else Speed(cost.forward_per_example)
         # Not the versions: a new limit would give every run of an unfinished grid a new id.
         fingerprints = [setup.model and setup.model.fingerprint, setup.task_fingerprint]
-        key = [self._hardware, fingerprints, self._suite.protocol(), True, *self._slowdowns]
-        return self._figures(Speed, key, lambda: _measure(setup, self._loaded(), self._device))
+        key = [self._hardware, fingerprints, self._suite.protocol(), True, *slowed]
+        return self._figures(
+            Speed, key, lambda: _measure(setup, self._prepared(setup)[0], self._device)
+        )
 
     def _method_cost(self, method: registry.Method) -> MethodCost | None:
         settings = self._suite.hyperparameters(method.name, self._first.task)
@@ -197,7 +216,7 @@ class _Measurements:
 
     def _cost_key(self, *subject: Any) -> list[Any]:
         model = self._first.model.fingerprint if self._first.model else ""
-        workers = [self._hardware, self._backend, self._slowdowns, machine.library_versions()]
+        workers = [self._hardware, self._backend, machine.library_versions()]
         return [workers, model, self._suite.protocol(), subject]
 
     def _figures(
@@ -243,9 +262,8 @@ def _named_methods(names: Sequence[str]) -> list[registry.Method]:
     return found
 
 
-def _measure(setup: Setup, model: Any, device: str) -> Speed:
+def _measure(setup: Setup, problem: Problem, device: str) -> Speed:
     # At rate 0 a step costs the same, cannot diverge, and leaves the model fit for the next task.
-    problem = build_problem(setup, device, model)
     trainer = Trainer(setup, problem, registry.find("conmezo"), {"lr": 0.0}, device)
     trainer.warm_up()
     trainer.step()  # the first also allocates the momentum

@@ -47,7 +47,7 @@ def estimate_seconds(spec: RunSpec, calibration: Calibration) -> float | None:
     written = checkpoints * checkpoint_bytes(spec, calibration)
     if suite.save:
         written += (selections - 1) * (model.trainable_bytes + checkpoint_bytes(spec, calibration))
-    start = model.load_seconds + task.tokenise + warm_up + _RUN_OVERHEAD
+    start = model.load_seconds + task.preparation + warm_up + _RUN_OVERHEAD
     return start + working + selections * model.checksum_seconds + written / _DISK_BYTES_PER_SECOND
 
 

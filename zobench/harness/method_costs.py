@@ -98,10 +98,14 @@ def measure_method(
         first, later = step(), [step() for _ in range(_LEAST_STEPS)]
         while len(later) < _MOST_STEPS and sum(later) < _ENOUGH_SECONDS:
             later.append(step())
-        state = int(scale * state_bytes(optimizer.state_dict()))
+        state = int(scale * _held_bytes(optimizer))
         return MethodCost(first, median(later), state, toy_state)
     except (Exception, SystemExit):  # its runs will record what is wrong with the method
         return None
+
+
+def _held_bytes(optimizer: Any) -> int:
+    return state_bytes(optimizer.state_dict()) + getattr(optimizer, "scratch_bytes", 0)
 
 
 def cycle_of(method: Method, hyperparameters: Mapping[str, Any]) -> Cycle:
@@ -122,7 +126,7 @@ def _cycle_of(method: Method, hyperparameters: str) -> Cycle:
             minibatch, anchor = _StandInLoss(weights), _StandInLoss(weights)
             optimizer.step(minibatch, anchor=anchor)
             calls.append((minibatch.calls, anchor.calls))
-        state = state_bytes(optimizer.state_dict())
+        state = _held_bytes(optimizer)
     except (Exception, SystemExit):  # its runs will record what is wrong with the method
         return Cycle((2, 0), (2, 0), 1, 0)
     on_minibatch, on_anchor = zip(*calls[1:] or calls, strict=True)

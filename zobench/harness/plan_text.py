@@ -3,6 +3,7 @@
 import logging
 import shutil
 from collections import Counter
+from collections.abc import Mapping
 from pathlib import Path
 
 from zobench.executors.base import Executor
@@ -51,8 +52,8 @@ def grid_facts(
         "runs": f"{len(specs)}, of which {len(specs) - len(estimates)} already done",
         "device": f"{calibration.device} ({calibration.hardware}), {executor.description}",
         "kernels": calibration.backend,
-        "shortcuts": ", ".join(calibration.model.shortcuts) if calibration.model else "",
-        "slowed by": ", ".join(calibration.slowdowns),
+        "shortcuts": _by_task({task: cost.shortcuts for task, cost in calibration.tasks.items()}),
+        "slowed by": _by_task(calibration.slowdowns),
         "estimated time": "unknown" if None in estimates.values() else time_text,
     }
     fitting = [spec for spec in pending if not why_too_large(spec, calibration)]
@@ -78,11 +79,18 @@ def _warn_of_slow_workers(spec: RunSpec, calibration: Calibration) -> None:
             "CPU. Give --device cpu if you intend that, or try --suite laptop.",
             suite.name,
         )
-    if calibration.model and calibration.model.dropped_shortcuts:
-        log.warning(
-            "These shortcuts failed their check on this model, so forward passes are slower: %s.",
-            ", ".join(calibration.model.dropped_shortcuts),
-        )
+    for warning in calibration.warnings:
+        log.warning("%s", warning)
+
+
+def _by_task(names: Mapping[str, list[str]]) -> str:
+    """One line if all tasks agree, and else one for each set of tasks that do."""
+    tasks: dict[str, list[str]] = {}
+    for task, own in names.items():
+        tasks.setdefault(", ".join(own), []).append(task)
+    if len(tasks) == 1:
+        return next(iter(tasks))
+    return "\n".join(f"{', '.join(same)}: {text or 'none'}" for text, same in tasks.items())
 
 
 def _method_table(specs: list[RunSpec], seconds: Counter[str], calibration: Calibration) -> str:

@@ -24,7 +24,8 @@ _BATCHES_SEARCHED = 1000  # for the one that needs most memory
 class TaskCost:
     """Times are in seconds. Memory is in bytes, beyond the weights."""
 
-    tokenise: float
+    preparation: float
+    """Tokenising, and checking the shortcuts."""
     collate_per_example: float
     forward_per_example: float
     backward_per_example: float
@@ -36,6 +37,8 @@ class TaskCost:
     backward_bytes: int
     """With the gradients. 0 if it was not measured."""
     evaluation_bytes: int
+    shortcuts: list[str]
+    dropped_shortcuts: list[str]
 
 
 def timed(work: Callable[[], Any], device: str) -> tuple[Any, float]:
@@ -46,10 +49,11 @@ def timed(work: Callable[[], Any], device: str) -> tuple[Any, float]:
     return result, time.perf_counter() - start
 
 
-def measure_task(setup: Setup, model: Any, device: str, backward: bool) -> TaskCost:
+def measure_task(
+    setup: Setup, model: Any, problem: Problem, preparation: float, device: str, backward: bool
+) -> TaskCost:
     """From a few batches, scaled by the length of the text in the others."""
     suite, data = setup.suite, setup.data
-    problem, tokenise = timed(partial(build_problem, setup, device, model), device)
     lengths = np.array([_length(example) for example in data.train] if data else [1])
     order = BatchOrder(problem.train_size, suite, setup.seed)
     split = AdaptiveBatchSize(min(suite.micro_batch_size or suite.batch_size, suite.batch_size))
@@ -85,7 +89,7 @@ def measure_task(setup: Setup, model: Any, device: str, backward: bool) -> TaskC
         _evaluation(setup, model, device, name) for name in ("dev", "test")
     )
     return TaskCost(
-        tokenise=tokenise,
+        preparation=preparation,
         collate_per_example=collate,
         forward_per_example=loss,
         backward_per_example=float(gradient),
@@ -95,6 +99,8 @@ def measure_task(setup: Setup, model: Any, device: str, backward: bool) -> TaskC
         anchor_bytes=anchor_bytes,
         backward_bytes=backward_bytes,
         evaluation_bytes=max(dev_bytes, test_bytes),
+        shortcuts=list(problem.shortcuts),
+        dropped_shortcuts=list(problem.dropped_shortcuts),
     )
 
 

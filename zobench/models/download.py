@@ -14,6 +14,9 @@ from zobench.tasks.example import Kind
 
 log = logging.getLogger(__name__)
 
+# Not among the files that identify a model: only the runs that use a template depend on it.
+_CHAT_TEMPLATES = {"chat_template.jinja", "chat_template.json"}
+
 
 def fetch(hub_id: str, kind: Kind) -> Path:
     """The model's folder in the Hub cache. A complete cached copy is used without the network."""
@@ -70,7 +73,8 @@ def _download(hub_id: str, kind: Kind) -> Path:
     config = files.read_json(folder / files.CONFIG)
     require_kind(hub_id, config, kind)
     # Weights come last, so that an interrupted download never looks complete.
-    for name in (*files.supporting_names(names, config), entry):
+    templates = sorted(names & _CHAT_TEMPLATES)
+    for name in (*files.supporting_names(names, config), *templates, entry):
         hf_hub_download(hub_id, name, revision=folder.name)
     if entry.endswith(".json"):
         for shard in files.shard_names(folder / entry):

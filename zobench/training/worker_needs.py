@@ -1,6 +1,4 @@
-"""What a run needs of a worker, and what on a worker makes it slower than it should be."""
-
-from collections.abc import Iterable
+"""What a run needs of a worker."""
 
 import torch
 
@@ -21,9 +19,3 @@ def needs_of(setup: Setup) -> Needs:
     # Weights pass through the host on their way to a GPU, and the state never does.
     held = weights + checkpoint if setup.suite.device == "cpu" else weights
     return Needs(_LIBRARY_BYTES + held, checkpoint)
-
-
-def slowdowns(backend: str, dropped_shortcuts: Iterable[str]) -> list[str]:
-    """Empty in the ordinary case. Timed runs are comparable only if they agree in this."""
-    kernels = ["plain kernels"] if "plain" in backend else []
-    return kernels + [f"no {name} shortcut" for name in sorted(dropped_shortcuts)]

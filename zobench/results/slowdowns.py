@@ -1,0 +1,13 @@
+"""What made a worker slower than its hardware. Timed runs compare only if they agree in it."""
+
+from collections.abc import Iterable
+
+_SLOW_KERNELS = ("plain", "triton-precise")
+
+
+def slowdowns(backend: str, device: str, dtype: str, dropped: Iterable[str] = ()) -> list[str]:
+    """Empty in the ordinary case. ``dropped`` are the shortcuts that failed their check."""
+    kind = device.partition(":")[0]
+    has_no_others = kind == "mps" or (kind, dtype) == ("cuda", "float64")
+    kernels = [f"{backend} kernels"] if backend in _SLOW_KERNELS and not has_no_others else []
+    return kernels + [f"no {name}" for name in sorted(dropped)]

@@ -2,6 +2,8 @@
 
 from collections.abc import Iterable
 
+from zobench.results.schema import RunInfo
+
 _SLOW_KERNELS = ("plain", "triton-precise")
 
 
@@ -11,3 +13,11 @@ def slowdowns(backend: str, device: str, dtype: str, dropped: Iterable[str] = ()
     has_no_others = kind == "mps" or (kind, dtype) == ("cuda", "float64")
     kernels = [f"{backend} kernels"] if backend in _SLOW_KERNELS and not has_no_others else []
     return kernels + [f"no {name}" for name in sorted(dropped)]
+
+
+def slowdowns_of(info: RunInfo) -> tuple[str, ...]:
+    """Those that set a run apart, which only a timed run's do. Format 1 stored just the kernels."""
+    if info.budget != "wallclock":
+        return ()
+    device, dtype = (info.config.get(key, "") for key in ("device", "dtype"))
+    return tuple(info.slowdowns or slowdowns(info.backend, device, dtype))

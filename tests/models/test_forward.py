@@ -1,6 +1,6 @@
 """Shortcuts are taken where they hold, dropped where they do not, and save what they claim."""
 
-from dataclasses import asdict, replace
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -50,7 +50,7 @@ def test_each_architecture_agrees_with_its_stock_model(saved, kind, family, conf
     # A packed row is longer than this limit, which only each sequence has to keep.
     folder = saved(kind, family, max_position_embeddings=90, **config)
     model = cases.loaded(folder, kind)
-    assert {name for name, on in asdict(model.forward.shortcuts).items() if not on} <= dropped
+    assert set(model.forward.dropped) <= dropped
     naive = Naive(folder, TASKS[kind][0]()[0], cases.OPENINGS.get(family, [0]))
     for task in TASKS[kind]:
         scoring, examples = task()

@@ -14,7 +14,6 @@ from tests.models import cases, tiny
 from tests.models.naive import Naive
 from zobench.errors import UsageError
 from zobench.models import causal
-from zobench.models.generation import generate
 
 TASKS = [cases.masked, cases.described, *cases.CAUSAL_TASKS]
 every_task = pytest.mark.parametrize("task", TASKS, ids=lambda task: task.__name__)
@@ -144,9 +143,11 @@ def test_many_option_tokens_are_scored_in_several_passes(model_for, monkeypatch)
     model, naive = model_for(scoring)
     limit = 30 * model.module.config.vocab_size
     monkeypatch.setitem(causal._LOGITS_PER_PASS, "cpu", limit)
-    sizes = []
+    cases.assert_agrees(model, naive, examples)
+    sizes, scorer = [], model.scorer(scoring)
+    rows = scorer.encode(examples)
     with model.module.lm_head.register_forward_hook(lambda _, __, out: sizes.append(out.numel())):
-        cases.assert_agrees(model, naive, examples)
+        scorer.evaluate(rows, len(rows))
     assert 0 < max(sizes) <= limit
 
 
@@ -175,17 +176,17 @@ def test_generation_takes_logits_for_one_position_at_a_time(model_for):
     scoring, examples = cases.answers()
     model, _ = model_for(scoring)
     scorer, widths = model.scorer(scoring), set()
+    rows = scorer.encode(examples)
     with model.module.lm_head.register_forward_hook(lambda _, __, out: widths.add(out.shape[1])):
-        scorer.predict(scorer.encode(examples), 5)
+        scorer.predict(rows, 5)
     assert widths == {1}
 
 
 def test_f1_is_that_of_the_generated_answers(model_for):
     scoring, examples = cases.answers()
-    model, _ = model_for(scoring)
+    model, naive = model_for(scoring)
     scorer = model.scorer(scoring)
-    prompts = [row.tokens for row in scorer.encode(examples)]
-    said = generate(model.module, model.tokenizer, prompts, scoring.max_new_tokens)
+    said = [naive.predict(example) for example in examples]
     gold = [("unrelated", said[0]), (f"{said[1]} more",), ("unrelated",)]
     rows = scorer.encode([replace(e, answers=g) for e, g in zip(examples, gold, strict=False)])
     score = scorer.evaluate(rows, 2).score

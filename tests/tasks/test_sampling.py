@@ -70,8 +70,32 @@ def test_trec_sized_classes_leave_dev_one_class_short():
         (501, None, (376, 125)),
     ],
 )
-def test_small_data_under_random(rows, cap, expected):
-    assert sizes(sample(numbered([0] * rows, max_dev_size=cap), OPT, 0))[:2] == expected
+def test_small_built_in_data_under_random(rows, cap, expected):
+    keys = {"extends": "sst2", "labels": list("abcdef"), "max_dev_size": cap}
+    data = sample(numbered([0] * rows, **keys), OPT, 0)
+    assert (sizes(data)[:2], data.corrections) == (expected, ())
+
+
+@given(st.integers(2, 1700), st.sampled_from([OPT, Sampling("random", 1000, 300, 500)]))
+def test_most_rows_of_ones_own_data_go_to_training(rows, sampling):
+    own = sample(numbered([0] * rows), sampling, 0)
+    train, dev, _ = sizes(own)
+    assert train + dev == min(rows, sampling.train_size + sampling.dev_size)
+    assert train == sampling.train_size or train >= rows - max(rows // 4, 1)
+    paper = sample(numbered([0] * rows, extends="sst2", labels=list("abcdef")), sampling, 0)
+    assert bool(own.corrections) == (sizes(own) != sizes(paper))
+
+
+def test_files_make_a_built_in_task_ones_own():
+    keys = {"extends": "sst2", "labels": list("abcdef"), "data": {"train": "mine.csv"}}
+    assert sizes(sample(numbered([0] * 554, **keys), OPT, 0))[:2] == (416, 138)
+
+
+def test_the_probes_hold_the_longest_row_for_every_seed():
+    source = numbered([0] * 1001)
+    first, second = (sample(source, Sampling("random", 2, 2, 2), seed) for seed in (0, 1))
+    assert first.probes == second.probes
+    assert {0, 1000} <= set(numbers(first.probes))
 
 
 def test_a_one_sided_dev_set_is_avoided():

@@ -1,4 +1,7 @@
-"""Faults in a command that can be found before any weights are loaded."""
+"""What can be found out about a command before any weights are loaded."""
+
+import logging
+from dataclasses import replace
 
 from zobench import registry
 from zobench.errors import unknown
@@ -6,6 +9,9 @@ from zobench.harness.inputs import Inputs
 from zobench.suites.reading import ResolvedSuite
 from zobench.training.optimizers import resolve_hyperparameters
 from zobench.training.problem import model_settings
+from zobench.training.run_spec import Setup, digest
+
+log = logging.getLogger(__name__)
 
 
 def check_method_settings(resolved: ResolvedSuite, inputs: Inputs) -> None:
@@ -28,3 +34,31 @@ def check_tokenising(inputs: Inputs) -> None:
             from zobench.models.loading import check_examples
 
             check_examples(setup.model, model_settings(setup.suite, "cpu"), setup.data)
+
+
+def fitted_to_model(inputs: Inputs) -> Inputs:
+    """The inputs with a warning about the dtype, and with corrected tasks under new fingerprints.
+
+    A task's fingerprint is part of its runs' ids and splits tables, so a result that was computed
+    wrongly is neither reused nor pooled.
+    """
+    first = inputs.setups[0]
+    if first.model is None:
+        return inputs
+    from zobench.models.corrections import corrections
+    from zobench.models.pretrained import dtype_warning, read_tokenizer_and_config
+
+    model, settings = first.model, model_settings(first.suite, "cpu")
+    scorings = {setup.task: setup.data.scoring for setup in inputs.setups if setup.data}
+    of_model = {task: corrections(model, settings, scoring) for task, scoring in scorings.items()}
+
+    def corrected(setup: Setup) -> Setup:
+        names = [*(setup.data.corrections if setup.data else ()), *of_model[setup.task]]
+        fingerprint = digest([setup.task_fingerprint, names]) if names else setup.task_fingerprint
+        return replace(setup, task_fingerprint=fingerprint)
+
+    warnings = inputs.warnings
+    if warning := dtype_warning(model, settings, read_tokenizer_and_config(model, settings)[1]):
+        log.warning("%s", warning)
+        warnings = {task: [*warnings.get(task, []), warning] for task in scorings}
+    return replace(inputs, setups=list(map(corrected, inputs.setups)), warnings=warnings)

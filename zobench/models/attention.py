@@ -8,7 +8,7 @@ from typing import Any, Literal
 
 import torch
 from torch import Tensor, nn
-from torch.nn.functional import scaled_dot_product_attention
+from torch.nn.functional import pad, scaled_dot_product_attention
 from transformers import AttentionInterface
 
 from zobench.models.packing import Group, Packing
@@ -69,10 +69,9 @@ def packed_attention(
     state = current_pass.get()
     if state.phase == "picked tokens":
         return state.picked_attention, None
-    if attention_mask is not None or any(
-        options.get(name) is not None for name in ("softcap", "s_aux", "position_bias", "alibi")
-    ):
-        raise UnsupportedAttentionError
+    if attention_mask is not None:
+        raise UnsupportedAttentionError("its attention has a mask of its own")
+    require_plain(options)
     state.attention_calls += 1
     packing = state.packing
     queries, keys, values = (states[0].transpose(0, 1) for states in (query, key, value))
@@ -80,15 +79,9 @@ def packed_attention(
     picks_only = last and packing.one_query_each
     outputs = []
     for group in packing.groups:
-        output = scaled_dot_product_attention(
-            _gather(queries, packing.picks if picks_only else group.slots, group),
-            _gather(keys, group.slots, group),
-            _gather(values, group.slots, group),
-            group.bias,
-            is_causal=packing.causal,
-            scale=scaling,
-            enable_gqa=query.shape[1] != key.shape[1],
-        )
+        asking = _gather(queries, packing.picks if picks_only else group.slots, group)
+        own_keys, own_values = (_gather(each, group.slots, group) for each in (keys, values))
+        output = _attend(module, asking, own_keys, own_values, group.bias, packing.causal, scaling)
         outputs.append(output.transpose(1, 2).flatten(0, 1))
     padded = outputs[0] if len(outputs) == 1 else torch.cat(outputs)
     if not last:
@@ -96,6 +89,48 @@ def packed_attention(
     picked = padded if picks_only else padded.index_select(0, packing.sources[packing.picks])
     state.picked_attention = picked.contiguous()[None]
     raise _Attended
+
+
+def require_plain(options: dict[str, Any]) -> None:
+    for name in ("softcap", "s_aux", "position_bias", "alibi"):
+        if options.get(name) is not None:
+            raise UnsupportedAttentionError(f"its attention uses {name}")
+
+
+def with_prefix(layer: nn.Module | None, key: Tensor, value: Tensor) -> tuple[Tensor, Tensor]:
+    """(sequences, heads, positions, size) keys and values, after the layer's prefix if any."""
+    if layer is None or not hasattr(layer, "prefix_keys"):
+        return key, value
+
+    def after(prefix: Any, states: Tensor) -> Tensor:
+        heads = prefix.view(len(prefix), states.shape[1], -1).transpose(0, 1)
+        return torch.cat([heads.expand(len(states), -1, -1, -1), states], dim=2)
+
+    return after(layer.prefix_keys, key), after(layer.prefix_values, value)
+
+
+def _attend(
+    layer: nn.Module,
+    query: Tensor,
+    key: Tensor,
+    value: Tensor,
+    bias: Tensor | None,
+    causal: bool,
+    scale: float | None,
+) -> Tensor:
+    length = key.shape[2]
+    key, value = with_prefix(layer, key, value)
+    extra = key.shape[2] - length
+    if extra and causal:
+        # Idle queries for the prefix keep the mask the plain causal one, which kernels know.
+        query = pad(query, (0, 0, extra, 0))
+    elif extra and bias is not None:
+        bias = pad(bias, (extra, 0))
+    grouped = query.shape[1] != key.shape[1]
+    output = scaled_dot_product_attention(
+        query, key, value, bias, is_causal=causal, scale=scale, enable_gqa=grouped
+    )
+    return output[:, :, extra:] if extra and causal else output
 
 
 def _gather(states: Tensor, tokens: Tensor, group: Group) -> Tensor:

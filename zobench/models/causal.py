@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
+from functools import cached_property
 
 import numpy as np
 import torch
@@ -14,10 +15,14 @@ from zobench.models.forward import Forward, Prepared
 from zobench.models.generation import generate
 from zobench.models.packing import on_device, pad
 from zobench.models.scorer import Batch, Prediction, WordScorer, choose
+from zobench.models.self_check import Request, checked_generation
+from zobench.models.stops import end_tokens, lone_newline, shared_newlines
 from zobench.tasks.metrics import f1
 
 # Logits held at once. Scoring every entity of a batch of ReCoRD rows would take gigabytes.
 _LOGITS_PER_PASS = {"cpu": 1 << 26, "accelerator": 1 << 28}
+# The stock model reads the prompt again for each, so a check takes only the first few.
+_CHECKED_OPTIONS = 2
 
 
 class CausalScorer(WordScorer):
@@ -78,10 +83,39 @@ class CausalScorer(WordScorer):
 
     def _generate(self, rows: Sequence[Row]) -> list[Prediction]:
         prompts, limit = [row.tokens for row in rows], self.scoring.max_new_tokens
-        return list(generate(self.forward.module, self.encoder.tokenizer, prompts, limit))
+        return list(generate(self.forward, self.encoder.tokenizer, prompts, limit, self._stops))
+
+    @cached_property
+    def _stops(self) -> set[int]:
+        module, tokenizer = self.forward.module, self.encoder.tokenizer
+        stops = end_tokens(getattr(module, "generation_config", None), tokenizer)
+        stops |= lone_newline(tokenizer) | shared_newlines(tokenizer, module.config)
+        stops |= self.encoder.chat.end_of_turn if self.encoder.chat else set()
+        size = module.get_input_embeddings().weight.shape[0]
+        return {token for token in stops if 0 <= token < size}
+
+    def _checked(self, rows: Sequence[Row]) -> Forward:
+        forward = super()._checked(rows)
+        if self.scoring.metric != "f1":
+            return forward
+        ends = [rows[0].tokens, rows[-1].tokens]
+        return checked_generation(forward, ends, self.scoring.max_new_tokens)
+
+    def _requests(self, rows: Sequence[Row]) -> list[Request]:
+        worded = [row for row in rows if row.words]
+        # A batch with one row of longer options is scored by likelihoods throughout.
+        others = rows if len(worded) < len(rows) else []
+        options = [each for row in others for each in row.continuations[:_CHECKED_OPTIONS]]
+        options = list(dict.fromkeys(options + _targets(rows)))
+        requests = super()._requests(worded) if worded else []
+        return requests + [_option_request(some) for some in self._passes(options)]
 
     def _prepare_likelihoods(self, continuations: Sequence[Continuation]) -> Prepared:
         """The summed log-probability of each continuation's option."""
+        prepared = [self._prepare_pass(some) for some in self._passes(continuations)]
+        return lambda: torch.cat([likelihoods() for likelihoods in prepared])
+
+    def _passes(self, continuations: Sequence[Continuation]) -> list[list[Continuation]]:
         passes: list[list[Continuation]] = []
         room = 0
         for each in continuations:
@@ -90,17 +124,13 @@ class CausalScorer(WordScorer):
                 room = self._tokens_per_pass
             passes[-1].append(each)
             room -= len(each.option)
-        prepared = [self._prepare_pass(some) for some in passes]
-        return lambda: torch.cat([likelihoods() for likelihoods in prepared])
+        return passes
 
     def _prepare_pass(self, continuations: Sequence[Continuation]) -> Prepared:
         device = self.forward.device
         counts = np.array([len(each.option) for each in continuations])
-        lengths = np.array([len(each.inputs) for each in continuations])
         ends, tokens = counts.cumsum(), np.arange(counts.sum())
-        owners = np.repeat(np.arange(len(counts)), counts)
-        picks = (owners, tokens + (lengths - ends)[owners])
-        logits = self.forward.prepare([each.inputs for each in continuations], picks)
+        logits = self.forward.prepare(*_option_request(continuations))
         wanted = np.concatenate([each.option for each in continuations], dtype=np.int64)
         labels, index, offsets = (on_device(a, device) for a in (wanted, tokens, ends - counts))
 
@@ -119,6 +149,15 @@ class CausalScorer(WordScorer):
             on_device(array, self.forward.device) for array in (places, counts, ~real)
         )
         return lambda sums: (sums[index] / divisor).masked_fill(absent, -math.inf)
+
+
+def _option_request(continuations: Sequence[Continuation]) -> Request:
+    """The logits that predict each token of each option."""
+    counts = np.array([len(each.option) for each in continuations])
+    lengths = np.array([len(each.inputs) for each in continuations])
+    owners = np.repeat(np.arange(len(counts)), counts)
+    picks = (owners, np.arange(counts.sum()) + (lengths - counts.cumsum())[owners])
+    return Request([each.inputs for each in continuations], picks)
 
 
 def _targets(rows: Sequence[Row]) -> list[Continuation]:

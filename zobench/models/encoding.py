@@ -8,10 +8,14 @@ import numpy as np
 
 from zobench.errors import UsageError
 from zobench.models import architecture
+from zobench.models.chat import ChatFrame
 from zobench.tasks.example import Example, Scoring
 
 # The tokenizer's per-token bookkeeping is large, so long lists go through it in slices.
 _TEXTS_PER_CALL = 512
+
+Pair = tuple[str, str]
+"""A prompt and an option."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,7 +48,12 @@ class Encoder:
     """Tokenises the examples of one task for one model."""
 
     def __init__(
-        self, tokenizer: Any, config: Any, scoring: Scoring, bos_token_id: int | None = None
+        self,
+        tokenizer: Any,
+        config: Any,
+        scoring: Scoring,
+        bos_token_id: int | None = None,
+        chat_template: bool = False,
     ) -> None:
         self.tokenizer, self.scoring = tokenizer, scoring
         self._vocabulary_size = architecture.vocabulary_size(config)
@@ -58,7 +67,13 @@ class Encoder:
             raise self._refuse("the tokenizer has no mask token. Choose another --model.")
 
         self._opening, self._closing = _special_frame(tokenizer)
-        if scoring.kind == "causal":
+        self.chat = ChatFrame(tokenizer) if chat_template else None
+        if self.chat:
+            self._specials |= set(self.chat.markers.values()) - {tokenizer.unk_token_id}
+            # A space before the user's text belongs to its first token.
+            frame = [self.chat.before.rstrip(" "), self.chat.after]
+            self._opening, self._closing = self._marked_ids(frame)
+        elif scoring.kind == "causal":
             self._closing = []
             if bos_token_id is not None:
                 if not 0 <= bos_token_id < self._vocabulary_size:
@@ -139,15 +154,35 @@ class Encoder:
         return tuple(words)
 
     def _causal_rows(self, examples: Sequence[Example]) -> list[Row]:
-        ids = self._tokenise(
-            _trim(example.prompt + option)
+        pairs = dict.fromkeys(
+            (example.prompt, option)
             for example in examples
             for option in ("", *example.candidates, example.target or "")
         )
+        if self.chat:
+            ids = self._conversations(self.chat, list(pairs))
+        else:
+            texts = self._tokenise(_trim(prompt + option) for prompt, option in pairs)
+            ids = {(prompt, option): texts[_trim(prompt + option)] for prompt, option in pairs}
         return [self._causal_row(example, ids) for example in examples]
 
-    def _causal_row(self, example: Example, ids: dict[str, np.ndarray]) -> Row:
-        prompt = ids[_trim(example.prompt)]
+    def _conversations(self, chat: ChatFrame, pairs: list[Pair]) -> dict[Pair, np.ndarray]:
+        ids = {}
+        for prompt, option in pairs:
+            before, shown, after, reply = chat.parts(_trim(prompt), option)
+            if chat.has_marker(shown) or chat.has_marker(reply):
+                stretches = chat.stretches(shown, reply)
+                plain = self._tokenise(each for each in stretches if isinstance(each, str))
+                tokens = _join(*(plain[e] if isinstance(e, str) else [e] for e in stretches))
+            else:
+                # Whole, as in the model's training: a stretch by itself can gain a leading space.
+                tokens = _join(*self._marked_ids([before + shown + after + reply]))
+            self._require_embeddings(tokens)
+            ids[prompt, option] = tokens
+        return ids
+
+    def _causal_row(self, example: Example, ids: dict[Pair, np.ndarray]) -> Row:
+        prompt = ids[example.prompt, ""]
         if not len(prompt) and not self._opening:
             raise self._refuse(
                 "a prompt is empty and this model has no BOS token to predict from. "
@@ -155,14 +190,15 @@ class Encoder:
             )
 
         def continued(option: str) -> Continuation:
-            whole = ids[_trim(example.prompt + option)]
+            whole = ids[example.prompt, option]
             count, tokens = len(whole) - len(prompt), self._fit_from_left(whole)
             if count < 1:
                 raise self._refuse(
                     f"{_quote(option)} adds no token to the prompt {_quote(example.prompt)}. "
                     "It must not be empty, and should start with a space."
                 )
-            if count >= len(tokens):
+            frame = len(self._opening) + len(self._closing) if self.chat else 0
+            if count >= len(tokens) or count + frame >= self.max_length:
                 raise self._refuse(
                     f"{_quote(option)} has {count} tokens, which leaves no room for a prompt "
                     f"within {self.max_length}. Raise max_length as far as the model allows."
@@ -185,6 +221,8 @@ class Encoder:
         return Row(example, self._fit_from_left(prompt), continuations=options, target=target)
 
     def _fit_from_left(self, ids: np.ndarray) -> np.ndarray:
+        if self.chat and len(ids) <= self.max_length:
+            return ids  # a conversation comes with its opening
         return _join(self._opening, ids[-(self.max_length - len(self._opening)) :])
 
     def _tokenise(self, texts: Iterable[str]) -> dict[str, np.ndarray]:
@@ -194,13 +232,21 @@ class Encoder:
             for text, tokens in zip(some, self._plain_ids(some), strict=True):
                 if not self._specials.isdisjoint(tokens):
                     tokens = [part for token in tokens for part in self._spelled_out(token)]
-                if tokens and max(tokens) >= self._vocabulary_size:
-                    raise self._refuse(
-                        f"the tokenizer gives id {max(tokens)}, but the model has only "
-                        f"{self._vocabulary_size} embeddings. Save it with its own tokenizer."
-                    )
                 ids[text] = np.array(tokens, dtype=np.int32)
+                self._require_embeddings(ids[text])
         return ids
+
+    def _require_embeddings(self, tokens: np.ndarray) -> None:
+        if len(tokens) and tokens.max() >= self._vocabulary_size:
+            raise self._refuse(
+                f"the tokenizer gives id {tokens.max()}, but the model has only "
+                f"{self._vocabulary_size} embeddings. Save it with its own tokenizer."
+            )
+
+    def _marked_ids(self, texts: list[str]) -> list[list[int]]:
+        """For a chat template's own text, in which special tokens are real."""
+        options = {"add_special_tokens": False, "split_special_tokens": False, "verbose": False}
+        return self.tokenizer(texts, **options)["input_ids"]
 
     def _plain_ids(self, texts: list[str]) -> list[list[int]]:
         return self.tokenizer(

@@ -4,6 +4,7 @@ The shortcuts are patched in for the length of one call. Between calls the model
 """
 
 import inspect
+import math
 from collections.abc import Callable, Sequence
 from contextlib import nullcontext
 from dataclasses import asdict, dataclass
@@ -38,12 +39,15 @@ _MODEL_WASTE = {"cpu": 1 << 15, "accelerator": 1 << 21}
 _ATTENTION_CAPACITY = {"cpu": 1 << 22, "accelerator": 1 << 26}
 # On an accelerator a smaller pass is bound by launches, which entering a layer twice adds to.
 _LAST_LAYER_FROM = {"cpu": 0, "accelerator": 1 << 20}
+_ATTENTION_SWITCH = "_attn_implementation_internal"
 
 
 @dataclass(frozen=True)
 class Shortcuts:
     """The shortcuts that hold for a model."""
 
+    batching: bool = False
+    """Several sequences may share a call."""
     padding: bool = False
     """Sequences of different lengths may share a padded batch."""
     head_positions: bool = False
@@ -54,6 +58,10 @@ class Shortcuts:
     """No padding outside attention, and a causal model computes shared prefixes once."""
     last_layer: bool = False
     """After its attention, the last layer runs at the wanted positions only."""
+    cached_generation: bool = False
+    """Generation keeps what it has computed for earlier tokens."""
+    batched_generation: bool = False
+    """Prompts are continued together, padded on the left."""
 
     def names(self) -> tuple[str, ...]:
         return tuple(name for name, holds in asdict(self).items() if holds)
@@ -61,9 +69,19 @@ class Shortcuts:
 
 class Forward:
     def __init__(
-        self, module: Any, kind: Kind, shortcuts: Shortcuts, dropped: tuple[str, ...] = ()
+        self,
+        module: Any,
+        kind: Kind,
+        shortcuts: Shortcuts,
+        dropped: dict[str, str] | None = None,
+        *,
+        regardless_of_cost: bool = False,
     ) -> None:
-        self.module, self.kind, self.shortcuts, self.dropped = module, kind, shortcuts, dropped
+        """A check sets ``regardless_of_cost``, to reach shortcuts that its batch cannot repay."""
+        self.module, self.kind, self.shortcuts = module, kind, shortcuts
+        self.dropped = dropped or {}
+        """The shortcuts that failed their check, each with the reason."""
+        self._regardless_of_cost = regardless_of_cost
         self.device, self._dtype = module.device, module.dtype
         config, text = module.config, module.config.get_text_config()
         self._hardware = "cpu" if self.device.type == "cpu" else "accelerator"
@@ -78,7 +96,11 @@ class Forward:
         self._options = {"return_dict": True}
         if kind == "causal" and "use_cache" in inspect.signature(module.forward).parameters:
             self._options["use_cache"] = False
-        self._packed_attention: Patch = (text, "_attn_implementation_internal", IMPLEMENTATION)
+        self._packed_attention: Patch = (text, _ATTENTION_SWITCH, IMPLEMENTATION)
+
+    def packs(self, length: int) -> bool:
+        """Whether a batch whose longest sequence has this length is packed."""
+        return self.shortcuts.packing and length <= self._packable_length
 
     def prepare(
         self, sequences: Sequence[np.ndarray], picks: Picks, words: Sequence[int] | None = None
@@ -86,7 +108,11 @@ class Forward:
         """One row per pick: an encoder's hidden state, or logits (of ``words``, if given)."""
         columns = None if words is None else on_device(np.array(words), self.device)
         lengths = [len(sequence) for sequence in sequences]
-        if self.shortcuts.packing and max(lengths) <= self._packable_length:
+        if self.packs(max(lengths)):
+            if _ATTENTION_SWITCH not in vars(self._packed_attention[0]):
+                raise UnsupportedAttentionError(
+                    f"this version of transformers has no config.{_ATTENTION_SWITCH}"
+                )
             groups = group_by_length(
                 lengths,
                 waste=_ATTENTION_WASTE[self._hardware] // self._width,
@@ -109,7 +135,8 @@ class Forward:
         patches = [self._packed_attention]
         picks: Tensor | None = packing.picks
         unpicked = packing.input_ids.shape[1] - packing.picks.shape[0]
-        if self.shortcuts.last_layer and unpicked * self._width > _LAST_LAYER_FROM[self._hardware]:
+        repays = unpicked * self._width > _LAST_LAYER_FROM[self._hardware]
+        if self.shortcuts.last_layer and (repays or self._regardless_of_cost):
             layer = self._last_layer
             patches.append((layer, "forward", partial(state.run_last_layer, layer.forward)))
             picks = None
@@ -122,8 +149,8 @@ class Forward:
         finally:
             current_pass.reset(token)
         if state.attention_calls != self._layer_count:
-            # Some layer mixed tokens in another way, and so across sequences.
-            raise UnsupportedAttentionError
+            # It would have mixed tokens across sequences.
+            raise UnsupportedAttentionError("some layer does not use transformers' attention")
         return outputs
 
     def _prepare_padded(
@@ -133,9 +160,14 @@ class Forward:
         picks: Picks,
         words: Tensor | None,
     ) -> Prepared:
-        waste = _MODEL_WASTE[self._hardware] // self._width if self.shortcuts.padding else 0
+        waste = math.inf if self._regardless_of_cost else _MODEL_WASTE[self._hardware] / self._width
+        groups = group_by_length(
+            lengths,
+            waste=waste if self.shortcuts.padding else 0,
+            capacity=math.inf if self.shortcuts.batching else 0,
+        )
         calls, served = [], []
-        for members in group_by_length(lengths, waste, capacity=float("inf")):
+        for members in groups:
             ids, real = pad([sequences[member] for member in members], self._filler)
             row_of = np.full(len(sequences), -1)
             row_of[members] = np.arange(len(members))

@@ -1,21 +1,69 @@
-"""Batched greedy generation of one-line answers."""
+"""Greedy generation of one-line answers."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from itertools import takewhile
 from typing import Any
 
 import numpy as np
+import torch
+from torch import Tensor
 from transformers import GenerationConfig
 
+from zobench.models.forward import Forward
 from zobench.models.packing import on_device, pad
 from zobench.models.quiet import quiet_transformers
 
 
 def generate(
-    module: Any, tokenizer: Any, prompts: Sequence[np.ndarray], max_new_tokens: int
+    forward: Forward,
+    tokenizer: Any,
+    prompts: Sequence[np.ndarray],
+    max_new_tokens: int,
+    stops: Collection[int],
 ) -> list[str]:
-    """Continue each prompt up to an end-of-sequence token or a lone newline."""
-    stops = _stop_tokens(module, tokenizer)
+    """Continue each prompt up to one of ``stops``, and keep what precedes its line break."""
+    if forward.shortcuts.cached_generation:
+        continued = [
+            tokens
+            for some in _batches(forward, prompts)
+            for tokens in _with_cache(forward.module, some, max_new_tokens, stops)
+            .sequences[:, max(map(len, some)) :]
+            .tolist()
+        ]
+    else:
+        continued = _without_cache(forward, prompts, max_new_tokens, stops)
+    answers = []
+    for tokens in continued:
+        answer = list(takewhile(lambda token: token not in stops, tokens))
+        text = tokenizer.decode(answer, skip_special_tokens=True)
+        # Together, since the bytes of one character can lie in several tokens.
+        stopped = tokenizer.decode(tokens[: len(answer) + 1], skip_special_tokens=True)
+        if stopped.count("\n") > text.count("\n"):
+            text = "\n".join(stopped.split("\n")[: text.count("\n") + 1])
+        answers.append(text.strip())
+    return answers
+
+
+def first_steps(forward: Forward, prompts: Sequence[np.ndarray], steps: int) -> list[Tensor]:
+    """For each prompt, the logits from which cached generation chooses its first tokens."""
+    return [
+        logits
+        for some in _batches(forward, prompts)
+        for logits in torch.stack(_with_cache(forward.module, some, steps, (), True).logits, dim=1)
+    ]
+
+
+def _batches(forward: Forward, prompts: Sequence[np.ndarray]) -> list[Sequence[np.ndarray]]:
+    return [prompts] if forward.shortcuts.batched_generation else [[each] for each in prompts]
+
+
+def _with_cache(
+    module: Any,
+    prompts: Sequence[np.ndarray],
+    max_new_tokens: int,
+    stops: Collection[int],
+    keep_logits: bool = False,
+) -> Any:
     # Any id can pad, as the mask hides it. Reversing twice puts the padding on the left.
     filler = min(stops, default=0)
     ids, real = pad([prompt[::-1] for prompt in prompts], filler)
@@ -25,30 +73,34 @@ def generate(
         max_new_tokens=max_new_tokens,
         eos_token_id=sorted(stops) or None,
         pad_token_id=filler,
+        return_dict_in_generate=True,
+        output_logits=keep_logits,
     )
     # Otherwise the checkpoint's own penalties and beams would fill the fields left unset here.
     own, module.generation_config = module.generation_config, greedy
     try:
         with quiet_transformers():
-            output = module.generate(
+            return module.generate(
                 input_ids=on_device(ids[:, ::-1].copy(), module.device),
                 attention_mask=on_device(real[:, ::-1].astype(np.int64), module.device),
             )
     finally:
         module.generation_config = own
-    answers = [
-        list(takewhile(lambda token: token not in stops, tokens))
-        for tokens in output[:, ids.shape[1] :].tolist()
-    ]
-    return [tokenizer.decode(answer, skip_special_tokens=True).strip() for answer in answers]
 
 
-def _stop_tokens(module: Any, tokenizer: Any) -> set[int]:
-    declared = module.generation_config.eos_token_id
-    ends = declared if isinstance(declared, list | tuple) else [declared]
-    # SentencePiece puts a word-start marker before the newline.
-    newline = tokenizer.encode("\n", add_special_tokens=False)[-1:]
-    newline = [token for token in newline if "\n" in tokenizer.decode([token])]
-    size = module.get_input_embeddings().weight.shape[0]
-    candidates = (*ends, tokenizer.eos_token_id, *newline)
-    return {token for token in candidates if token is not None and 0 <= token < size}
+def _without_cache(
+    forward: Forward, prompts: Sequence[np.ndarray], max_new_tokens: int, stops: Collection[int]
+) -> list[list[int]]:
+    answers: list[list[int]] = [[] for _ in prompts]
+    going = list(range(len(prompts)))
+    while going:
+        texts = [np.array([*prompts[index], *answers[index]]) for index in going]
+        ends = (np.arange(len(texts)), np.array([len(text) - 1 for text in texts]))
+        for index, token in zip(
+            going, forward.prepare(texts, ends)().argmax(1).tolist(), strict=True
+        ):
+            answers[index].append(token)
+        going = [
+            i for i in going if answers[i][-1] not in stops and len(answers[i]) < max_new_tokens
+        ]
+    return answers

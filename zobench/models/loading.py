@@ -1,6 +1,9 @@
 """Loading a located model for training, and writing it back as a transformers folder."""
 
-from dataclasses import dataclass
+import warnings
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
@@ -8,18 +11,22 @@ import torch
 from torch import nn
 
 from zobench.errors import UsageError
+from zobench.kernels.precision import true_float32
+from zobench.models.arithmetic import choose_arithmetic
 from zobench.models.causal import CausalScorer
 from zobench.models.encoding import Encoder
+from zobench.models.export import write_model
 from zobench.models.forward import Forward
 from zobench.models.locate import ModelSource
-from zobench.models.pretrained import read_module, read_tokenizer_and_config
+from zobench.models.prefix import has_prefix, prefix_of_seed
+from zobench.models.pretrained import dtype_warning, read_module, read_tokenizer_and_config
 from zobench.models.quiet import quiet_transformers
 from zobench.models.scorer import Scorer, WordScorer
 from zobench.models.self_check import checked_forward
 from zobench.models.settings import ModelSettings
 from zobench.models.similarity import SimilarityScorer
-from zobench.models.trainable import choose_trainable, merged_state, require_peft
-from zobench.tasks.example import Scoring, TaskData
+from zobench.models.trainable import choose_trainable, require_peft
+from zobench.tasks.example import Example, Scoring, TaskData
 
 __all__ = ["LoadedModel", "ModelSettings", "check_examples", "load"]
 
@@ -32,47 +39,73 @@ class LoadedModel:
     settings: ModelSettings
     forward: Forward
     """The fast forward pass. Its ``shortcuts`` say what holds for this model."""
+    _settled: dict[Any, Forward] = field(default_factory=dict, repr=False)
 
     def trainable(self) -> dict[str, nn.Parameter]:
         """The parameters to train, in the model's order. Tied ones appear once."""
         named = self.module.named_parameters()
         return {name: parameter for name, parameter in named if parameter.requires_grad}
 
-    def scorer(self, scoring: Scoring, reference: "LoadedModel | None" = None) -> Scorer:
-        """An encoder takes the descriptions' embeddings from ``reference``, or else from itself."""
+    def scorer(
+        self,
+        scoring: Scoring,
+        reference: "LoadedModel | None" = None,
+        probes: Sequence[Example] = (),
+    ) -> Scorer:
+        """An encoder takes the descriptions' embeddings from ``reference``, or else from itself.
+
+        With ``probes``, the shortcuts are settled on those examples, alike for every seed.
+        """
         encoder = _encoder(self.tokenizer, self.module.config, self.settings, scoring)
+        task = scoring, tuple(probes)
+        forward = self._settled.get(task, self.forward)
+        scorer: Scorer
         if scoring.kind == "encoder":
-            return SimilarityScorer(self.forward, encoder, (reference or self).forward)
-        return (CausalScorer if scoring.kind == "causal" else WordScorer)(self.forward, encoder)
+            scorer = SimilarityScorer(forward, encoder, (reference or self).forward)
+        else:
+            scorer = (CausalScorer if scoring.kind == "causal" else WordScorer)(forward, encoder)
+        if task in self._settled:
+            scorer.settle(())
+        elif probes:
+            with _as_for_every_seed(self.module, self.tokenizer):
+                scorer.settle(probes)
+            self._settled[task] = scorer.forward
+        return scorer
 
     def save_pretrained(self, folder: Path | str) -> None:
-        """Write an ordinary transformers folder with the tokenizer, and with adapters merged."""
-        state = merged_state(self.module)
-        if not getattr(self.module.config, "tie_word_embeddings", True):
-            # An untied model loads each name by itself, even the head's aliased bias.
-            seen = set()
-            for name, tensor in state.items():
-                if tensor.data_ptr() in seen:
-                    state[name] = tensor.clone()
-                seen.add(tensor.data_ptr())
-        Path(folder).mkdir(parents=True, exist_ok=True)
-        with quiet_transformers():
-            self.module.save_pretrained(folder, state_dict=state)
-            self.tokenizer.save_pretrained(folder)
+        """Write an ordinary transformers folder with the tokenizer, and with adapters merged.
+
+        It is loaded again, and ``ExportError`` is raised if it then gives other outputs.
+        """
+        write_model(self.module, self.tokenizer, self.settings, Path(folder))
 
 
 def load(source: ModelSource, settings: ModelSettings, seed: int) -> LoadedModel:
-    """Load the weights. ``seed`` determines the initial LoRA adapters and nothing else."""
+    """Load the weights. ``seed`` determines the initial adapters or prefix, and nothing else."""
     device = _device(settings.device)
     require_peft(settings)
     tokenizer, config = read_tokenizer_and_config(source, settings)
+    if warning := dtype_warning(source, settings, config):
+        warnings.warn(warning, RuntimeWarning, stacklevel=2)
+    choose_arithmetic(settings.matmul, device)
     forked = [device] if device.type == "cuda" else []
-    with quiet_transformers(), torch.random.fork_rng(devices=forked):
+    with quiet_transformers(), torch.random.fork_rng(devices=forked), true_float32():
         module = read_module(source, settings, config, device)
-        choose_trainable(module, settings, seed)
+        choose_trainable(module, tokenizer, settings, seed)
         module.eval()
-        forward = checked_forward(module, settings.kind, tokenizer.all_special_ids)
+        with _as_for_every_seed(module, tokenizer):
+            forward = checked_forward(module, settings.kind, tokenizer)
     return LoadedModel(module, tokenizer, settings, forward)
+
+
+@contextmanager
+def _as_for_every_seed(module: Any, tokenizer: Any) -> Iterator[None]:
+    """Adapters start as no change at all, but a prefix would let a seed decide a close check."""
+    with ExitStack() as stack:
+        if has_prefix(module.config):
+            stack.enter_context(quiet_transformers())
+            stack.enter_context(prefix_of_seed(module, tokenizer, 0))
+        yield
 
 
 def check_examples(source: ModelSource, settings: ModelSettings, data: TaskData) -> None:
@@ -89,7 +122,7 @@ def _encoder(tokenizer: Any, config: Any, settings: ModelSettings, scoring: Scor
             f"Task {scoring.task} is written for {scoring.kind} models, but the model is loaded "
             f"as {settings.kind}. Choose a task of the suite's kind."
         )
-    return Encoder(tokenizer, config, scoring, settings.bos_token_id)
+    return Encoder(tokenizer, config, scoring, settings.bos_token_id, settings.chat_template)
 
 
 def _device(name: str) -> torch.device:

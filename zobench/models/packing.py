@@ -54,7 +54,7 @@ def pad(sequences: Sequence[np.ndarray], filler: int) -> tuple[np.ndarray, np.nd
     return ids, real
 
 
-def group_by_length(lengths: list[int], waste: int, capacity: float) -> list[list[int]]:
+def group_by_length(lengths: list[int], waste: float, capacity: float) -> list[list[int]]:
     """Indices in groups of at most ``capacity`` slots, at most ``waste`` of them padded."""
     slots = max(lengths) * len(lengths)
     if slots <= capacity and slots - sum(lengths) <= waste:

@@ -14,15 +14,32 @@ from torch import nn
 from transformers import modeling_utils
 
 from zobench.errors import UsageError
+from zobench.models.internals import warn_of_missing
 from zobench.models.locate import ModelSource
+from zobench.models.prefix import has_prefix, restore_prefix
 from zobench.models.quiet import quiet_transformers
 from zobench.models.settings import ModelSettings
+from zobench.tasks.example import Kind
 
 _AUTO_CLASSES = {
     "masked": "AutoModelForMaskedLM",
     "causal": "AutoModelForCausalLM",
     "encoder": "AutoModel",
 }
+
+
+def auto_class(kind: Kind) -> Any:
+    return getattr(transformers, _AUTO_CLASSES[kind])
+
+
+def dtype_warning(source: ModelSource, settings: ModelSettings, config: Any) -> str | None:
+    stored = {str(getattr(each, "dtype", None)) for each in (config, config.get_text_config())}
+    if settings.dtype != "float16" or stored.isdisjoint({"bfloat16", "torch.bfloat16"}):
+        return None
+    return (
+        f"{source.name} was saved in bfloat16 and is run in float16, whose narrower range its "
+        "activations may exceed. Use --dtype bfloat16 or --dtype float32."
+    )
 
 
 def read_tokenizer_and_config(source: ModelSource, settings: ModelSettings) -> tuple[Any, Any]:
@@ -49,7 +66,7 @@ def read_module(
 ) -> Any:
     """The model in its dtype and on its device, with every weight read from the checkpoint."""
     with _explained(source), _reading_not_mapping(device):
-        module, report = getattr(transformers, _AUTO_CLASSES[settings.kind]).from_pretrained(
+        module, report = auto_class(settings.kind).from_pretrained(
             source.folder,
             config=config,
             dtype=getattr(torch, settings.dtype),
@@ -77,6 +94,8 @@ def read_module(
     _move_to_own_memory(module)
     if settings.kind == "masked" and settings.untie:
         _untie(module)
+    if has_prefix(module.config):
+        restore_prefix(module, source.folder)
     return module
 
 
@@ -108,11 +127,19 @@ def _reading_not_mapping(device: torch.device) -> Iterator[None]:
 
     transformers has no option for this (``disable_mmap`` reads the whole file at once).
     """
-    stock = modeling_utils.safe_open
+    stock = getattr(modeling_utils, "safe_open", None)
+    cost = "loading on the CPU may take twice the model's memory"
+    if device.type != "cpu" or stock is None:
+        if device.type == "cpu":
+            warn_of_missing("modeling_utils.safe_open", cost)
+        yield
+        return
 
     def safe_open(path: str, *args: Any, **options: Any) -> Any:
-        if device.type == "cpu" and "backend" in options:
+        if "backend" in options:
             options["backend"] = "pread"
+        else:
+            warn_of_missing("backend argument to safe_open", cost)
         return stock(path, *args, **options)
 
     modeling_utils.safe_open = safe_open
@@ -140,6 +167,8 @@ def _move_to_own_memory(module: nn.Module) -> None:
 def _share_head_bias(module: Any, absent: set[str]) -> None:
     """Untied BERT-like heads load their bias under two names, and one would be dead weight."""
     named = dict(module.named_parameters(remove_duplicate=False))
+    if not hasattr(module, "_tied_weights_keys"):
+        warn_of_missing("_tied_weights_keys", "an untied head may carry a bias that it never uses")
     for alias, name in dict(getattr(module, "_tied_weights_keys", None) or {}).items():
         if not (alias.endswith(".bias") and {alias, name} <= named.keys()):
             continue
@@ -153,4 +182,6 @@ def _untie(module: Any) -> None:
     if head is not None and head.weight is module.get_input_embeddings().weight:
         head.weight = nn.Parameter(head.weight.detach().clone())
         module.config.tie_word_embeddings = False
+        if not hasattr(module, "all_tied_weights_keys"):
+            warn_of_missing("all_tied_weights_keys", "an untied model may fail to export")
         module.all_tied_weights_keys = {}

@@ -3,6 +3,7 @@
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import NamedTuple, TypeVar
 
@@ -15,7 +16,9 @@ from zobench.errors import UsageError
 from zobench.models.encoding import Encoder, Row
 from zobench.models.forward import Forward, Prepared
 from zobench.models.packing import on_device, pad
+from zobench.models.self_check import Request, checked_on, warn_of_dropped
 from zobench.tasks.example import Example
+from zobench.tasks.probes import extremes
 
 Label = TypeVar("Label")
 Prediction = int | str
@@ -48,9 +51,29 @@ class Scorer(ABC):
 
     def __init__(self, forward: Forward, encoder: Encoder) -> None:
         self.forward, self.encoder, self.scoring = forward, encoder, encoder.scoring
+        self._settled = False
+        self._reported: set[str] = set()
 
     def encode(self, examples: Sequence[Example]) -> list[Row]:
-        return self.encoder.encode(examples)
+        """Until ``settle`` has been called, this also checks the shortcuts on a few of the rows."""
+        rows = self.encoder.encode(examples)
+        if rows and not self._settled:
+            self.forward = self._checked(extremes(rows, _length))
+            new = {n: why for n, why in self.forward.dropped.items() if n not in self._reported}
+            warn_of_dropped(new)
+            self._reported.update(new)
+        return rows
+
+    def settle(self, examples: Sequence[Example]) -> None:
+        """Check the shortcuts on these examples, and keep the outcome whatever is encoded later."""
+        usable = []
+        for example in examples:
+            # A row that this model cannot take is an error only where a run has drawn it.
+            with suppress(UsageError):
+                self.encoder.encode([example])
+                usable.append(example)
+        self.encode(usable)
+        self._settled = True
 
     def collate(self, rows: Sequence[Row], micro_batch_size: int | None = None) -> Batch:
         if not rows:
@@ -112,6 +135,13 @@ class Scorer(ABC):
             found.update(zip(part, predicted, strict=True))
         return [found[index] for index in range(len(rows))]
 
+    def _checked(self, rows: Sequence[Row]) -> Forward:
+        return checked_on(self.forward, self._requests(rows))
+
+    @abstractmethod
+    def _requests(self, rows: Sequence[Row]) -> list[Request]:
+        """The passes from which these rows' losses and scores are computed."""
+
     @abstractmethod
     def _prepare_scores(self, rows: Sequence[Row]) -> Prepared:
         """(rows, candidates) float32 logits, minus infinity where a row has fewer candidates."""
@@ -146,9 +176,16 @@ class WordScorer(Scorer):
 
     def _prepare_scores(self, rows: Sequence[Row]) -> Prepared:
         words, columns = Columns.of([row.words for row in rows], self.forward.device)
-        picks = (np.arange(len(rows)), np.array([row.position for row in rows]))
-        logits = self.forward.prepare([row.tokens for row in rows], picks, words)
+        logits = self.forward.prepare(*_word_request(rows, words))
         return lambda: columns.select(logits().float())
+
+    def _requests(self, rows: Sequence[Row]) -> list[Request]:
+        return [_word_request(rows, [word for row in rows for word in row.words])]
+
+
+def _word_request(rows: Sequence[Row], words: Sequence[int]) -> Request:
+    picks = (np.arange(len(rows)), np.array([row.position for row in rows]))
+    return Request([row.tokens for row in rows], picks, words)
 
 
 @dataclass(frozen=True)

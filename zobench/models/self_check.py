@@ -1,61 +1,187 @@
-"""Finding out, once per loaded model, which shortcuts give the stock model's outputs."""
+"""Finding out which shortcuts give the outputs of the stock model on one sequence at a time.
 
+A loaded model is checked on made-up sequences, and each scorer narrows that on its task's rows.
+"""
+
+import warnings
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
-from torch import nn
+from torch import Tensor, nn
 
+from zobench.kernels.precision import true_float32
 from zobench.models import architecture
-from zobench.models.forward import Forward, Shortcuts
+from zobench.models.attention import UnsupportedAttentionError
+from zobench.models.comparison import agree, is_sound, made_up_sequences
+from zobench.models.forward import Forward, Picks, Shortcuts
+from zobench.models.generation import first_steps
+from zobench.models.quiet import quiet_transformers
 from zobench.tasks.example import Kind
 
-# The error allowed, relative to the outputs' spread: rounding differs with the batch's shape.
-_TOLERANCE = {torch.float16: 2e-2, torch.bfloat16: 1e-1}
-_FULL_PRECISION_TOLERANCE = 2e-4
-_NEEDS = {"head_words": "head_positions", "last_layer": "packing"}
+_NEEDS = {
+    "padding": "batching",
+    "head_words": "head_positions",
+    "last_layer": "packing",
+    "batched_generation": "cached_generation",
+}
+_GENERATION = ("cached_generation", "batched_generation")
+_GENERATED_TOKENS = 3
+# Beside the label words: two logits alone would not tell rounding from a fault.
+_OTHER_WORDS = 64
+_DIFFERENT = "the outputs differ from the stock model's"
+
+
+class Request(NamedTuple):
+    """The arguments of ``Forward.prepare``."""
+
+    sequences: Sequence[np.ndarray]
+    picks: Picks
+    words: Sequence[int] | None = None
+
+    def part(self, members: Sequence[int]) -> "Request":
+        """The request for some sequences alone, with its picks in their order."""
+        own = [self.picks[1][self.picks[0] == member] for member in members]
+        owners = np.repeat(np.arange(len(own)), [len(positions) for positions in own])
+        return Request([self.sequences[m] for m in members], (owners, np.hstack(own)), self.words)
+
+
+def checked_forward(module: Any, kind: Kind, tokenizer: Any) -> Forward:
+    """The fastest forward pass that agrees with the stock one on a few made-up sequences."""
+    sequences = made_up_sequences(module.config, tokenizer)
+    ends = np.array([len(sequence) - 1 for sequence in sequences])
+    picks = (np.tile(np.arange(len(sequences)), 2), np.concatenate([ends, ends // 2]))
+    words = None if kind == "encoder" else sequences[0].tolist()
+    hopeful = Forward(module, kind, Shortcuts(**dict.fromkeys(_conceivable(module, kind), True)))
+    return checked_on(hopeful, [Request(sequences, picks, words)], padded_too=True)
 
 
 @torch.no_grad()
-def checked_forward(module: Any, kind: Kind, special_ids: list[int]) -> Forward:
-    """The fastest forward pass that agrees with the stock one on a few made-up sequences."""
-    sequences = _probe_sequences(module.config, special_ids)
-    ends = np.array([len(sequence) - 1 for sequence in sequences])
-    picks = (np.tile(np.arange(len(sequences)), 2), np.concatenate([ends, ends // 2]))
-    expected = Forward(module, kind, Shortcuts()).prepare(sequences, picks)().float()
-    tolerance = _TOLERANCE.get(module.dtype, _FULL_PRECISION_TOLERANCE)
-    allowed = tolerance * expected.std()
-    words = None if kind == "encoder" else sequences[0].tolist()
-    if words is not None:
-        expected = expected[:, words]
+def checked_on(forward: Forward, requests: Sequence[Request], padded_too: bool = False) -> Forward:
+    """``forward`` without the shortcuts that change what these requests give.
 
-    def holds(shortcuts: Shortcuts) -> bool:
+    ``padded_too`` also tries them as padded batches where they would be packed.
+    """
+    with true_float32(), quiet_transformers():
+        requests = [_with_other_words(request, forward) for request in requests]
+        expected = [_stock_outputs(forward, request) for request in requests]
+        if not all(is_sound(outputs) for each in expected for outputs in each):
+            return forward  # the weights or their type are at fault, and the loss will show it
+
+        def holds(trial: Forward) -> bool:
+            routes = [trial]
+            if padded_too and trial.shortcuts.packing:
+                routes.append(_trial(trial, replace(trial.shortcuts, packing=False)))
+            return all(
+                agree(found, wanted, forward.module.dtype)
+                for route in routes
+                for request, outputs in zip(requests, expected, strict=True)
+                for found, wanted in _pairs(route, request, outputs)
+            )
+
+        names = [name for name in forward.shortcuts.names() if name not in _GENERATION]
+        return _narrowed(forward, names, holds)
+
+
+@torch.no_grad()
+def checked_generation(forward: Forward, prompts: Sequence[np.ndarray], limit: int) -> Forward:
+    """``forward`` with those shortcuts of generation that hold for these prompts.
+
+    Logits are compared, not words: rounding may break a near tie either way.
+    """
+    steps = min(limit, _GENERATED_TOKENS)
+
+    def holds(trial: Forward) -> bool:
+        for prompt, logits in zip(prompts, first_steps(trial, prompts, steps), strict=True):
+            # One call for each token, since a model may treat all of a longer text differently.
+            text = np.concatenate([prompt, logits.argmax(1).cpu().numpy()])
+            texts = [text[: len(prompt) + step] for step in (0, steps - 1)]
+            ends = (np.arange(2), np.array([len(each) - 1 for each in texts]))
+            stock = torch.cat(_stock_outputs(forward, Request(texts, ends)))
+            if is_sound(stock) and not agree(logits[[0, -1]], stock, forward.module.dtype):
+                return False
+        return True
+
+    names = [name for name in _GENERATION if name not in forward.dropped]
+    with true_float32(), quiet_transformers():
+        return _narrowed(forward, names, holds)
+
+
+def warn_of_dropped(dropped: dict[str, str]) -> None:
+    for reason in dict.fromkeys(dropped.values()):
+        names = [name for name in dropped if dropped[name] == reason]
+        warnings.warn(
+            f"The model runs without the shortcut{'s' * (len(names) > 1)} {', '.join(names)} "
+            f"({reason}). Results are the stock model's, but come more slowly.",
+            RuntimeWarning,
+            stacklevel=2,
+        )
+
+
+def _narrowed(forward: Forward, names: list[str], holds: Callable[[Forward], bool]) -> Forward:
+    """Keep all of ``names`` if they hold together. Otherwise add those that hold, in order."""
+
+    def fault(shortcuts: Shortcuts) -> str | None:
         try:
-            found = Forward(module, kind, shortcuts).prepare(sequences, picks, words)()
-        except torch.OutOfMemoryError:
+            return None if holds(_trial(forward, shortcuts)) else _DIFFERENT
+        except (MemoryError, torch.OutOfMemoryError):
             raise
-        except Exception:  # a model that a shortcut does not fit may fail in any way
-            return False
-        if found.shape != expected.shape:
-            return False
-        return bool((found.float() - expected).square().mean().sqrt() <= allowed)
+        except Exception as error:  # a model that a shortcut does not fit may fail in any way
+            if "allocate memory" in str(error):
+                raise
+            if isinstance(error, UnsupportedAttentionError):
+                return str(error)
+            return f"the model fails with {type(error).__name__}"
 
-    names = _conceivable(module, kind)
-    shortcuts = Shortcuts(**dict.fromkeys(names, True))
-    if not (holds(shortcuts) and holds(replace(shortcuts, packing=False))):
-        shortcuts = Shortcuts()
+    shortcuts, dropped = replace(forward.shortcuts, **dict.fromkeys(names, True)), {}
+    if names and fault(shortcuts):
+        shortcuts = replace(shortcuts, **dict.fromkeys(names, False))
         for name in names:
             trial = replace(shortcuts, **{name: True})
-            if getattr(trial, _NEEDS.get(name, name)) and holds(trial):
+            if not getattr(trial, _NEEDS.get(name, name)):
+                dropped[name] = dropped.get(_NEEDS[name], f"it needs {_NEEDS[name]}")
+            elif reason := fault(trial):
+                dropped[name] = reason
+            else:
                 shortcuts = trial
-    dropped = tuple(name for name in names if name not in shortcuts.names())
-    return Forward(module, kind, shortcuts, dropped)
+    return Forward(forward.module, forward.kind, shortcuts, forward.dropped | dropped)
+
+
+def _trial(forward: Forward, shortcuts: Shortcuts) -> Forward:
+    return Forward(forward.module, forward.kind, shortcuts, regardless_of_cost=True)
+
+
+def _stock_outputs(forward: Forward, request: Request) -> list[Tensor]:
+    """For each sequence, the picked outputs of the stock model on that sequence alone."""
+    stock = Forward(forward.module, forward.kind, Shortcuts())
+    parts = (request.part([index]) for index in range(len(request.sequences)))
+    return [stock.prepare(*part)() for part in parts]
+
+
+def _pairs(
+    trial: Forward, request: Request, expected: list[Tensor]
+) -> Iterator[tuple[Tensor, Tensor]]:
+    """Each sequence's outputs beside the stock ones, by each route that a batch could take."""
+    everyone = list(range(len(expected)))
+    packable = [index for index in everyone if trial.packs(len(request.sequences[index]))]
+    for members in [everyone] + [packable] * (0 < len(packable) < len(everyone)):
+        found, wanted = trial.prepare(*request.part(members))(), [expected[m] for m in members]
+        yield from zip(found.split([len(each) for each in wanted]), wanted, strict=True)
+
+
+def _with_other_words(request: Request, forward: Forward) -> Request:
+    if request.words is None:
+        return request
+    size = architecture.vocabulary_size(forward.module.config)
+    others = np.linspace(0, size - 1, _OTHER_WORDS, dtype=np.int64).tolist()
+    return request._replace(words=[*request.words, *others])
 
 
 def _conceivable(module: Any, kind: Kind) -> list[str]:
     """The shortcuts to try, without those whose failure a short probe could miss."""
-    names = ["padding"]
+    names = ["batching", "padding"]
     head = None if kind == "encoder" else module.get_output_embeddings()
     if head is not None:
         names.append("head_positions")
@@ -66,16 +192,3 @@ def _conceivable(module: Any, kind: Kind) -> list[str]:
     if set(layer_types) <= {"full_attention", "sliding_attention"}:
         names += ["packing"] if kind == "encoder" else ["packing", "last_layer"]
     return names
-
-
-def _probe_sequences(config: Any, special_ids: list[int]) -> list[np.ndarray]:
-    """Three lengths, two of them with a common prefix, all short enough to be packed."""
-    size = architecture.vocabulary_size(config)
-    ordinary = np.setdiff1d(np.arange(min(size, 2000)), special_ids)
-    limit = min(
-        architecture.position_limit(config) or 9, architecture.full_attention_length(config)
-    )
-    first, second, third = np.random.default_rng(0).choice(
-        ordinary, (3, int(max(min(9, limit), 1)))
-    )
-    return [first, np.concatenate([first[:2], second[2:-2]]), third[:4]]

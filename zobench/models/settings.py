@@ -8,7 +8,8 @@ from zobench.errors import UsageError, unknown
 from zobench.tasks.example import Kind
 
 DTYPES = ("float32", "float16", "bfloat16", "float64")
-Trainable = Literal["all", "lora", "pattern"]
+Trainable = Literal["all", "lora", "pattern", "prefix"]
+MATMULS = ("float32", "tf32")
 
 
 @dataclass(frozen=True)
@@ -30,18 +31,32 @@ class ModelSettings:
     lora_targets: tuple[str, ...] = ()
     """The names of the modules to adapt. Empty is peft's default for the architecture."""
     trust_remote_code: bool = False
+    prefix_length: int = 5
+    """With ``trainable="prefix"``, the number of trained keys and values in each layer."""
+    chat_template: bool = False
+    """Give a causal model each prompt as the user's turn in its chat template."""
+    matmul: Literal["float32", "tf32"] = "float32"
+    """The precision of float32 matrix products. Loading sets it for the whole process."""
+    train_other_media: bool = False
+    """Also train the parts for images and sound, which text never reaches, as format 1 did."""
+
+    @classmethod
+    def from_keys(cls, keys: Mapping[str, Any], **changes: Any) -> Self:
+        """From a suite's keys. Those that it lacks keep their defaults."""
+        known = {field.name: keys[field.name] for field in fields(cls) if field.name in keys}
+        return cls(**known | changes)
 
     @classmethod
     def from_stored(cls, config: Mapping[str, Any], **changes: Any) -> Self:
-        """As a stored run loaded its model. Keys that it lacks keep their defaults."""
-        known = {field.name: config[field.name] for field in fields(cls) if field.name in config}
-        return cls(**known | changes)
+        """As a stored run loaded its model. Format 1 is told by its lack of ``matmul``."""
+        return cls.from_keys(config, train_other_media="matmul" not in config, **changes)
 
     def __post_init__(self) -> None:
         for what, value, choices in (
             ("model kind", self.kind, get_args(Kind)),
             ("dtype", self.dtype, DTYPES),
             ("trainable setting", self.trainable, get_args(Trainable)),
+            ("matmul", self.matmul, MATMULS),
         ):
             if value not in choices:
                 raise unknown(what, value, choices)
@@ -51,3 +66,13 @@ class ModelSettings:
             raise UsageError('train_patterns has no effect unless you set trainable = "pattern".')
         if self.lora_rank < 1 or not self.lora_alpha > 0:
             raise UsageError("lora_rank and lora_alpha must be positive.")
+        if self.prefix_length < 1:
+            raise UsageError("prefix_length must be at least 1.")
+        if self.trainable == "prefix" and self.kind == "encoder":
+            raise UsageError(
+                'trainable = "prefix" is for masked and causal models. Use "lora" for an encoder.'
+            )
+        if self.chat_template and self.kind != "causal":
+            raise UsageError("chat_template is for causal models. Remove it, or use --suite opt.")
+        if self.chat_template and self.bos_token_id is not None:
+            raise UsageError("A chat template decides how a prompt starts. Remove bos_token_id.")

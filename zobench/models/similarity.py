@@ -11,6 +11,7 @@ from zobench.models.encoding import Encoder, Row
 from zobench.models.forward import Forward, Prepared
 from zobench.models.packing import on_device
 from zobench.models.scorer import Columns, Scorer
+from zobench.models.self_check import Request
 from zobench.tasks.example import Example
 
 COSINE_SCALE = 20.0
@@ -43,12 +44,20 @@ class SimilarityScorer(Scorer):
         embeddings = _prepare_embeddings(self.forward, [row.tokens for row in rows])
         return lambda: columns.select(embeddings() @ descriptions)
 
+    def _requests(self, rows: Sequence[Row]) -> list[Request]:
+        return [_every_token([row.tokens for row in rows])]
+
+
+def _every_token(sequences: Sequence[np.ndarray]) -> Request:
+    positions = [np.arange(len(sequence)) for sequence in sequences]
+    owners = np.repeat(np.arange(len(sequences)), [len(each) for each in positions])
+    return Request(sequences, (owners, np.concatenate(positions)))
+
 
 def _prepare_embeddings(forward: Forward, sequences: Sequence[np.ndarray]) -> Prepared:
     """Each sequence's mean hidden state, scaled to unit length."""
     lengths = np.array([len(sequence) for sequence in sequences])
     starts, tokens = lengths.cumsum() - lengths, np.arange(lengths.sum())
-    owners = np.repeat(np.arange(len(sequences)), lengths)
-    hidden = forward.prepare(sequences, (owners, tokens - starts[owners]))
+    hidden = forward.prepare(*_every_token(sequences))
     index, offsets = on_device(tokens, forward.device), on_device(starts, forward.device)
     return lambda: normalize(embedding_bag(index, hidden().float(), offsets, mode="mean"), dim=1)

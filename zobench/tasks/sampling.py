@@ -11,6 +11,7 @@ from numpy.random import RandomState
 
 from zobench.errors import UsageError, unknown
 from zobench.tasks.example import Example, TaskData
+from zobench.tasks.probes import probe_rows
 from zobench.tasks.prompts import Prompter
 from zobench.tasks.rows import Rows
 from zobench.tasks.source import Source, Splits
@@ -46,15 +47,29 @@ def sample(source: Source, sampling: Sampling, seed: int) -> TaskData:
     def examples(rows: Rows, indices: Iterable[int]) -> tuple[Example, ...]:
         return tuple(prompter.example(rows[index]) for index in indices)
 
+    corrections: tuple[str, ...] = ()
     if splits.dev is None:
         train_rows, dev_rows = _train_and_dev(source, splits.train, sampling, seed)
+        if spec.has_own_data and sampling.scheme == "random":
+            taken = train_rows + dev_rows
+            cut = min(sampling.train_size, len(taken) - _small_dev(len(taken), len(dev_rows)))
+            if cut > len(train_rows):
+                train_rows, dev_rows = taken[:cut], taken[cut:]
+                corrections = ("most rows go to training",)
         train, dev = examples(splits.train, train_rows), examples(splits.train, dev_rows)
     else:
         train = examples(splits.train, range(len(splits.train)))
         dev = examples(splits.dev, range(len(splits.dev)))
     test = examples(splits.held_out, _test(len(splits.held_out), sampling, seed))
     content = json.dumps([spec.scoring, train, dev, test], default=vars)
-    return TaskData(spec.scoring, train, dev, test, hashlib.sha256(content.encode()).hexdigest())
+    fingerprint = hashlib.sha256(content.encode()).hexdigest()
+    fixed = source.splits or source.k_shot[min(source.k_shot)]
+    probes = [
+        example
+        for rows in (fixed.train, fixed.held_out)
+        for example in examples(rows, probe_rows([rows.columns[f] for f in spec.text_fields]))
+    ]
+    return TaskData(spec.scoring, train, dev, test, fingerprint, tuple(probes), corrections)
 
 
 def _permutation(seed: int, count: int) -> list[int]:

@@ -146,6 +146,12 @@ class TaskSpec(_Declaration):
     """The folder that relative paths start from. Left out of dumps, which go into results."""
 
     @property
+    def has_own_data(self) -> bool:
+        """False for a built-in task, and for another prompt on a built-in task's rows."""
+        builtin = builtin_declarations()[self.kind].get(self.extends or self.name)
+        return builtin is None or self.data != DataSpec.model_validate(builtin["data"])
+
+    @property
     def class_names(self) -> tuple[str, ...]:
         """Empty for a task without classes."""
         return self.labels or self.candidates

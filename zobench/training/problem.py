@@ -1,6 +1,5 @@
 """What the loop trains: weights, a loss on batches of row numbers, and an evaluation."""
 
-import dataclasses
 import math
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any, NamedTuple, Protocol
@@ -8,7 +7,8 @@ from typing import TYPE_CHECKING, Any, NamedTuple, Protocol
 import numpy as np
 import torch
 
-from zobench.errors import ZobenchError
+from zobench.errors import UsageError, ZobenchError
+from zobench.models.arithmetic import choose_arithmetic
 from zobench.models.locate import locate
 from zobench.models.settings import ModelSettings
 from zobench.suites.keys import Suite
@@ -47,14 +47,36 @@ class Problem(Protocol):
 def build_problem(setup: Setup, device: str, model: "LoadedModel | None" = None) -> Problem:
     """A problem at its pristine weights, unless a loaded ``model`` is to be used again."""
     if setup.data is None:
+        choose_arithmetic(dict(setup.suite).get("matmul", "float32"), torch.device(device))
         return Quadratic(setup.task, device, getattr(torch, setup.suite.dtype))
     return FineTuning(setup, model or load_model(setup, device))
 
 
+def check_start(setup: Setup, problem: Problem) -> None:
+    """Refuse a task whose loss is not finite before any step, as all its runs would diverge."""
+    if isinstance(problem, FineTuning):
+        loss = problem.loss_of_a_few_rows(setup.suite.micro_batch_size or setup.suite.batch_size)
+        if not math.isfinite(loss):
+            raise UsageError(
+                f"The loss on {setup.task} is {loss} before any training. "
+                f"{likely_cause(setup.suite.dtype)}"
+            )
+
+
+def likely_cause(dtype: str) -> str:
+    """Of a loss that is not finite at step 0."""
+    if dtype == "float16":
+        return (
+            "The dtype is the likely cause: this model's values may exceed the range of float16. "
+            "Use --dtype bfloat16 or --dtype float32."
+        )
+    if dtype == "bfloat16":
+        return "The dtype is a likely cause, unless the weights are damaged. Try --dtype float32."
+    return f"With dtype {dtype}, the model's weights are likely damaged. Choose another --model."
+
+
 def model_settings(suite: Suite, device: str) -> ModelSettings:
-    keys = {field.name: getattr(suite, field.name) for field in dataclasses.fields(ModelSettings)}
-    keys["device"] = device
-    return ModelSettings(**keys)
+    return ModelSettings.from_keys(dict(suite), device=device)
 
 
 def load_model(setup: Setup, device: str) -> "LoadedModel":
@@ -71,7 +93,7 @@ def load_model(setup: Setup, device: str) -> "LoadedModel":
 class FineTuning:
     def __init__(self, setup: Setup, model: "LoadedModel") -> None:
         assert setup.data is not None
-        self._scorer = model.scorer(setup.data.scoring)
+        self._scorer = model.scorer(setup.data.scoring, probes=setup.data.probes)
         self._train, self._dev, self._test = (
             self._scorer.encode(split)
             for split in (setup.data.train, setup.data.dev, setup.data.test)
@@ -83,7 +105,12 @@ class FineTuning:
         self.train_size = len(self._train)
         self.model_bytes = sum(parameter.nbytes for parameter in model.module.parameters())
         self.shortcuts = self._scorer.forward.shortcuts.names()
-        self.dropped_shortcuts = self._scorer.forward.dropped
+        self.dropped_shortcuts = tuple(self._scorer.forward.dropped)
+
+    def loss_of_a_few_rows(self, count: int) -> float:
+        """The first training rows, and the longest of dev, which are the likeliest to overflow."""
+        longest = sorted(self._dev, key=lambda row: len(row.tokens))[-2:]
+        return self._scorer.evaluate(self._train[:count] + longest, count, score=False).loss
 
     def batch(self, rows: Sequence[int], micro_batch_size: int) -> Any:
         return self._scorer.collate([self._train[row] for row in rows], micro_batch_size)

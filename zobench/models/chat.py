@@ -1,0 +1,77 @@
+"""A prompt as the user's turn in a model's chat template, and an option as the start of a reply."""
+
+import re
+from datetime import datetime
+from typing import Any
+
+from zobench.errors import UsageError
+
+_QUESTION, _REPLY = "Zquestion", "Zreply"
+# Some templates print today's date, which would make a run's result depend on its day.
+_TODAY = datetime(2025, 1, 1)
+
+
+class ChatFrame:
+    def __init__(self, tokenizer: Any) -> None:
+        if not tokenizer.chat_template:
+            raise UsageError(
+                "chat_template = true, but the model's tokenizer has no chat template. Choose an "
+                "instruction-tuned --model, or add its chat_template.jinja to the model's files."
+            )
+        self._tokenizer = tokenizer
+        self.before, found, self.after = self._render(_QUESTION).partition(_QUESTION)
+        if not found or _QUESTION in self.after:
+            raise _unusable("it does not show the user's text exactly once")
+        opened, _, closed = self._render(_QUESTION, _REPLY).rpartition(_REPLY)
+        # Some templates put a space between the turn's marker and the reply.
+        self._gap = " " * (opened == f"{self.before}{_QUESTION}{self.after} ")
+        self.markers = {
+            added.content: token
+            for token, added in tokenizer.added_tokens_decoder.items()
+            if added.special or (added.content.strip() and added.content in opened + closed)
+        }
+        """The tokens that only the template may write, by their text."""
+        longest_first = sorted(self.markers, key=len, reverse=True)
+        self._marker = re.compile(f"({'|'.join(map(re.escape, longest_first)) or '(?!)'})")
+        end = self._marker.match(closed.lstrip())
+        self.end_of_turn = {self.markers[end[0]]} if end else set()
+
+    def parts(self, prompt: str, option: str) -> tuple[str, str, str, str]:
+        """The conversation as the template's start, the prompt, its end, and the reply."""
+        whole = self._render(prompt)
+        if not (whole.startswith(self.before) and whole.endswith(self.after)):
+            raise _unusable(f"what it puts around {prompt[:40]!r} depends on that text")
+        shown = whole[len(self.before) : len(whole) - len(self.after)]
+        reply = option.strip(" ")
+        return self.before, shown, self.after, self._gap + reply if reply else ""
+
+    def has_marker(self, text: str) -> bool:
+        return bool(self._marker.search(text))
+
+    def stretches(self, shown: str, reply: str) -> list[str | int]:
+        """The conversation as the template's marker tokens and the plain text between them."""
+        start, end = self._marker.split(self.before), self._marker.split(self.after)
+        parts = [*start[:-1], start[-1] + shown + end[0], *end[1:]]
+        parts[-1] += reply
+        return [self.markers[part] if index % 2 else part for index, part in enumerate(parts)]
+
+    def _render(self, prompt: str, reply: str | None = None) -> str:
+        turns = [{"role": "user", "content": prompt}]
+        turns += [{"role": "assistant", "content": reply}] if reply else []
+        try:
+            return self._tokenizer.apply_chat_template(
+                turns,
+                tokenize=False,
+                add_generation_prompt=reply is None,
+                enable_thinking=False,
+                strftime_now=_TODAY.strftime,
+            )
+        except Exception as error:  # a template raises what it likes
+            raise _unusable(f"{type(error).__name__}: {error}") from error
+
+
+def _unusable(reason: str) -> UsageError:
+    return UsageError(
+        f"The model's chat template cannot be used ({reason}). Correct its chat_template.jinja, "
+        "or set chat_template = false."
+    )

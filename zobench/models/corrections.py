@@ -1,0 +1,42 @@
+"""What decides a task's results beyond the suite's keys and the files' fingerprints."""
+
+import hashlib
+from typing import Any
+
+import torch
+
+from zobench.models.locate import ModelSource
+from zobench.models.pretrained import auto_class, read_tokenizer_and_config
+from zobench.models.quiet import quiet_transformers
+from zobench.models.settings import ModelSettings
+from zobench.models.stops import shared_newlines
+from zobench.models.trainable import is_for_other_media
+from zobench.tasks.example import Scoring
+
+
+def corrections(source: ModelSource, settings: ModelSettings, scoring: Scoring) -> list[str]:
+    """Names that keep these results apart from those of format 1, found without the weights.
+
+    It is empty wherever format 1 computed the same, so that those runs keep their ids.
+    """
+    tokenizer, config = read_tokenizer_and_config(source, settings)
+    found = []
+    if scoring.metric == "f1" and shared_newlines(tokenizer, config):
+        found.append("answers end at any line break")
+    if _has_other_media(config, settings):
+        found.append("only the text model is trained")
+    if settings.chat_template:
+        # The model's fingerprint leaves the template out, since most runs do not read it.
+        found.append(hashlib.sha256(repr(tokenizer.chat_template).encode()).hexdigest())
+    return found
+
+
+def _has_other_media(config: Any, settings: ModelSettings) -> bool:
+    if not any(map(is_for_other_media, config.to_dict())):
+        return False
+    # For some such checkpoints transformers builds the text model alone.
+    with quiet_transformers(), torch.device("meta"):
+        outline = auto_class(settings.kind).from_config(
+            config, trust_remote_code=settings.trust_remote_code
+        )
+    return any(is_for_other_media(name) for name, _ in outline.named_parameters())

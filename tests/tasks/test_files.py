@@ -5,6 +5,7 @@ import gzip
 import io
 import json
 import re
+import tracemalloc
 
 import pandas as pd
 import pyarrow as pa
@@ -136,7 +137,9 @@ REFUSED = [
     ("a.csv", (HEAD + "może,1\n").encode("cp1250"), "line 3: byte 0xBF"),
     ("a.csv", (HEAD + "é,1\n").encode() + b"\xe9,1\n", "line 4: byte 0xE9"),
     ("a.csv", b"PK\x03\x04...", "a spreadsheet"),
-    ("a.xlsx", b"PK\x03\x04...", "not of a type"),
+    ("a.docx", b"PK\x03\x04...", "not of a type"),
+    ("a.xlsx", b"PK\x03\x04...", "not a readable workbook"),
+    ("a.xlsx", CSV, "rename it to .csv"),
     ("a.csv.gz", gzip.compress(CSV.encode())[:-9], "damaged gzip"),
     ("a.parquet", CSV, "not a readable parquet"),
     ("a.jsonl", '{"text": "a", "label": 1}\n{"text": "b",}\n', "line 2: not valid JSON"),
@@ -170,6 +173,47 @@ def test_the_size_limit_applies_after_decompression(tmp_path, monkeypatch):
     monkeypatch.setattr(limits, "MAX_FILE_BYTES", 1000)
     with pytest.raises(UsageError, match="the limit of"):
         read_text(write(tmp_path / "a.gz", gzip.compress(b" " * 5000)))
+
+
+def test_an_oversized_gzip_is_refused_without_being_held(tmp_path, monkeypatch):
+    monkeypatch.setattr(limits, "MAX_FILE_BYTES", 32 << 20)
+    path = write(tmp_path / "a.csv.gz", gzip.compress(b" " * (1 << 20)) * 40)
+    tracemalloc.start()
+    try:
+        with pytest.raises(UsageError, match="the limit of 32 MiB"):
+            load_file(path)
+        assert tracemalloc.get_traced_memory()[1] < 8 << 20
+    finally:
+        tracemalloc.stop()
+
+
+def test_running_out_of_memory_names_the_file(tmp_path, monkeypatch):
+    monkeypatch.setattr("zobench.tasks.readers.formats.decode", lambda *_: bytearray(1 << 60))
+    with pytest.raises(UsageError, match=r"a\.csv does not fit in the memory"):
+        load_file(write(tmp_path / "a.csv", CSV))
+
+
+@pytest.mark.parametrize("others", [0, 8])
+@pytest.mark.parametrize(
+    ("header", "lines"),
+    [
+        ("text,label", '"open,1\nlost,0\nsix feet 2",1'),
+        ("text,label", '"open,1\nshut",0'),
+        ("label;text", '1;"open\n\n0;lost\n1;shut"'),
+        ('"text"\t"label"', '"open\t1\nlost\t0\nshut"\t1'),
+    ],
+)
+def test_a_stray_quote_that_swallows_rows_is_reported(tmp_path, header, lines, others):
+    row = re.sub(r'"', "", header).replace("text", "row {0}").replace("label", "{1}")
+    rest = "".join(row.format(number, number % 2) + "\n" for number in range(others))
+    source = load_file(write(tmp_path / "a.csv", f"{header}\n{lines}\n{rest}"))
+    assert "a.csv, line 2: a quoted cell runs on to line" in source.warnings[0]
+
+
+@pytest.mark.parametrize("text", ["Two\nlines", "Good, and cheap\nGo", "Hi,\n\nyes, no, so\nBye"])
+def test_a_text_of_several_lines_is_not_reported(tmp_path, text):
+    source = load_file(write(tmp_path / "a.csv", table([(text, 1), *ROWS])))
+    assert not any("quoted cell" in warning for warning in source.warnings)
 
 
 def test_a_long_text_is_read(tmp_path):

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from zobench.errors import UsageError
-from zobench.tasks.readers.formats import EXTENSIONS, stem_and_extension
+from zobench.tasks.readers.formats import EXTENSIONS, WORKBOOKS, stem_and_extension
 
 TRAIN = ("train", "train_5500", "train-v1.1")
 DEV = ("validation", "validation_matched", "val", "valid", "dev", "dev_matched", "dev-v1.1")
@@ -56,6 +56,8 @@ def split_files(folder: Path, names: Sequence[str]) -> list[Path]:
         matches = [path for path in files if _split_name(path) == name]
         if not matches:
             continue
+        # A file is often kept beside the workbook that it was saved from.
+        matches = [p for p in matches if stem_and_extension(p)[1] not in WORKBOOKS] or matches
         shards = [_SHARD.search(stem_and_extension(path)[0]) for path in matches]
         if len(matches) > 1 and not all(shards):
             raise UsageError(

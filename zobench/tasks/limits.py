@@ -6,3 +6,5 @@ MAX_ROWS = 5_000_000
 """Per split."""
 MAX_TEXT_CHARACTERS = 1_000_000
 """Per value."""
+MAX_CELLS = 100_000_000
+"""Per sheet of a workbook, counting the empty ones among them."""

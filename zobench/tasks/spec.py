@@ -79,6 +79,10 @@ class DataSpec(_Declaration):
     """Whether quotes enclose cells (true) or are text (false). Default: detected."""
     column_names: Names = ()
     """The columns of files that have no header."""
+    sheet: str | int | None = None
+    """A workbook's sheet, by name or position. Default: the only one with the task's columns."""
+    validation_sheet: str | int | None = None
+    """The held-out file's sheet, if it is another."""
     generator: str | None = None
     """``module:function`` that makes a split's rows. For built-in tasks only."""
 
@@ -90,6 +94,8 @@ class DataSpec(_Declaration):
             raise UsageError("fallback needs hub, the id of the other data set.")
         if not self.hub and self.validation and not self.train:
             raise UsageError("There is a validation file but no train file. Add data.train.")
+        if self.validation_sheet is not None and self.train and not self.validation:
+            raise UsageError("validation_sheet needs validation, which may name the same workbook.")
         try:
             "a".encode(self.encoding or "utf-8")
         except LookupError:
@@ -144,6 +150,12 @@ class TaskSpec(_Declaration):
     """A cap on the suite's ``dev_size``, for a small data set."""
     base_dir: Path = Field(default=Path(), exclude=True, repr=False)
     """The folder that relative paths start from. Left out of dumps, which go into results."""
+
+    def for_held_out(self) -> Self:
+        """The declaration by which the held-out file is read."""
+        if (sheet := self.data.validation_sheet) is None:
+            return self
+        return self.model_copy(update={"data": self.data.model_copy(update={"sheet": sheet})})
 
     @property
     def has_own_data(self) -> bool:

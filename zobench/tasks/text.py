@@ -2,6 +2,7 @@
 
 import codecs
 import gzip
+import io
 import re
 import unicodedata
 import zlib
@@ -10,6 +11,8 @@ from pathlib import Path
 from zobench.errors import UsageError
 from zobench.tasks import limits
 
+_CHUNK = 1 << 20
+_GZIP_BEST_RATIO = 1032
 # UTF-32 comes first because its little-endian mark starts with that of UTF-16.
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -19,8 +22,8 @@ _MARKS = (
     (codecs.BOM_UTF8, "utf-8"),
 )
 _NOT_TEXT = {
-    b"PK\x03\x04": "a spreadsheet or a zip archive",
-    b"\xd0\xcf\x11\xe0": "an Excel workbook",
+    b"PK\x03\x04": "a spreadsheet (which is read if it is named .xlsx) or a zip archive",
+    b"\xd0\xcf\x11\xe0": "an Excel workbook (which is read if it is named .xls)",
     b"\x28\xb5\x2f\xfd": "a zstd archive",
     b"\xfd7zXZ": "an xz archive",
     b"version https://git-lfs": "a Git LFS pointer (git lfs pull fetches the file)",
@@ -45,17 +48,27 @@ def read_bytes(path: Path) -> bytes:
     try:
         require_size(path.stat().st_size, path)
         with path.open("rb") as file:
-            stream = gzip.GzipFile(fileobj=file) if file.peek(2)[:2] == b"\x1f\x8b" else file
-            chunks, size = [], 0
-            while chunk := stream.read(2**24):
-                size += len(chunk)
-                require_size(size, path)
-                chunks.append(chunk)
+            if file.peek(2)[:2] != b"\x1f\x8b":
+                return _read_within_limit(file, path)
+            stream = gzip.GzipFile(fileobj=file)
+            if path.stat().st_size * _GZIP_BEST_RATIO > limits.MAX_FILE_BYTES // 16:
+                # Measured first and thrown away, so that a refusal takes no memory.
+                while stream.read(_CHUNK):
+                    require_size(stream.tell(), path)
+                stream.seek(0)
+            return _read_within_limit(stream, path)
     except (gzip.BadGzipFile, EOFError, zlib.error) as error:
         raise UsageError(f"{path} is a damaged gzip file ({error}). Fetch it again.") from None
     except OSError as error:
         raise UsageError(f"Cannot read {path}: {error.strerror or error}.") from None
-    return b"".join(chunks)
+
+
+def _read_within_limit(stream: io.BufferedIOBase, path: Path) -> bytes:
+    content = io.BytesIO()
+    while chunk := stream.read(_CHUNK):
+        require_size(content.tell() + len(chunk), path)
+        content.write(chunk)
+    return content.getvalue()
 
 
 def require_size(size: int, path: Path) -> None:

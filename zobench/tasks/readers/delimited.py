@@ -9,17 +9,17 @@ from itertools import islice, product
 from zobench.errors import UsageError
 from zobench.tasks import limits
 from zobench.tasks.readers.table import (
+    HEADER_SEARCH_ROWS,
     MissingColumnError,
     Table,
     Wanted,
-    column_key,
     find_columns,
+    header_merit,
     require_row_count,
 )
 from zobench.tasks.spec import DataSpec
 
 _DELIMITERS = ",\t;|"
-_HEADER_SEARCH_LINES = 50
 _LINE = re.compile(r"[^\n]+\n?|\n")
 
 
@@ -54,6 +54,7 @@ def read_delimited(text: str, name: str, wanted: Wanted, options: DataSpec) -> T
     positions: list[int] = []
     table = Table(name, {field: [] for field in found}, positions)
     targets = [(table.columns[field], position) for field, position in found.items()]
+    spanning: dict[int, list[str]] = {}
     for line, cells in _rows(text, name, header, quoted):
         if not any(map(str.strip, cells)):
             continue
@@ -69,8 +70,43 @@ def read_delimited(text: str, name: str, wanted: Wanted, options: DataSpec) -> T
         for column, position in targets:
             column.append(cells[position])
         positions.append(line)
+        if quoted and "\n" in (joined := header.delimiter.join(cells[:width])):
+            spanning[line] = joined.split("\n")
         require_row_count(len(positions), name)
+    if spanning:
+        _warn_of_swallowed_rows(table, found, spanning, header.delimiter, width)
     return table
+
+
+def _warn_of_swallowed_rows(
+    table: Table, found: dict[str, int], spanning: dict[int, list[str]], delimiter: str, width: int
+) -> None:
+    """Two stray quotes make one valid cell of all the rows between them."""
+    distinct = {
+        found[field]: set(map(str.strip, values)) for field, values in table.columns.items()
+    }
+    # Such as the labels, which tell a row from a line of prose with a comma in it.
+    repeating = {at: seen for at, seen in distinct.items() if 2 * len(seen) <= len(table.positions)}
+
+    def are_rows(lines: list[str]) -> bool:
+        rows = [line.split(delimiter) for line in lines if line.strip()]
+        if len(rows) < 2 or min(map(len, rows)) < width:
+            return False
+        if max(map(len, rows)) == width and (len(rows) > 2 or not repeating):
+            return True
+        return any(
+            sum(row[at].strip() in seen or row[at - width].strip() in seen for row in rows) > 1
+            for at, seen in repeating.items()
+        )
+
+    if suspects := [line for line, lines in spanning.items() if are_rows(lines)]:
+        first = suspects[0]
+        table.warnings.append(
+            f"{table.name}, line {first}: a quoted cell runs on to line "
+            f"{first + len(spanning[first]) - 1} over what look like other rows, which are then "
+            f"lost ({len(suspects)} such cell(s) in all). If its quote is stray, remove it, or set "
+            "data.quoted = false."
+        )
 
 
 def _lines(text: str, skip: int = 0) -> Iterator[str]:
@@ -80,8 +116,7 @@ def _lines(text: str, skip: int = 0) -> Iterator[str]:
 
 def _find_header(text: str, wanted: Wanted, options: DataSpec) -> _Header:
     """The first line that names the most wanted columns, under the delimiter that shows them."""
-    keys = [set(map(column_key, choices)) for choices in wanted.values()]
-    top = [line.rstrip("\n")[:100_000] for line in islice(_lines(text), _HEADER_SEARCH_LINES)]
+    top = [line.rstrip("\n")[:100_000] for line in islice(_lines(text), HEADER_SEARCH_ROWS)]
     splits = [
         _Header(
             number,
@@ -98,13 +133,7 @@ def _find_header(text: str, wanted: Wanted, options: DataSpec) -> _Header:
         fitting = [s.delimiter for s in splits if len(s.names) == len(options.column_names)]
         best = max(options.delimiter or "\t;,|", key=fitting.count)
         return _Header(0, options.column_names, best)
-
-    def merit(header: _Header) -> tuple[int, bool, int, int]:
-        names = set(map(column_key, header.names))
-        filled = len(names - {""})
-        return sum(bool(choices & names) for choices in keys), filled > 1, -header.line, filled
-
-    return max(splits, key=merit)
+    return max(splits, key=lambda header: header_merit(header.names, header.line, wanted))
 
 
 def _rows(text: str, name: str, header: _Header, quoted: bool) -> Iterator[tuple[int, list[str]]]:

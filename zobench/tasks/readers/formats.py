@@ -12,7 +12,8 @@ from zobench.tasks.spec import DataSpec
 from zobench.tasks.text import decode, read_bytes
 
 _JSON = (".json", ".jsonl", ".ndjson")
-EXTENSIONS = (".csv", ".tsv", ".tab", ".txt", *_JSON, ".parquet", ".label")
+WORKBOOKS = (".xlsx", ".xlsm", ".xlsb", ".xls", ".ods")
+EXTENSIONS = (".csv", ".tsv", ".tab", ".txt", *_JSON, ".parquet", ".label", *WORKBOOKS)
 
 
 def stem_and_extension(path: Path) -> tuple[str, str]:
@@ -22,7 +23,22 @@ def stem_and_extension(path: Path) -> tuple[str, str]:
 
 
 def read_file(path: Path, wanted: Wanted, options: DataSpec) -> Table:
+    try:
+        return _read(path, wanted, options)
+    except MemoryError:
+        pass  # leaving the handler frees what was read
+    raise UsageError(
+        f"{path} does not fit in the memory that is left. A run samples a few thousand rows, so "
+        "save a part of the file."
+    )
+
+
+def _read(path: Path, wanted: Wanted, options: DataSpec) -> Table:
     name, extension = str(path), stem_and_extension(path)[1]
+    if extension in WORKBOOKS:
+        from zobench.tasks.readers.workbook import read_workbook
+
+        return read_workbook(path, wanted, options)
     if extension == ".parquet":
         from zobench.tasks.readers.arrow import read_parquet  # pyarrow is slow to import
 

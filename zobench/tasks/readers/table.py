@@ -11,6 +11,7 @@ from zobench.tasks import limits
 
 Wanted = Mapping[str, tuple[str, ...]]
 """For each field, the columns that may hold it, best first."""
+HEADER_SEARCH_ROWS = 50
 
 
 class MissingColumnError(UsageError):
@@ -37,6 +38,14 @@ class Table:
 def column_key(name: str) -> str:
     """A column's name without its case and spacing."""
     return re.sub(r"[\s_-]+", "_", unicodedata.normalize("NFKC", name).casefold().strip())
+
+
+def header_merit(cells: Sequence[str], row: int, wanted: Wanted) -> tuple[int, bool, int, int]:
+    """The header is the first row that names the most wanted columns. A title may lie above it."""
+    names = set(map(column_key, cells))
+    named = sum(not names.isdisjoint(map(column_key, choices)) for choices in wanted.values())
+    filled = len(names - {""})
+    return named, filled > 1, -row, filled
 
 
 def find_column(choices: Sequence[str], names: Sequence[str], place: str) -> int | None:

@@ -76,6 +76,12 @@ def loaded(folder, kind, seed=0, **settings):
     return load(locate(str(folder), kind), ModelSettings(kind, **settings), seed)
 
 
+def disturb(model):
+    noise = torch.Generator().manual_seed(1)
+    for parameter in model.trainable().values():
+        parameter.data += 0.05 * torch.randn(parameter.shape, generator=noise)
+
+
 @torch.no_grad()
 def assert_agrees(model, naive, examples, batch_size=3):
     scorer = model.scorer(naive.scoring)
@@ -93,3 +99,4 @@ def assert_agrees(model, naive, examples, batch_size=3):
     assert scorer.evaluate(rows, len(rows)) == (loss, pytest.approx(score))
     if naive.scoring.metric == "accuracy":
         assert scorer.error(batch) == pytest.approx(1 - score)
+    return scorer

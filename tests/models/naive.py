@@ -35,13 +35,12 @@ class Naive:
         if self.scoring.metric == "accuracy":
             return int(self.scores(example).argmax())
         prompt, answer = self._fit(self._causal_ids(example.prompt)), []
-        stops = {self.tokenizer.eos_token_id, *self._ids("\n")}
         while len(answer) < self.scoring.max_new_tokens:
             token = int(self._logits(prompt + answer)[-1].argmax())
-            if token in stops:
+            if token == self.tokenizer.eos_token_id:
                 break
             answer.append(token)
-        return self.tokenizer.decode(answer, skip_special_tokens=True).strip()
+        return self.tokenizer.decode(answer, skip_special_tokens=True).split("\n")[0].strip()
 
     def _ids(self, text):
         return self.tokenizer.encode(text, add_special_tokens=False, split_special_tokens=True)

@@ -9,19 +9,13 @@ from hypothesis import given
 from hypothesis import strategies as st
 from torch.utils._python_dispatch import TorchDispatchMode
 
-from tests.models import cases
+from tests.models import architectures, cases
+from tests.models.architectures import TASKS
 from tests.models.naive import Naive
 from zobench.models import forward
 from zobench.models.packing import group_by_length, pack
 
-TASKS = {
-    "masked": [cases.masked],
-    "encoder": [cases.described],
-    "causal": [cases.one_token, cases.token_loss, cases.answers],
-}
 UNPACKED = {"packing", "last_layer"}
-HEADLESS = {"head_positions", "head_words", "last_layer"}
-SOFT_CAPS = {"head_dim": 8, "final_logit_softcapping": 2.0, "attn_logit_softcapping": 2.0}
 ARCHITECTURES = [
     ("masked", "roberta", {}, set()),
     ("masked", "bert", {}, set()),
@@ -30,17 +24,16 @@ ARCHITECTURES = [
     ("masked", "modernbert", {"local_attention": 40}, set()),
     ("masked", "deberta-v2", {"legacy": False}, UNPACKED | {"head_words"}),
     ("masked", "convbert", {"embedding_size": 32}, UNPACKED | {"padding"}),
-    ("encoder", "bert", {}, HEADLESS),
-    ("encoder", "mpnet", {}, HEADLESS | UNPACKED),
+    ("encoder", "bert", {}, set()),
+    ("encoder", "mpnet", {}, {"packing"}),
     ("causal", "opt", {}, set()),
     ("causal", "opt", {"word_embed_proj_dim": 16, "do_layer_norm_before": False}, set()),
     ("causal", "llama", {}, set()),
     ("causal", "gpt2", {}, {"last_layer"}),
-    ("causal", "qwen2", {}, set()),
     ("causal", "mistral", {"sliding_window": 24}, set()),
-    ("causal", "gemma2", SOFT_CAPS, UNPACKED),
     ("causal", "bloom", {}, UNPACKED),
 ]
+pytestmark = pytest.mark.filterwarnings("ignore:The model runs without")
 
 
 @pytest.mark.parametrize(
@@ -50,12 +43,23 @@ def test_each_architecture_agrees_with_its_stock_model(saved, kind, family, conf
     # A packed row is longer than this limit, which only each sequence has to keep.
     folder = saved(kind, family, max_position_embeddings=90, **config)
     model = cases.loaded(folder, kind)
-    assert set(model.forward.dropped) <= dropped
     naive = Naive(folder, TASKS[kind][0]()[0], cases.OPENINGS.get(family, [0]))
     for task in TASKS[kind]:
-        scoring, examples = task()
-        naive.scoring = scoring
-        cases.assert_agrees(model, naive, examples[:4])
+        naive.scoring, examples = task()
+        scorer = cases.assert_agrees(model, naive, examples[:4])
+        assert set(scorer.forward.dropped) == dropped
+
+
+@pytest.mark.parametrize(
+    ("family", "dropped"),
+    [
+        ("gemma2", UNPACKED),
+        ("rwkv", UNPACKED | {"batched_generation"}),
+        ("phi3", UNPACKED | {"padding", "batched_generation"}),
+    ],
+)
+def test_awkward_architectures_agree_and_export(tmp_path, family, dropped):
+    assert set(architectures.check(family, tmp_path)) == dropped
 
 
 @pytest.mark.parametrize("task", [cases.masked, cases.described, cases.token_loss])

@@ -10,10 +10,12 @@ import torch
 import transformers
 from safetensors.torch import load_file, save_file
 
-from tests.models import cases
+from tests.models import architectures, cases
 from tests.models.naive import AUTO, Naive
 from zobench.errors import UsageError
+from zobench.models.corrections import corrections
 from zobench.models.loading import ModelSettings
+from zobench.models.locate import locate
 
 
 def edited_copy(folder, destination, **config):
@@ -21,12 +23,6 @@ def edited_copy(folder, destination, **config):
     path = destination / "config.json"
     path.write_text(json.dumps(json.loads(path.read_text()) | config))
     return destination
-
-
-def disturb(model):
-    noise = torch.Generator().manual_seed(1)
-    for parameter in model.trainable().values():
-        parameter.data += 0.05 * torch.randn(parameter.shape, generator=noise)
 
 
 def test_loading_is_silent_and_leaves_the_global_generator_alone(saved, capfd):
@@ -48,7 +44,7 @@ def test_weights_are_ordinary_memory_in_the_asked_dtype(saved, tmp_path, pickled
         file = folder / "pytorch_model.bin"
     content = file.read_bytes()
     model = cases.loaded(folder, "causal")
-    disturb(model)
+    cases.disturb(model)
     assert file.read_bytes() == content
     assert all(p.is_contiguous() and p.dtype == torch.float32 for p in model.trainable().values())
     assert all(p.data_ptr() % 64 == 0 for p in model.trainable().values())
@@ -85,7 +81,7 @@ def test_an_export_loads_in_plain_transformers_with_the_same_scores(
     model = cases.loaded(saved(scoring.kind, family), scoring.kind, **settings)
     scorer = model.scorer(scoring)
     pristine = scorer.evaluate(scorer.encode(examples), 8)
-    disturb(model)
+    cases.disturb(model)
     assert scorer.evaluate(scorer.encode(examples), 8).loss != pristine.loss
     before = {name: value.clone() for name, value in model.module.state_dict().items()}
     model.save_pretrained(tmp_path)
@@ -191,3 +187,37 @@ def test_a_models_own_code_is_not_run(saved, tmp_path):
 def test_a_task_of_another_kind_is_refused(saved):
     with pytest.raises(UsageError, match="Task mood is written for masked models"):
         cases.loaded(saved("causal"), "causal").scorer(cases.masked()[0])
+
+
+def test_a_vision_tower_is_not_trained(saved, tmp_path):
+    folder, (scoring, examples) = architectures.save("gemma3", tmp_path), cases.token_loss()
+    before = cases.loaded(folder, "causal", train_other_media=True)
+    scorer = before.scorer(scoring)
+    scorer.backward(scorer.collate(scorer.encode(examples)))
+    reached = [name for name, value in before.trainable().items() if value.grad is not None]
+    assert list(cases.loaded(folder, "causal").trainable()) == reached != list(before.trainable())
+    adapters = cases.loaded(folder, "causal", trainable="lora", lora_targets=("q_proj",))
+    assert all("language_model" in name for name in adapters.trainable())
+    for model, is_corrected in ((folder, True), (saved("causal"), False)):
+        source = locate(str(model), "causal")
+        assert bool(corrections(source, ModelSettings("causal"), scoring)) == is_corrected
+
+
+@pytest.mark.parametrize("targets", [("gate_proj", "up_proj", "down_proj"), ("down_proj", "gate")])
+def test_lora_reaches_stacked_experts_and_is_merged(tmp_path, targets):
+    folder, (scoring, examples) = architectures.save("qwen2_moe", tmp_path / "a"), cases.one_token()
+    model = cases.loaded(folder, "causal", trainable="lora", lora_targets=targets)
+    assert any(".experts." in name for name in model.trainable())
+    cases.disturb(model)
+    model.save_pretrained(tmp_path / "b")
+    cases.assert_agrees(model, Naive(tmp_path / "b", scoring, [0]), examples[:2])
+
+
+def test_float16_on_a_bfloat16_checkpoint_is_warned_of(saved, tmp_path, recwarn):
+    folder = edited_copy(saved("causal"), tmp_path, dtype="bfloat16")
+    for dtype in ("bfloat16", "float32"):
+        cases.loaded(folder, "causal", dtype=dtype)
+    cases.loaded(saved("causal"), "causal", dtype="float16")
+    assert not [each for each in recwarn if each.category is RuntimeWarning]
+    with pytest.warns(RuntimeWarning, match="saved in bfloat16 and is run in float16"):
+        cases.loaded(folder, "causal", dtype="float16")

@@ -9,6 +9,7 @@ from zobench.errors import UsageError
 _QUESTION, _REPLY = "Zquestion", "Zreply"
 # Some templates print today's date, which would make a run's result depend on its day.
 _TODAY = datetime(2025, 1, 1)
+_CLOCK = re.compile(r"""strftime_now\(\s*(["'])(.*?)\1\s*\)""")
 
 
 class ChatFrame:
@@ -59,12 +60,13 @@ class ChatFrame:
         turns = [{"role": "user", "content": prompt}]
         turns += [{"role": "assistant", "content": reply}] if reply else []
         try:
+            template = self._tokenizer.get_chat_template()
             return self._tokenizer.apply_chat_template(
                 turns,
+                chat_template=_CLOCK.sub(lambda call: repr(_TODAY.strftime(call[2])), template),
                 tokenize=False,
                 add_generation_prompt=reply is None,
                 enable_thinking=False,
-                strftime_now=_TODAY.strftime,
             )
         except Exception as error:  # a template raises what it likes
             raise _unusable(f"{type(error).__name__}: {error}") from error

@@ -10,7 +10,7 @@ from torch import Tensor
 from zobench.errors import ZobenchError
 from zobench.kernels.precision import true_float32
 from zobench.models.comparison import agree, is_sound, made_up_sequences, relative_error
-from zobench.models.prefix import has_prefix, restore_prefix
+from zobench.models.prefix import has_prefix, restore_prefix, stored_names
 from zobench.models.pretrained import auto_class
 from zobench.models.quiet import quiet_transformers
 from zobench.models.settings import ModelSettings
@@ -37,7 +37,8 @@ def write_model(module: Any, tokenizer: Any, settings: ModelSettings, folder: Pa
 
 
 def _stored_state(module: Any) -> dict[str, Tensor]:
-    state = merged_state(module)
+    renamed = stored_names(module.config)
+    state = {renamed.get(name, name): tensor for name, tensor in merged_state(module).items()}
     if not getattr(module.config, "tie_word_embeddings", True):
         # An untied model loads each name by itself, even the head's aliased bias.
         seen = set()

@@ -24,7 +24,7 @@ from zobench.models.comparison import agree, ordinary_tokens
 
 _ATTENDING, _RECORDING = "zobench_prefix", "zobench_recording"
 _NAMES = ("prefix_keys", "prefix_values")
-_CONFIG_KEY = "zobench_prefix_length"
+_CONFIG_KEY = "zobench_prefix_layers"
 
 Activations = dict[nn.Module, tuple[Tensor, Tensor]]
 
@@ -34,34 +34,45 @@ def prefix_parameters(module: nn.Module) -> list[nn.Parameter]:
 
 
 def has_prefix(config: Any) -> bool:
-    return bool(getattr(config, _CONFIG_KEY, 0))
+    return bool(getattr(config, _CONFIG_KEY, None))
 
 
 def add_prefix(module: Any, tokenizer: Any, length: int, seed: int) -> None:
     """Give each attention layer the keys and values of ``length`` tokens drawn by ``seed``."""
     if length > (limit := architecture.position_limit(module.config) or length):
         raise UsageError(f"prefix_length must be at most {limit} for this model, not {length}.")
-    for layer, states in _activations(module, tokenizer, length, seed).items():
+    activations = _activations(module, tokenizer, length, seed)
+    for layer, states in activations.items():
         for name, state in zip(_NAMES, states, strict=True):
             layer.register_parameter(name, nn.Parameter(state))
-    setattr(module.config, _CONFIG_KEY, length)
+    paths = {layer: path for path, layer in module.named_modules()}
+    setattr(module.config, _CONFIG_KEY, [paths[layer] for layer in activations])
+
+
+def stored_names(config: Any) -> dict[str, str]:
+    """Each prefix parameter's name in a file. transformers would rewrite a module's path."""
+    return {
+        f"{path}.{name}": f"{name}.{index}"
+        for index, path in enumerate(getattr(config, _CONFIG_KEY, ()))
+        for name in _NAMES
+    }
 
 
 def restore_prefix(module: Any, folder: Path) -> None:
     """Read the prefix of an exported model, which transformers has passed over."""
-    stored = {}
+    names, stored = stored_names(module.config), {}
     for path in folder.glob("model*.safetensors"):
         with safe_open(path, framework="pt") as file:
-            names = file.keys()
-            stored |= {name: file.get_tensor(name) for name in names if name.endswith(_NAMES)}
-    if not stored:
-        raise UsageError(
-            f"The config.json in {folder} names a prefix that its weights lack. Export it again."
-        )
-    for name, tensor in stored.items():
+            stored |= {key: file.get_tensor(key) for key in set(names.values()) & set(file.keys())}
+    layers = dict(module.named_modules())
+    for name, key in names.items():
         owner, _, own = name.rpartition(".")
-        parameter = nn.Parameter(tensor.to(module.device, module.dtype, copy=True))
-        module.get_submodule(owner).register_parameter(own, parameter)
+        if key not in stored or owner not in layers:
+            raise UsageError(
+                f"The prefix in {folder} is incomplete or does not fit the model. Export it again."
+            )
+        parameter = nn.Parameter(stored[key].to(module.device, module.dtype, copy=True))
+        layers[owner].register_parameter(own, parameter)
     module.set_attn_implementation(_ATTENDING)
 
 

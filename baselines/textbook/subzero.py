@@ -1,4 +1,7 @@
-"""SubZero: MeZO along √(ab)/r·UZVᵀ, with orthonormal U and V kept for an interval."""
+"""SubZero: MeZO along √(ab)/r·UZVᵀ, with orthonormal U and V kept for an interval.
+
+A tensor with a single row or column is a vector: it gets dense noise and no decay.
+"""
 
 import math
 from collections.abc import Sequence
@@ -22,7 +25,8 @@ class SubZero(Textbook):
     def __init__(
         self, params: Sequence[Tensor], *, rank: int = 24, interval: int = 1000, **common: Any
     ) -> None:
-        super().__init__(params, **common)
+        views = [x.detach().squeeze() if x.squeeze().ndim < 2 else x for x in params]
+        super().__init__(views, **common)
         self.rank = rank
         self.interval = interval
         self.bases: dict[int, tuple[Tensor, Tensor]] = {}

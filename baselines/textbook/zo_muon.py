@@ -67,8 +67,11 @@ class ZOMuon(Textbook):
                 x.add_(g, alpha=-self.vector_lr)
 
     def draw_basis(self, i: int) -> Tensor:
-        a, b = matrix_shape(self.params[i])
-        return orthonormal_columns(self.draw(i, LEFT_FACTOR, (a, min(self.rank, a, b))))
+        """Gram-Schmidt's basis: each column points along the Gaussian column that it came from."""
+        a, _ = matrix_shape(self.params[i])
+        gaussian = self.draw(i, LEFT_FACTOR, (a, min(self.rank, a)))
+        basis = orthonormal_columns(gaussian)
+        return basis * (basis * gaussian).sum(0).sign()
 
     def core(self, i: int, k: int) -> Tensor:
         """Zₖ of a matrix, or the whole zₖ of a 1-D tensor."""

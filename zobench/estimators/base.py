@@ -1,26 +1,28 @@
 """The interface that every method implements, and the primitives that it is written in."""
 
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, ClassVar
 
 import torch
 
-from zobench.errors import ClosureError, NonFiniteLossError, UsageError
-from zobench.estimators.stateful import StatefulOptimizer
-from zobench.kernels.expr import Expr, by_shape, gaussian, rounded
+from zobench.errors import ClosureError, NonFiniteLossError, UsageError, unknown
+from zobench.estimators.binding import numbers_by_tensor
+from zobench.estimators.layers import layer_of
+from zobench.estimators.stepping import Closure, GuardedClosure, SteppingOptimizer
+from zobench.kernels.expr import Expr, as_expr, by_shape, gaussian, rademacher, rounded
 from zobench.kernels.noise import noise_key
 from zobench.kernels.space import Total, Vector, add_totals
 from zobench.search import Around, SearchSpace
 
-Closure = Callable[[], torch.Tensor | float]
+_KEPT_SELECTIONS = 256
 
 
-class ZOEstimator(StatefulOptimizer):
+class ZOEstimator(SteppingOptimizer):
     """A zeroth-order optimizer. A method is a subclass that implements `advance`.
 
     Args:
-        params: Tensors or parameter groups. Those with ``requires_grad=False`` are left alone.
+        params: Tensors, named tensors or parameter groups. Frozen ones are left alone.
         lr: The learning rate η.
         eps: The probe radius ε.
         weight_decay: Decoupled decay. Tensors of under two dimensions (biases, norms) are
@@ -28,16 +30,15 @@ class ZOEstimator(StatefulOptimizer):
         seed: Decides all noise. The global generator is never used.
         rounding: In half precision, ``"fused"`` undoes the probe and updates in one rounding;
             ``"released"`` rounds in between, as published trainers do, which loses small updates.
+            Under both, probes make the weights drift. ``"exact"`` probes from a copy of the
+            weights, and rounds each update up or down at random, without bias.
+        process_group: Ranks of ``torch.distributed`` that average each loss, and so stay equal.
         **options: The method's own hyperparameters.
     """
 
     search_space: ClassVar[SearchSpace] = {"lr": Around(10)}
     """What `zobench tune` searches."""
     experimental: ClassVar[bool] = False
-
-    def advance(self, closure: Closure, anchor: Closure) -> None:
-        """Take one step: measure with `slope` or `loss_at`, then call `descend`."""
-        raise UsageError(f"{type(self).__name__} must implement advance(closure, anchor).")
 
     def needs_anchor(self) -> bool:
         """Whether the next step will use the large batch, so that a budget can foresee its cost."""
@@ -47,39 +48,41 @@ class ZOEstimator(StatefulOptimizer):
         """Figures to store with each evaluation. Called off the clock."""
         return {}
 
-    def step(self, closure: Closure, anchor: Closure | None = None) -> float:  # type: ignore[override]
-        """Update the weights, and return the mean of the losses measured around them.
-
-        ``anchor`` is a closure over the large batch, for the methods that use one. If a closure
-        raises or returns a non-finite loss, the probe is undone and a `StepError` is raised.
-        """
-        if not callable(closure):
-            raise UsageError("step() needs a closure that takes no arguments and returns the loss.")
-        self._bind()
-        self._position.round_restored = self.rounding == "released"
-        self._losses: list[float] = []
-        with torch.no_grad():
-            try:
-                self.advance(closure, closure if anchor is None else anchor)
-            finally:
-                self.restore()
-        self.steps += 1
-        self._newcomers = False
-        return self.mean_loss
-
-    @property
-    def mean_loss(self) -> float:
-        """The mean of the losses measured around the weights in the latest step."""
-        return sum(self._losses) / len(self._losses) if self._losses else math.nan
-
     def noise(self, stream: int = 0, step: int | None = None) -> Expr:
         """Standard normal noise for this step, or an earlier one. Streams are independent."""
         return gaussian(noise_key(self.seed, self.steps if step is None else step, stream))
 
+    def rademacher(self, stream: int = 0, step: int | None = None) -> Expr:
+        """Like `noise` and independent of it, but −1 or 1."""
+        return rademacher(noise_key(self.seed, self.steps if step is None else step, stream))
+
+    def by_tensor(self, values: Sequence[float]) -> Expr:
+        """An expression that is ``values[i]`` throughout the tensor called ``names[i]``."""
+        key = tuple(map(float, values))
+        if len(key) != len(self._binding.names):
+            raise UsageError(
+                f"by_tensor() takes one number for each of the {len(self._binding.names)} "
+                f"trainable tensors, not {len(key)}."
+            )
+        if key not in self._selections:
+            if len(self._selections) >= _KEPT_SELECTIONS:
+                self._selections.clear()
+            self._selections[key] = numbers_by_tensor(self.weights.space, key)
+        return self._selections[key]
+
+    def only(self, *chosen: str) -> Expr:
+        """1 on these of ``names`` and ``layers``, and 0 elsewhere."""
+        names = self._binding.names
+        layers = list(map(layer_of, names))
+        for name in set(chosen).difference(names, layers):
+            raise unknown("parameter or layer", str(name), dict.fromkeys(layers))
+        pairs = zip(names, layers, strict=True)
+        return self.by_tensor([name in chosen or layer in chosen for name, layer in pairs])
+
     def due(self, interval: int | None = None) -> bool:
         """Whether what is kept for ``interval`` steps, or for good, must be made now.
 
-        It must also be when parameters have just been added or unfrozen.
+        It must also be when the trainable parameters have changed, or state has been deleted.
         """
         return (self.steps % interval if interval else self.steps) == 0 or self._newcomers
 
@@ -87,21 +90,28 @@ class ZOEstimator(StatefulOptimizer):
         self, closure: Closure, offset: Expr | None = None, around: Vector | None = None
     ) -> float:
         """The loss at ``weights + offset``, or at ``around + offset`` for a buffer ``around``."""
-        self._position.move(offset, around)
+        self._before_pass().move(offset, around, self._undoes_each_probe())
         try:
-            value = closure()
+            value, loss = self._evaluate(
+                closure.closure if isinstance(closure, GuardedClosure) else closure
+            )
         except Exception as error:
             raise ClosureError(f"The closure raised {type(error).__name__}: {error}") from error
-        try:
-            loss = float(value)
-        except (TypeError, ValueError, RuntimeError) as error:
+        if loss is None:
             kind = f"shape {tuple(value.shape)}" if torch.is_tensor(value) else repr(value)
-            raise ClosureError(f"The closure must return one number, not {kind}.") from error
+            raise ClosureError(f"The closure must return one number, not {kind}.")
         if not math.isfinite(loss):
-            raise NonFiniteLossError(f"The loss is {loss} at step {self.steps}; try a smaller lr.")
+            cause = "another rank may have failed, or else " if self.process_group else ""
+            raise NonFiniteLossError(
+                f"The loss is {loss} at step {self.steps}; {cause}try a smaller lr."
+            )
         if around is None:
             self._losses.append(loss)
         return loss
+
+    def _undoes_each_probe(self) -> bool:
+        """Whether the weights are restored, and rounded, between one probe and the next."""
+        return False
 
     def slope(self, closure: Closure, direction: Expr, around: Vector | None = None) -> float:
         """[L(x + ε·direction) − L(x − ε·direction)] / 2ε, in two forward passes."""
@@ -118,32 +128,37 @@ class ZOEstimator(StatefulOptimizer):
         lr: Expr | None = None,
     ) -> list[Total]:
         """x ← x − lr·(direction + decay·x), in one pass with ``store`` and the sums ``totals``."""
-        weights = self.weights
+        position, weights = self._before_pass(), self.weights
         if any(group["weight_decay"] for group in self.param_groups):
             direction = by_shape(direction + self.per_group("weight_decay") * weights, direction)
         change = (self.per_group("lr") if lr is None else lr) * direction
-        updated = weights - change
+        updated = position.written(weights - change)
         stores = {**(store or {}), weights: updated}
         if not weights.space.half_precision:
-            return self._position.settle(stores, totals)
+            return position.settle(stores, totals)
+        if self._stepping:
+            self._count_drift()
         audit = [(rounded(weights) - rounded(updated)) * change, change.square()]
-        *sums, reached, intended = self._position.settle(stores, [*totals, *audit])
+        *sums, reached, intended = position.settle(stores, [*totals, *audit])
         for name, total in (("update_reached", reached), ("update_intended", intended)):
             self.scalars[name] = add_totals(total, self.scalars.get(name, 0.0))
         return sums
 
     def assign(self, store: Mapping[Vector, Expr], totals: Sequence[Expr] = ()) -> list[Total]:
         """Write buffers of one shape in one pass, and return the sums ``totals`` over it."""
-        space = next(iter(store), self.weights).space
-        if space is self.weights.space:
-            return self._position.settle(store, totals)
-        if any(self._position.depends_on(vector) for vector in store):
-            self.restore()
+        position, weights = self._before_pass(), self.weights
+        space = next(iter(store), weights).space
+        if weights in store:
+            store = {**store, weights: position.written(as_expr(store[weights]))}
+        if space is weights.space:
+            return position.settle(store, totals)
+        if any(position.depends_on(vector) for vector in store):
+            position.settle({})
         return space.sweep(store, totals)
 
     def restore(self) -> None:
         """Undo the current probe now. Needed only before using ``.tensors`` directly."""
-        self._position.settle({})
+        self._before_pass().settle({})
 
     @property
     def update_share(self) -> float:
@@ -153,8 +168,23 @@ class ZOEstimator(StatefulOptimizer):
 
     @property
     def backend(self) -> str:
-        """Which kernels do the work: ``cpu``, ``triton`` or ``plain``."""
-        return self.weights.space.backend_name
+        """Which kernels do the work: ``cpu``, ``triton`` or ``plain``; ``torch`` for none."""
+        return self.weights.space.backend_name if self.uses_kernels else "torch"
+
+    def _remeasured(self, norm: Total, vector: Vector) -> Total:
+        """``norm``, unless others have changed ``vector`` since that was taken of it."""
+        if not self._state_edited:
+            return norm
+        found = vector.space.sweep({}, [vector.square()])[0] ** 0.5
+        return norm if math.isclose(found, norm, rel_tol=1e-5) else found
+
+
+class OneSidedEstimator(ZOEstimator):
+    """Probes several directions in a row. The released trainers undo each before the next."""
+
+    def _undoes_each_probe(self) -> bool:
+        is_released = self.rounding == "released" and self.weights.space.half_precision
+        return is_released and self.arithmetic >= 2
 
 
 def state_bytes(state: Any) -> int:
@@ -164,3 +194,8 @@ def state_bytes(state: Any) -> int:
     if isinstance(state, Mapping):
         state = list(state.values())
     return sum(map(state_bytes, state)) if isinstance(state, list | tuple) else 0
+
+
+def memory_bytes(optimizer: Any) -> int:
+    """What an optimizer holds between steps, saved or not."""
+    return state_bytes(optimizer.state_dict()) + getattr(optimizer, "scratch_bytes", 0)

@@ -29,6 +29,8 @@ class ConeLOZO(LOZO):
         axis, norm = self.carried(n, right), self.scalars.get("norm", 0.0)
         if axis is not n:
             norm = n.space.sweep({}, [axis.square()])[0] ** 0.5
+        elif self.steps:
+            norm = self._remeasured(norm, n)
         z = on_cone(axis, norm, self.coordinates(), self.hyper["theta"], n.space.size)
         direction = self.lift(z, right)
         slope = self.slope(closure, direction)

@@ -66,6 +66,8 @@ class ConMeZO(ZOEstimator):
         if self.steps == 0:
             self._start(m, size)
         theta, norm = self.hyper["theta"], self.scalars["norm"]
+        if self.hyper["norm"] == "exact" and self.steps:
+            norm = self._remeasured(norm, m)
         z = on_cone(m, norm, self.noise(), theta, size)
         slope = self.slope(closure, z)
 

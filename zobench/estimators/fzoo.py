@@ -1,12 +1,13 @@
 import statistics
 
-from zobench.estimators.base import Closure, ZOEstimator
+from zobench.estimators.arithmetic import Conditions
+from zobench.estimators.base import Closure, OneSidedEstimator
 from zobench.estimators.validation import whole
 from zobench.kernels.expr import combine, where
 from zobench.search import Around, Choice
 
 
-class FZOO(ZOEstimator):
+class FZOO(OneSidedEstimator):
     """One-sided probes along K vectors uᵢ of ±1, with the step normalised by their spread:
 
         ℓᵢ = L(x + ε·uᵢ),  x ← x − η·Σ(ℓᵢ − L(x))·uᵢ / (K·std(ℓ))
@@ -23,6 +24,10 @@ class FZOO(ZOEstimator):
     options = {"lr": 5e-5, "eps": 1e-4, "queries": 8}
     rules = {"queries": whole(2)}
     search_space = {"lr": Around(10), "queries": Choice(4, 8)}
+
+    @classmethod
+    def arithmetic_under(cls, conditions: Conditions) -> int:
+        return 2 if conditions.half_precision and conditions.rounding == "released" else 1
 
     def advance(self, closure: Closure, anchor: Closure) -> None:
         count = self.hyper["queries"]

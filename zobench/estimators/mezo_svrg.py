@@ -1,3 +1,4 @@
+from zobench.estimators import rates
 from zobench.estimators.base import Closure, ZOEstimator
 from zobench.estimators.validation import RATE, number, one_of, whole
 from zobench.kernels.expr import Expr
@@ -46,6 +47,7 @@ class MeZOSVRG(ZOEstimator):
         "anneal": number("1 or more", lambda factor: factor >= 1),
         "epoch_steps": whole(1),
     }
+    follow_lr = ("anchor_lr",)
     search_space = {"anchor_lr": Around(10), "lr": Around(10)}
 
     def needs_anchor(self) -> bool:
@@ -87,9 +89,13 @@ class MeZOSVRG(ZOEstimator):
             return
         if epochs > 4 and sums["epoch_loss"] > 1.05 * sums.get("loss_before_last", float("inf")):
             for group in self.param_groups:
-                for name, floor in _ANNEALING_FLOORS.items():
-                    # The released floors can raise a smaller rate; these only stop the decrease.
-                    group[name] = max(group[name] / group["anneal"], min(floor, group[name]))
+                now = {"anchor_lr": rates.scheduled(group, "anchor_lr"), "lr": group["lr"]}
+                # The released floors can raise a smaller rate; these only stop the decrease.
+                anchor_lr, group["lr"] = (
+                    max(now[name] / group["anneal"], min(floor, now[name]))
+                    for name, floor in _ANNEALING_FLOORS.items()
+                )
+                rates.set_rate(group, "anchor_lr", anchor_lr, group["lr"])
         if "last_loss" in sums:
             sums["loss_before_last"] = sums["last_loss"]
         sums["last_loss"] = sums.pop("epoch_loss")

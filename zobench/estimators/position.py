@@ -4,33 +4,49 @@ A probe is not undone when its loss has been read. The next pass, which is the n
 update, undoes it on the way, so that a two-point step takes three passes instead of four.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 
 import torch
 
-from zobench.kernels.expr import Expr, rounded
+from zobench.kernels.expr import Expr, rounded, stochastically_rounded
 from zobench.kernels.space import Total, Vector
 
 
 class Position:
-    def __init__(self, weights: Vector) -> None:
+    """The weights through one step. A probe is undone by subtracting it."""
+
+    def __init__(self, weights: Vector, round_restored: bool = False) -> None:
         self.weights = weights
-        self.round_restored = False
+        self.round_restored = round_restored
         """Round the restored weights to their dtype before an update is added."""
+        self.has_written = False
         self._offset: Expr | None = None
         self._centre: Vector | None = None
         """The buffer being probed around. It has traded places with the weights."""
 
-    def move(self, offset: Expr | None, centre: Vector | None = None) -> None:
-        """Make the parameters hold ``centre + offset``; the centre is the weights by default."""
+    @property
+    def is_displaced(self) -> bool:
+        return self._offset is not None or self._centre is not None
+
+    def move(
+        self, offset: Expr | None, centre: Vector | None = None, undo_first: bool = False
+    ) -> None:
+        """Make the parameters hold ``centre + offset``; the centre is the weights by default.
+
+        ``undo_first`` rounds between undoing the current probe and adding this one.
+        """
         weights = self.weights
         if centre is self._centre:
             if offset is None:
                 if self._offset is None:
                     return
                 value = weights.memory - self._offset
+            elif self._offset is None:
+                value = weights.memory + offset
+            elif undo_first:
+                value = rounded(weights.memory - self._offset) + offset
             else:
-                value = weights.memory + (offset if self._offset is None else offset - self._offset)
+                value = weights.memory + (offset - self._offset)
             stores = {weights: value}
         else:
             stores = self._restored()
@@ -51,6 +67,15 @@ class Position:
         sums = self._sweep({**restored, **stores}, totals, restored)
         self._offset = self._centre = None
         return sums
+
+    def written(self, value: Expr) -> Expr:
+        """What to store in the weights so that they hold ``value``."""
+        return value
+
+    def home(self) -> tuple[Expr, list[Vector]]:
+        """The weights without the probe, and the vectors whose memory that reads."""
+        vectors = [self.weights] if self._centre is None else [self._centre]
+        return self._restored().get(self.weights, self.weights.memory), vectors
 
     def depends_on(self, vector: Vector) -> bool:
         """Whether undoing the current probe will read ``vector``."""
@@ -83,6 +108,40 @@ class Position:
     ) -> list[Total]:
         sums = self.weights.space.sweep(stores, totals, aliases)
         if self.weights in stores:
+            self.has_written = True
             # The kernels write behind torch's back; autograd must still notice.
             torch.autograd.graph.increment_version(self.weights.tensors)  # type: ignore[arg-type]
         return sums
+
+
+class ExactPosition(Position):
+    """A probe is undone from a copy of the weights, and updates are rounded without bias."""
+
+    def __init__(
+        self, weights: Vector, copy: Callable[[], Vector], rounding_key: Callable[[int], int]
+    ) -> None:
+        super().__init__(weights)
+        self._copy, self._rounding_key, self._roundings = copy, rounding_key, 0
+
+    def move(
+        self, offset: Expr | None, centre: Vector | None = None, undo_first: bool = False
+    ) -> None:
+        if offset is None and centre is None:
+            self.settle({})
+            return
+        weights = self.weights
+        home = self._copy().memory if self.is_displaced else weights.memory
+        start = home if centre is None else centre.memory
+        stores = {weights: start if offset is None else start + offset}
+        if not self.is_displaced:
+            stores[self._copy()] = home
+        # What the other roundings forbid is forbidden here, so that a method works under all.
+        self._sweep(stores, (), dict.fromkeys([weights] if centre is None else [weights, centre]))
+        self._offset, self._centre = offset, centre
+
+    def written(self, value: Expr) -> Expr:
+        self._roundings += 1
+        return stochastically_rounded(value, self._rounding_key(self._roundings))
+
+    def _restored(self) -> dict[Vector, Expr]:
+        return {self.weights: self._copy().memory} if self.is_displaced else {}

@@ -1,30 +1,41 @@
 """The torch side of an estimator: parameter groups, buffers and the state dict."""
 
 import copy
+import weakref
 from collections.abc import Callable, Iterable
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Generic, TypeVar
 
 import torch
 
 from zobench.errors import UsageError, unknown
-from zobench.estimators import validation
-from zobench.estimators.position import Position
-from zobench.kernels.backends import backend_for
+from zobench.estimators import rates, validation
+from zobench.estimators.arithmetic import FIRST, LATEST, Conditions
+from zobench.estimators.binding import Binding, same_objects
+from zobench.estimators.buffers import Buffer, Recipe, Reshape
+from zobench.estimators.generators import PrivateGenerators
+from zobench.estimators.layers import layer_of
 from zobench.kernels.expr import Expr, per_group
-from zobench.kernels.slab import matrix_shape
-from zobench.kernels.space import Cover, Precision, Shape, Space, Total, Vector
+from zobench.kernels.space import Cover, Precision, Total, Vector
 
-Reshape = Callable[[int, int], Shape]
-"""From a matrix's rows and columns to the shape that a buffer has for it."""
-
-_DTYPES = (torch.float64, torch.float32, torch.float16, torch.bfloat16)
+Value = TypeVar("Value")
 _COMMON_RULES = {
     "lr": validation.RATE,
     "weight_decay": validation.RATE,
     "eps": validation.POSITIVE,
     "seed": validation.SEED,
-    "rounding": validation.one_of("fused", "released"),
+    "rounding": validation.one_of("fused", "released", "exact"),
 }
+_OWN_STATE = ("steps", "seed", "rounding", "scalars", "arithmetic", "uses_kernels")
+
+
+class replaceable(Generic[Value]):
+    """A property that gives way if a method keeps something of its own under that name."""
+
+    def __init__(self, read: Callable[[Any], Value]) -> None:
+        self._read, self.__doc__ = read, read.__doc__
+
+    def __get__(self, instance: Any, owner: Any = None) -> Value:
+        return self if instance is None else self._read(instance)  # type: ignore[return-value]
 
 
 class StatefulOptimizer(torch.optim.Optimizer):
@@ -32,6 +43,16 @@ class StatefulOptimizer(torch.optim.Optimizer):
     """The method's own hyperparameters and their defaults. It may also give ``lr`` another."""
     rules: ClassVar[dict[str, validation.Rule]] = {}
     """What each of ``options`` must be."""
+    follow_lr: ClassVar[tuple[str, ...]] = ()
+    """Those of ``options`` that are rates, which a scheduler is to scale along with ``lr``."""
+
+    # What a copy, or the state of an earlier release, does not bring along.
+    arithmetic = FIRST
+    uses_kernels = True
+    process_group: Any = None
+    private_generators: PrivateGenerators | None = None
+    _stepping = False
+    _bound_as: int | None
 
     def __init__(
         self,
@@ -42,6 +63,7 @@ class StatefulOptimizer(torch.optim.Optimizer):
         seed: int = 0,
         *,
         rounding: str = "fused",
+        process_group: Any = None,
         **options: Any,
     ) -> None:
         owner = type(self).__name__
@@ -49,20 +71,37 @@ class StatefulOptimizer(torch.optim.Optimizer):
         # A subclass with a constructor of its own has vetted the names that it passes on.
         if type(self).__init__ is StatefulOptimizer.__init__:
             for name in options.keys() - defaults.keys():
-                raise unknown(f"{owner} argument", name, [*defaults, "seed", "rounding"])
+                known = [*defaults, "seed", "rounding", "process_group"]
+                raise unknown(f"{owner} argument", name, known)
         given = {name: value for name, value in (("lr", lr), ("eps", eps)) if value is not None}
         defaults |= given | options
         settings = {"seed": seed, "rounding": rounding}
         validation.check(owner, defaults | settings, _COMMON_RULES | self.rules)
+        if process_group and not isinstance(process_group, torch.distributed.ProcessGroup):
+            raise UsageError(
+                f"{owner}: process_group must be a group of torch.distributed that this rank is "
+                f"in, such as torch.distributed.group.WORLD, not {process_group!r}."
+            )
         self.seed = int(seed)
         self.rounding = rounding
+        self.process_group = process_group
+        self.arithmetic = LATEST
         self.steps = 0
         """How many steps have been completed."""
         self.scalars: dict[str, Total] = {}
         """Numbers to keep between steps. They are saved by `state_dict`."""
-        self._unbind()
         super().__init__(params, defaults)
-        self._bind()
+        self._bind_afresh()
+
+    @classmethod
+    def arithmetic_under(cls, conditions: Conditions) -> int:
+        """The lowest version of the arithmetic that computes what the latest does."""
+        return FIRST
+
+    @classmethod
+    def accepts(cls, name: str) -> bool:
+        """Whether the constructor takes this one of ``lr``, ``eps`` and ``weight_decay``."""
+        return True
 
     def add_param_group(self, param_group: dict[str, Any]) -> None:
         owner, rules = type(self).__name__, _COMMON_RULES | self.rules
@@ -77,6 +116,16 @@ class StatefulOptimizer(torch.optim.Optimizer):
                     "probe covers them all. Pass it to the constructor."
                 )
         super().add_param_group(param_group)
+        for name in self.follow_lr:
+            rates.set_rate(param_group, name, param_group[name], param_group["lr"])
+
+    def name_parameters(self, named: Iterable[tuple[str, torch.Tensor]]) -> None:
+        """Name the parameters, as passing ``named_parameters()`` would have."""
+        names = {id(tensor): name for name, tensor in named}
+        for group in self.param_groups:
+            group["param_names"] = [names.get(id(p), "unnamed") for p in group["params"]]
+        self._bound_as = None
+        self._bind()
 
     @property
     def hyper(self) -> dict[str, Any]:
@@ -85,6 +134,8 @@ class StatefulOptimizer(torch.optim.Optimizer):
 
     def values_of(self, name: str) -> list[Any]:
         """A hyperparameter's value in each parameter group."""
+        if name in self.follow_lr:
+            return [rates.scheduled(group, name) for group in self.param_groups]
         return [group[name] for group in self.param_groups]
 
     def per_group(self, name: str) -> Expr:
@@ -94,12 +145,22 @@ class StatefulOptimizer(torch.optim.Optimizer):
     @property
     def weights(self) -> Vector:
         """The trainable weights. In an update it means their values without the probe."""
-        return self._position.weights
+        return self._binding.weights
 
     @property
     def matrices(self) -> list[torch.Tensor]:
         """The trainable tensors of two or more dimensions."""
         return [tensor for tensor in self.weights.held if tensor.ndim >= 2]
+
+    @replaceable
+    def names(self) -> list[str]:
+        """The name of each of ``weights.tensors``, or its position if the caller gave none."""
+        return list(self._binding.names)
+
+    @replaceable
+    def layers(self) -> list[str]:
+        """The layers that have something to train, in order."""
+        return list(dict.fromkeys(map(layer_of, self._binding.names)))
 
     def buffer(
         self,
@@ -110,13 +171,9 @@ class StatefulOptimizer(torch.optim.Optimizer):
         shape: Reshape | None = None,
     ) -> Vector:
         """State with one value per weight, made on first use and saved by `state_dict`."""
-        if name not in self._vectors:
-            vector = self.scratch(name, fill, precision, cover, shape)
-            for parameter, tensor in zip(self._parameters, vector.tensors, strict=True):
-                if tensor is not None:
-                    state = self.state[parameter]
-                    state[name] = tensor.copy_(state[name]) if name in state else tensor
-        return self._vectors[name]
+        if name not in self._buffers:
+            self._add_buffer(Recipe(name, True, fill, precision, cover, shape))
+        return self._buffers[name].vector
 
     def scratch(
         self,
@@ -126,22 +183,26 @@ class StatefulOptimizer(torch.optim.Optimizer):
         cover: Cover = "matrices",
         shape: Reshape | None = None,
     ) -> Vector:
-        """Like `buffer`, for small values that are not needed after the step."""
-        if name not in self._vectors:
-            space = self.weights.space
-            if shape is not None:
-                space = space.with_matrices(lambda full: shape(*matrix_shape(full)))
-            self._vectors[name] = space.full(fill, precision, cover)
-        return self._vectors[name]
+        """Like `buffer`, for values that are not needed after the step, and so are not saved."""
+        if name not in self._buffers:
+            self._add_buffer(Recipe(name, False, fill, precision, cover, shape))
+        return self._buffers[name].vector
+
+    @property
+    def scratch_bytes(self) -> int:
+        """The memory that the method holds beyond its `state_dict`."""
+        unsaved = [buffer for buffer in self._buffers.values() if not buffer.recipe.saved]
+        return sum(tensor.nbytes for buffer in unsaved for tensor in buffer.vector.held)
+
+    @property
+    def _vectors(self) -> dict[str, Vector]:
+        return {name: buffer.vector for name, buffer in self._buffers.items()}
 
     def state_dict(self) -> dict[str, Any]:
-        own = {"method": type(self).__name__, **copy.deepcopy(self._own_state())}
-        return {**super().state_dict(), "estimator": own}
+        return {**super().state_dict(), "estimator": self._described_state()}
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
-        own = copy.deepcopy(state_dict.get("estimator", {}))
-        if (method := own.pop("method", "another optimizer")) != type(self).__name__:
-            raise UsageError(f"This state belongs to {method}, not to {type(self).__name__}.")
+        own = self._vetted(state_dict)
         # torch would cast all state to the parameter's dtype, and some must stay in float32.
         super().load_state_dict({"state": {}, "param_groups": state_dict["param_groups"]})
         numbers = [number for group in state_dict["param_groups"] for number in group["params"]]
@@ -151,50 +212,96 @@ class StatefulOptimizer(torch.optim.Optimizer):
                 self.state[parameter][name] = (
                     value.to(parameter.device, copy=True) if torch.is_tensor(value) else value
                 )
+        self._take_own_state(own)
+        values = [value for state in self.state.values() for value in state.values()]
+        self._loaded.update({id(value): value for value in values if torch.is_tensor(value)})
+
+    def _described_state(self) -> dict[str, Any]:
+        own = {"method": type(self).__name__, **copy.deepcopy(self._own_state())}
+        if self.private_generators:
+            own["generators"] = self.private_generators.state_dict()
+        return own
+
+    def _vetted(self, state_dict: dict[str, Any]) -> dict[str, Any]:
+        """The part of a state dict that is not torch's, if it may be loaded now."""
+        self._refuse_inside_step("load_state_dict")
+        own = copy.deepcopy(state_dict.get("estimator", {}))
+        if (method := own.pop("method", "another optimizer")) != type(self).__name__:
+            raise UsageError(f"This state belongs to {method}, not to {type(self).__name__}.")
+        if own.setdefault("arithmetic", FIRST) > LATEST:
+            raise UsageError("This state was saved by a later zobench. Upgrade zobench.")
+        return own
+
+    def _take_own_state(self, own: dict[str, Any]) -> None:
+        generators = own.pop("generators", None)
+        if generators and self.private_generators:
+            self.private_generators.load_state_dict(generators)
         vars(self).update(own)
+        self._bind_afresh()
 
     def _own_state(self) -> dict[str, Any]:
-        return {name: getattr(self, name) for name in ("steps", "seed", "rounding", "scalars")}
+        return {name: getattr(self, name) for name in _OWN_STATE}
 
     def __getstate__(self) -> dict[str, Any]:
         return {**super().__getstate__(), **self._own_state()}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)
-        self._unbind()
-        self._bind()
+        self._bind_afresh()
 
-    def _unbind(self) -> None:
-        self._layout: list[tuple] = []
-        self._parameters: list[torch.Tensor] = []
+    def _refuse_inside_step(self, call: str) -> None:
+        if self._stepping:
+            raise UsageError(f"{call}() was called during a step, while the weights hold a probe.")
+
+    def _shaped(self, tensor: torch.Tensor) -> torch.Tensor:
+        """The view of a parameter that the method works on."""
+        return tensor
+
+    def _add_buffer(self, recipe: Recipe) -> None:
+        buffer = self._buffers[recipe.name] = Buffer(
+            recipe, self._binding, self.state, self._loaded
+        )
+        self._newcomers |= buffer.is_partial
+
+    def _bind_afresh(self) -> None:
+        self._binding = Binding(self.param_groups, self._shaped)
+        self._bound_as = self.arithmetic
+        self._shapes = [parameter.shape for parameter in self._binding.parameters]
+        self._buffers: dict[str, Buffer] = {}
+        self._loaded = weakref.WeakValueDictionary[int, torch.Tensor]()
+        self._selections: dict[tuple[float, ...], Expr] = {}
         self._newcomers = False
-        self._vectors: dict[str, Vector] = {}
+        """Some state has been started afresh, or no longer fits the parameters."""
+        self._state_edited = True
+        """Since the latest step, others may have changed what the buffers hold."""
+        self._state_writes = 0
+        self._ranks_checked = False
 
     def _bind(self) -> None:
-        """Follow the parameters, which may have been moved, cast, frozen or added."""
-        layout = [
-            (p.data_ptr(), p.dtype, p.requires_grad)
-            for group in self.param_groups
-            for p in group["params"]
-        ]
-        if layout == self._layout:
+        """Follow the parameters and the state: either may have been moved, cast or replaced."""
+        self._state_edited |= self._state_writes != self._count_state_writes()
+        if self._bound_as == self.arithmetic and self._binding.is_current(self.param_groups):
+            self._binding.follow(thorough=False)
+            self._follow_buffers(thorough=True)
             return
-        trainable: dict[tuple, tuple[torch.Tensor, int]] = {}
-        for number, group in enumerate(self.param_groups):
-            for p in group["params"]:
-                if not (p.requires_grad and p.numel()):
-                    continue
-                if p.dtype not in _DTYPES:
-                    raise UsageError(f"Cannot train a tensor of {p.dtype}; use one of {_DTYPES}.")
-                # Tied weights may be separate objects over the same memory.
-                trainable.setdefault((p.device, p.data_ptr(), p.numel()), (p, number))
-        if not trainable:
-            raise UsageError("There is nothing to train: no parameter has requires_grad=True.")
-        known = {id(parameter) for parameter in self._parameters}
-        self._parameters = [parameter for parameter, _ in trainable.values()]
-        if known and not known.issuperset(map(id, self._parameters)):
-            self._newcomers = True
-        tensors = [parameter.detach() for parameter in self._parameters]
-        space = Space.of(tensors, backend_for, [number for _, number in trainable.values()])
-        self._position = Position(space.wrap(tensors))
-        self._layout, self._vectors = layout, {}
+        old, new = self._binding, Binding(self.param_groups, self._shaped)
+        saved = {name: b.recipe for name, b in self._buffers.items() if b.recipe.saved}
+        buffers = {name: Buffer(recipe, new, self.state) for name, recipe in saved.items()}
+        shapes = [parameter.shape for parameter in new.parameters]
+        # A tensor's place in the list selects its noise, so a freeze also outdates what was drawn.
+        self._newcomers |= (
+            not same_objects(old.parameters, new.parameters)
+            or shapes != self._shapes
+            or any(buffer.gaps for buffer in buffers.values())
+        )
+        self._binding, self._buffers, self._selections = new, buffers, {}
+        self._bound_as, self._shapes, self._state_edited = self.arithmetic, shapes, True
+
+    def _follow_buffers(self, thorough: bool) -> None:
+        for buffer in self._buffers.values():
+            if buffer.follow(self.state, thorough):
+                self._state_edited = True
+                self._newcomers |= buffer.gaps > 0
+
+    def _count_state_writes(self) -> int:
+        return sum(buffer.writes() for buffer in self._buffers.values() if buffer.recipe.saved)

@@ -12,7 +12,12 @@ def leading(noise: torch.Tensor, rows: int, columns: int) -> torch.Tensor:
     return noise.view(-1)[: rows * columns].view(rows, columns)
 
 
-def set_basis(factor: torch.Tensor, gaussian: torch.Tensor) -> None:
-    """Fill ``factor`` with orthonormal columns that span those of ``gaussian``."""
-    basis = torch.linalg.qr(gaussian).Q
+def set_basis(factor: torch.Tensor, gaussian: torch.Tensor, fix_signs: bool = False) -> None:
+    """Fill ``factor`` with orthonormal columns that span those of ``gaussian``.
+
+    ``fix_signs`` takes the one QR decomposition whose R has a positive diagonal.
+    """
+    basis, triangle = torch.linalg.qr(gaussian)
+    if fix_signs:
+        basis = torch.where(triangle.diagonal() < 0, -basis, basis)
     factor.zero_()[:, : basis.shape[1]] = basis

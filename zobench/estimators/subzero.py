@@ -1,5 +1,8 @@
 import math
 
+import torch
+
+from zobench.estimators.arithmetic import Conditions, is_thin
 from zobench.estimators.base import Closure, ZOEstimator
 from zobench.estimators.lozo import CORE_STREAM, LEFT_STREAM, RIGHT_STREAM
 from zobench.estimators.subspace import leading, set_basis
@@ -12,7 +15,8 @@ class SubZero(ZOEstimator):
     """MeZO in a random subspace of each a × b matrix, along √(ab)/r · U·Z·Vᵀ.
 
     U and V are orthonormal and kept for ``interval`` steps; Z is a new r × r Gaussian at every
-    step. Other tensors get dense noise. Two forward passes; the state is U and V.
+    step. Other tensors, and those with a single row or column, count as vectors and get dense
+    noise. Two forward passes; the state is U and V.
 
     Yu et al., "Zeroth-Order Fine-Tuning of LLMs in Random Subspaces", arXiv:2410.08989.
 
@@ -24,6 +28,13 @@ class SubZero(ZOEstimator):
     options = {"rank": 24, "interval": 1000}
     rules = {"rank": whole(1), "interval": whole(1)}
     search_space = {"lr": Around(10), "rank": Choice(8, 24), "interval": Choice(50, 1000)}
+
+    @classmethod
+    def arithmetic_under(cls, conditions: Conditions) -> int:
+        return 2 if conditions.trains_thin_matrix() else 1
+
+    def _shaped(self, tensor: torch.Tensor) -> torch.Tensor:
+        return tensor.squeeze() if self.arithmetic >= 2 and is_thin(tensor.shape) else tensor
 
     def advance(self, closure: Closure, anchor: Closure) -> None:
         rank = self.hyper["rank"]

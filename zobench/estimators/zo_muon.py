@@ -1,6 +1,7 @@
 import torch
 
-from zobench.estimators.base import Closure, ZOEstimator
+from zobench.estimators.arithmetic import Conditions
+from zobench.estimators.base import Closure, OneSidedEstimator
 from zobench.estimators.lozo import CORE_STREAM, LEFT_STREAM
 from zobench.estimators.subspace import leading, set_basis
 from zobench.estimators.validation import RATE, whole
@@ -17,7 +18,7 @@ def orthogonalised(matrix: torch.Tensor) -> torch.Tensor:
     return x
 
 
-class ZOMuon(ZOEstimator):
+class ZOMuon(OneSidedEstimator):
     """An orthogonalised estimate inside a random subspace P of each matrix:
 
         cᵢ = [L(W + ε·P·Zᵢ) − L(W)] / ε,  W ← W − η·P·orth(mean cᵢ·Zᵢ)
@@ -29,7 +30,7 @@ class ZOMuon(ZOEstimator):
     arXiv:2602.17155.
 
     Args:
-        rank: The columns of P, or a matrix's shorter side if that is less.
+        rank: The columns of P, or a matrix's rows if that is less.
         interval: Steps between draws of P.
         queries: The number of directions K.
         vector_lr: The rate for tensors that are not matrices.
@@ -37,21 +38,27 @@ class ZOMuon(ZOEstimator):
 
     options = {"lr": 1e-2, "rank": 64, "interval": 100, "queries": 4, "vector_lr": 1e-7}
     rules = {"rank": whole(1), "interval": whole(1), "queries": whole(1), "vector_lr": RATE}
+    follow_lr = ("vector_lr",)
     search_space = {"lr": Around(10), "rank": Choice(16, 64)}
+
+    @classmethod
+    def arithmetic_under(cls, conditions: Conditions) -> int:
+        return 2
 
     def advance(self, closure: Closure, anchor: Closure) -> None:
         rank, eps, count = self.hyper["rank"], self.hyper["eps"], self.hyper["queries"]
         basis = self.buffer("left", 0.0, "full", "matrices", shape=lambda a, b: (a, rank))
         # A probe is undone from the core that made it, so consecutive probes take turns.
         cores = [self.scratch(f"core{turn}", shape=lambda a, b: (rank, b)) for turn in range(2)]
+        as_released = self.arithmetic >= 2
         ranks = [
-            min(rank, p.shape[0], z.shape[1])
+            min(rank, p.shape[0], rank if as_released else z.shape[1])
             for p, z in zip(basis.held, cores[0].held, strict=True)
         ]
         if self.due(self.hyper["interval"]):
             self.assign({basis: self.noise(LEFT_STREAM)})
             for p, r in zip(basis.held, ranks, strict=True):
-                set_basis(p, leading(p, p.shape[0], r))
+                set_basis(p, leading(p, p.shape[0], r), fix_signs=as_released)
 
         here, gains = self.loss_at(closure), []
         for k in range(count):

@@ -1,0 +1,50 @@
+"""Data parallelism. Ranks draw the same noise, so to share each loss is to share the update."""
+
+import math
+import warnings
+from typing import Any
+
+import torch
+import torch.distributed as dist
+
+from zobench.errors import UsageError
+from zobench.tensor_files import checksum
+
+
+def mean_over(group: Any, loss: float, device: torch.device) -> float:
+    """The mean of the ranks' losses. A rank whose closure failed gives NaN, which stops all."""
+    on_host = "gloo" in dist.get_backend(group)
+    wide = on_host or device.type != "mps"
+    total = torch.tensor(
+        loss, dtype=torch.float64 if wide else torch.float32, device="cpu" if on_host else device
+    )
+    dist.all_reduce(total, group=group)
+    mean = float(total) / dist.get_world_size(group)
+    return mean if math.isfinite(loss) else loss
+
+
+def require_agreement(group: Any, weights: list[torch.Tensor], facts: dict[str, Any]) -> None:
+    """Refuse, on every rank, to start from replicas that differ."""
+    everyone: list[Any] = [None] * dist.get_world_size(group)
+    dist.all_gather_object(everyone, facts | {"weights": checksum(weights)}, group=group)
+    differing = [
+        name for name in everyone[0] if any(r[name] != everyone[0][name] for r in everyone)
+    ]
+    if differing:
+        raise UsageError(
+            f"The ranks of process_group differ in their {' and '.join(differing)}, so they would "
+            "train different models. Give every rank the same settings and seed, and a whole copy "
+            "of the same weights."
+        )
+
+
+def warn_if_ignored() -> None:
+    if dist.is_available() and dist.is_initialized() and dist.get_world_size() > 1:
+        warnings.warn(
+            "torch.distributed is running, but the optimizer has no process_group, so each rank "
+            "follows its own loss and the replicas drift apart. DistributedDataParallel cannot "
+            "help, as there are no gradients. Pass process_group=torch.distributed.group.WORLD, "
+            "or process_group=False if the ranks are meant to be independent.",
+            RuntimeWarning,
+            stacklevel=5,
+        )

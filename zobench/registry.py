@@ -5,6 +5,7 @@ Listing them imports neither torch nor any method.
 
 from __future__ import annotations
 
+import ast
 import hashlib
 import importlib
 import inspect
@@ -12,7 +13,7 @@ import re
 import sys
 import traceback
 import types
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 from importlib.metadata import entry_points
 from pathlib import Path
@@ -58,8 +59,13 @@ class Method:
     target: str
     """``module:Class``, or ``file.py:Class`` together with ``source``."""
     fingerprint: str = ""
+    """A hash of a plugin's code, without comments, docstrings or layout."""
     source: bytes | None = None
     """A plugin file's content, so that a worker runs what was planned even if the file changes."""
+    text_fingerprint: str = ""
+    """A hash of a plugin's whole text, by which format 1 knows it."""
+    given: type | None = None
+    """The class itself, for a method that stays in this process."""
 
     @property
     def first_order(self) -> bool:
@@ -71,6 +77,33 @@ class Method:
         return Path(self.target).name if self.source is not None else self.name
 
     def load(self) -> Any:
+        """The class, which for an ordinary torch optimizer is wrapped as an estimator."""
+        found = self.given or self._find_class()
+        if self.target.startswith("zobench.training."):
+            return found
+        return as_estimator(found, self.target)
+
+    def build(self, named: Mapping[str, Any], seed: int, hyperparameters: Mapping[str, Any]) -> Any:
+        """An optimizer of these tensors. A plugin gets seeded global generators of its own."""
+        from zobench.estimators.generators import PrivateGenerators
+        from zobench.estimators.ported import Ported
+
+        kind = self.load()
+        if self.first_order:
+            return kind(list(named.values()), seed=seed, **hyperparameters)
+        # An estimator's own constructor may expect bare tensors.
+        params = list(named.items() if issubclass(kind, Ported) else named.values())
+        if self.fingerprint:
+            generators = PrivateGenerators(seed, {tensor.device for tensor in named.values()})
+            with generators.in_use():
+                optimizer = kind(params, seed=seed, **hyperparameters)
+            optimizer.private_generators = generators
+        else:
+            optimizer = kind(params, seed=seed, **hyperparameters)
+        optimizer.name_parameters(named.items())
+        return optimizer
+
+    def _find_class(self) -> Any:
         location, _, attribute = self.target.rpartition(":")
         try:
             if self.source is None:
@@ -104,8 +137,9 @@ def find(text: str, base_dir: Path = Path()) -> Method:
         package = "training" if name in FIRST_ORDER else "estimators"
         return Method(name, f"zobench.{package}.{module}:{attribute}")
     for entry in entry_points(group=ENTRY_POINT_GROUP, name=text):
-        estimator = _require_estimator(Method(text, entry.value))
-        return Method(text, entry.value, _hash_sources(estimator))
+        estimator = Method(text, entry.value).load()
+        code, whole = (_hash_sources(estimator, form) for form in (_code_of, bytes))
+        return Method(text, entry.value, code, text_fingerprint=whole)
     raise unknown("method", text, available())
 
 
@@ -120,6 +154,12 @@ def find_all(texts: Iterable[str], base_dir: Path = Path()) -> list[Method]:
                     f"Two methods are called {method.name!r}. Give one class another `name`."
                 )
     return list(found.values())
+
+
+def of_class(given: type) -> Method:
+    name = getattr(given, "__name__", repr(given))
+    is_ours = as_estimator(given, name).__module__.startswith("zobench.estimators.")
+    return Method(name, name, "" if is_ours else "unhashed", given=given)
 
 
 def create(name: str, params: Iterable[Any], **hyperparameters: Any) -> ZOEstimator:
@@ -138,32 +178,55 @@ def _from_file(text: str, base_dir: Path) -> Method:
     except OSError as error:
         raise UsageError(f"Cannot read the method file {location}: {error.strerror}.") from error
     target = f"{path}:{attribute}"
-    estimator = _require_estimator(Method(attribute, target, source=source))
+    estimator = Method(attribute, target, source=source).load()
     name = (
         vars(estimator).get("name") or re.sub(r"(?<=[a-z])(?=[A-Z][a-z])", "-", attribute).lower()
     )
     if name in BUILT_IN | FIRST_ORDER:
         raise UsageError(f'{text} is called {name!r}, like a built-in. Set `name = "my-{name}"`.')
-    return Method(name, target, _hash_sources(estimator, source + attribute.encode()), source)
+    code, whole = (_hash_sources(estimator, form, source, attribute) for form in (_code_of, bytes))
+    return Method(name, target, code, source, whole)
 
 
-def _require_estimator(method: Method) -> type:
+def as_estimator(found: Any, label: str) -> Any:
+    import torch
+
     from zobench.estimators.base import ZOEstimator
+    from zobench.estimators.ported import ported
 
-    estimator = method.load()
-    if not (inspect.isclass(estimator) and issubclass(estimator, ZOEstimator)):
-        raise UsageError(f"{method.target} must be a subclass of zobench.ZOEstimator.")
-    return estimator
+    if not (inspect.isclass(found) and issubclass(found, torch.optim.Optimizer)):
+        raise UsageError(
+            f"{label} must be a subclass of zobench.ZOEstimator or of torch.optim.Optimizer."
+        )
+    return found if issubclass(found, ZOEstimator) else ported(found)  # type: ignore[arg-type]
 
 
-def _hash_sources(estimator: type, extra: bytes = b"") -> str:
-    """A hash of the outside modules that define the class and its bases."""
-    digest = hashlib.sha256(extra)
-    for base in estimator.__mro__:
+def _hash_sources(
+    estimator: type, form: Callable[[bytes], bytes], source: bytes = b"", attribute: str = ""
+) -> str:
+    """A hash of the outside modules that define the class and its bases, each in this form."""
+    digest = hashlib.sha256(form(source) + attribute.encode())
+    for base in getattr(estimator, "optimizer_class", estimator).__mro__:
         file = getattr(sys.modules.get(base.__module__), "__file__", None)
         if file and base.__module__.partition(".")[0] not in ("zobench", "torch", "typing", "abc"):
-            digest.update(Path(file).read_bytes())
+            digest.update(form(Path(file).read_bytes()))
     return digest.hexdigest()[:16]
+
+
+def _code_of(source: bytes) -> bytes:
+    try:
+        tree = ast.parse(source)
+    except (SyntaxError, ValueError):  # a compiled module
+        return source
+    for node in ast.walk(tree):
+        if isinstance(body := getattr(node, "body", None), list):
+            body[:] = [statement for statement in body if not _is_docstring(statement)]
+    return ast.unparse(tree).encode(errors="backslashreplace")
+
+
+def _is_docstring(statement: ast.AST) -> bool:
+    value = statement.value if isinstance(statement, ast.Expr) else None
+    return isinstance(value, ast.Constant) and isinstance(value.value, str)
 
 
 def _execute(path: Path, source: bytes) -> types.ModuleType:

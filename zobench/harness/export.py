@@ -9,7 +9,8 @@ from typing import Any
 
 from zobench import registry
 from zobench.atomic import WriteError
-from zobench.errors import DamagedFileError, UsageError, ZobenchError
+from zobench.errors import DamagedFileError, NewerFormatError, UsageError, ZobenchError
+from zobench.estimators.arithmetic import LATEST
 from zobench.harness import known_paths
 from zobench.harness.experiment import PathLike
 from zobench.models.loading import load
@@ -150,13 +151,15 @@ def _replay(
     losses: Iterator[float],
     steps: int,
 ) -> None:
-    if method.fingerprint != info.method_fingerprint:
+    if info.method_fingerprint not in (method.fingerprint, method.text_fingerprint or None):
         raise UsageError(
             f"{info.method} has been edited since the run. Give the old file with --method."
         )
+    if info.arithmetic > LATEST:
+        raise NewerFormatError(f"A later zobench made this run of {info.method}. Upgrade zobench.")
     rounding = info.config["rounding"]
     optimizer = build_optimizer(
-        method, parameters.values(), info.hyperparameters, info.seed, rounding
+        method, parameters, info.hyperparameters, info.seed, rounding, info.arithmetic
     )
     for _ in range(steps):
         optimizer.step(losses.__next__, anchor=losses.__next__)

@@ -2,12 +2,14 @@
 
 import math
 from collections.abc import Iterable
+from functools import cached_property
 from typing import Any, ClassVar
 
 import torch
 
 from zobench.errors import NonFiniteLossError, unknown
 from zobench.estimators import validation
+from zobench.estimators.arithmetic import FIRST, LATEST, Conditions
 from zobench.search import Around, SearchSpace
 
 
@@ -15,7 +17,8 @@ class FirstOrder:
     """A torch optimizer behind the interface that the loop expects of an estimator.
 
     ``decay_steps`` is when a linearly falling rate reaches zero, and ``clip`` bounds the
-    gradient's norm. 0 turns either off.
+    gradient's norm. 0 turns either off. Half-precision weights follow float32 master copies, in
+    which small updates add up and AdamW's ε does not underflow.
     """
 
     options: ClassVar[dict[str, Any]]
@@ -23,7 +26,8 @@ class FirstOrder:
     search_space: ClassVar[SearchSpace] = {"lr": Around(10)}
     experimental = False
     backend = "torch"
-    update_share = math.nan
+    update_share = probe_drift = math.nan
+    arithmetic = LATEST
 
     def __init__(self, params: Iterable[torch.Tensor], seed: int = 0, **options: Any) -> None:
         owner = type(self).__name__
@@ -33,25 +37,52 @@ class FirstOrder:
         rules = dict.fromkeys(["lr", "weight_decay", "clip"], validation.RATE)
         validation.check(owner, self.defaults, rules | {"decay_steps": validation.whole(0)})
         self._params = list(params)
+        self._steps = 0
+
+    @classmethod
+    def accepts(cls, name: str) -> bool:
+        return name in cls.options
+
+    @classmethod
+    def arithmetic_under(cls, conditions: Conditions) -> int:
+        return 2 if conditions.half_precision else 1
+
+    @cached_property
+    def _masters(self) -> list[torch.Tensor]:
+        """What the optimizer updates: each parameter itself, or a wider copy of it."""
+        widen = self.arithmetic >= 2
+        return [p.detach().float() if widen and p.itemsize == 2 else p for p in self._params]
+
+    @cached_property
+    def _copies(self) -> list[tuple[torch.Tensor, torch.Tensor]]:
+        pairs = zip(self._params, self._masters, strict=True)
+        return [(parameter, master) for parameter, master in pairs if master is not parameter]
+
+    @cached_property
+    def _optimizer(self) -> torch.optim.Optimizer:
         groups = [
-            {"params": [p for p in self._params if p.ndim >= 2]},
-            {"params": [p for p in self._params if p.ndim < 2], "weight_decay": 0.0},
+            {"params": [p for p in self._masters if p.ndim >= 2]},
+            {"params": [p for p in self._masters if p.ndim < 2], "weight_decay": 0.0},
         ]
         rates = {name: self.defaults[name] for name in ("lr", "weight_decay")}
-        self._optimizer = self.optimizer_class(groups, **rates)
-        self._steps = 0
+        return self.optimizer_class(groups, **rates)
 
     def step(self, closure: Any, anchor: Any = None) -> float:
         self._optimizer.zero_grad()
         loss = float(closure.backward())
         if not math.isfinite(loss):
             raise NonFiniteLossError(f"The loss is {loss} at step {self._steps}; try a smaller lr.")
+        for parameter, master in self._copies:
+            master.grad = None if parameter.grad is None else parameter.grad.float()
+            parameter.grad = None
         if self.defaults["clip"]:
-            torch.nn.utils.clip_grad_norm_(self._params, self.defaults["clip"])
+            torch.nn.utils.clip_grad_norm_(self._masters, self.defaults["clip"])
         if decay_steps := self.defaults["decay_steps"]:
             for group in self._optimizer.param_groups:
                 group["lr"] = self.defaults["lr"] * max(1 - self._steps / decay_steps, 0)
         self._optimizer.step()
+        for parameter, master in self._copies:
+            parameter.detach().copy_(master)
         self._steps += 1
         return loss
 
@@ -62,10 +93,19 @@ class FirstOrder:
         return {}
 
     def state_dict(self) -> dict[str, Any]:
-        return {"steps": self._steps, "optimizer": self._optimizer.state_dict()}
+        return {
+            "steps": self._steps,
+            "arithmetic": self.arithmetic,
+            "optimizer": self._optimizer.state_dict(),
+            "masters": [master for _, master in self._copies],
+        }
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
-        self._steps = state["steps"]
+        self._steps, self.arithmetic = state["steps"], state.get("arithmetic", FIRST)
+        for name in ("_masters", "_copies", "_optimizer"):
+            vars(self).pop(name, None)
+        for (_, master), stored in zip(self._copies, state.get("masters", []), strict=True):
+            master.copy_(stored)
         self._optimizer.load_state_dict(state["optimizer"])
 
 

@@ -2,40 +2,53 @@
 
 import inspect
 import json
+import logging
 from collections.abc import Iterable, Mapping
+from functools import cache
 from typing import Any
 
 import torch
 
 from zobench.errors import UsageError, ZobenchError
+from zobench.estimators.arithmetic import LATEST
 from zobench.kernels.slab import CHUNK
 from zobench.registry import Method, describe
 from zobench.suites.keys import SHARED_HYPERPARAMETERS
 from zobench.training.batches import BACKWARD_PASSES
 
+log = logging.getLogger(__name__)
+Weights = Mapping[str, torch.Tensor] | Iterable[torch.Tensor]
 _TOY_STEPS = 4
+_NOT_HYPERPARAMETERS = {"seed", "rounding", "process_group"}
 
 
 def build_optimizer(
     method: Method,
-    params: Iterable[torch.Tensor],
+    params: Weights,
     hyperparameters: Mapping[str, Any],
     seed: int,
     rounding: str = "fused",
+    arithmetic: int = LATEST,
 ) -> Any:
-    optimizer = method.load()(list(params), seed=seed, **hyperparameters)
-    # Not an argument, so that a plugin with a constructor of its own need not know of it.
-    optimizer.rounding = rounding
+    named = params if isinstance(params, Mapping) else {str(i): p for i, p in enumerate(params)}
+    optimizer = method.build(named, seed, hyperparameters)
+    # Not arguments, so that a plugin with a constructor of its own need not know of them.
+    optimizer.rounding, optimizer.arithmetic = rounding, arithmetic
     return optimizer
 
 
 def resolve_hyperparameters(method: Method, given: Mapping[str, Any]) -> dict[str, Any]:
     """``given`` with the method's defaults filled in, or a `UsageError` if it refuses them."""
-    for name in given.keys() & {"seed", "rounding"}:
+    if "process_group" in given:
+        raise UsageError("process_group is for your own training code; a run uses one device.")
+    for name in given.keys() & _NOT_HYPERPARAMETERS:
         key = "seeds" if name == "seed" else name
         raise UsageError(f"{name} is the same for all methods; set the suite key {key} instead.")
-    if method.first_order:
-        given = {name: value for name, value in given.items() if name != "eps"}
+    kind = method.load()
+    unused = {name for name in SHARED_HYPERPARAMETERS if name in given and not kind.accepts(name)}
+    if unused and not method.first_order:
+        _say_unused(method.name, " or ".join(sorted(unused)))
+    given = {name: value for name, value in given.items() if name not in unused}
     try:
         defaults = build_optimizer(method, toy_weights(), given, 0).defaults
     except ZobenchError:
@@ -44,20 +57,32 @@ def resolve_hyperparameters(method: Method, given: Mapping[str, Any]) -> dict[st
         cause = describe(error, method.target.rpartition(":")[0])
         raise UsageError(f"{method.name} cannot be built with {dict(given)}: {cause}") from error
     # Only what the constructor takes back: it may keep other things among its defaults.
-    named = inspect.signature(method.load()).parameters
-    accepted = {*method.load().options, *named, *SHARED_HYPERPARAMETERS} - {"seed", "rounding"}
-    known = {name: value for name, value in defaults.items() if name in accepted}
+    accepted = {*kind.options, *inspect.signature(kind).parameters, *SHARED_HYPERPARAMETERS}
+    known = {k: v for k, v in defaults.items() if k in accepted - _NOT_HYPERPARAMETERS}
     return json.loads(json.dumps({**known, **given}, default=str))
 
 
+@cache
+def _say_unused(method: str, names: str) -> None:
+    log.warning(
+        "%s takes no %s, so the suite's is not passed on. Give its own arguments with "
+        "--set %s.NAME=VALUE.",
+        *(method, names, method),
+    )
+
+
 def take_toy_steps(
-    method: Method, hyperparameters: Mapping[str, Any], rounding: str, weights: list[torch.Tensor]
+    method: Method,
+    hyperparameters: Mapping[str, Any],
+    rounding: str,
+    weights: Weights,
+    arithmetic: int = LATEST,
 ) -> list[tuple[bool, list[int]]]:
     """Take a few steps on toy weights, which also compiles the method's kernels.
 
     Returns, for each step, whether it needed the anchor and its passes over minibatch and anchor.
     """
-    optimizer = build_optimizer(method, weights, hyperparameters, 0, rounding)
+    optimizer = build_optimizer(method, weights, hyperparameters, 0, rounding, arithmetic)
     steps = []
     for _ in range(_TOY_STEPS):
         anchored, closures = optimizer.needs_anchor(), (_ToyLoss(), _ToyLoss())
@@ -72,6 +97,18 @@ def toy_weights(
     """A matrix and a vector. ``threaded`` makes them large enough to start the kernels' threads."""
     shapes = [(256, 3 * CHUNK // 256 if threaded else 4), (4,)]
     return [torch.ones(shape, device=device, dtype=dtype, requires_grad=True) for shape in shapes]
+
+
+def toy_copies(parameters: Mapping[str, torch.Tensor]) -> dict[str, torch.Tensor]:
+    """A tiny tensor under each name, since a method may ask for one. One matrix is threaded."""
+    first = next(iter(parameters.values()))
+    large, vector = toy_weights(first.device, first.dtype, threaded=True)
+    toys = {
+        name: vector.new_ones([min(side, 4) for side in p.shape], requires_grad=True)
+        for name, p in parameters.items()
+    }
+    matrices = (name for name, p in parameters.items() if p.ndim == 2 and min(p.shape) > 1)
+    return toys | {next(matrices, next(iter(toys))): large}
 
 
 class _ToyLoss:

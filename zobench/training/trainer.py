@@ -1,16 +1,20 @@
 """One step on the clock. Every method, and the calibration, goes through here."""
 
+import math
 import time
 from array import array
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
+from zobench.estimators.arithmetic import FIRST
 from zobench.kernels.compile_clock import compile_seconds
 from zobench.registry import Method
+from zobench.results.schema import Evaluation
 from zobench.training.batches import AdaptiveBatchSize, BatchLoss, BatchOrder
 from zobench.training.ledger import Ledger
 from zobench.training.machine import synchronise
-from zobench.training.optimizers import build_optimizer, take_toy_steps, toy_weights
+from zobench.training.movement import Movement
+from zobench.training.optimizers import build_optimizer, take_toy_steps, toy_copies
 from zobench.training.problem import Problem
 from zobench.training.run_spec import Setup
 
@@ -25,19 +29,21 @@ class Trainer:
         method: Method,
         hyperparameters: Mapping[str, Any],
         device: str,
+        arithmetic: int = FIRST,
     ) -> None:
-        suite, params = setup.suite, list(problem.parameters.values())
+        suite, params = setup.suite, problem.parameters
         self.problem, self.device = problem, device
         self.order = BatchOrder(problem.train_size, suite, setup.seed)
         self.micro_batch = AdaptiveBatchSize(
             min(suite.micro_batch_size or suite.batch_size, suite.batch_size)
         )
-        toys = toy_weights(params[0].device, params[0].dtype, threaded=True)
-        calls = dict(take_toy_steps(method, hyperparameters, suite.rounding, toys))
+        toys = toy_copies(params)
+        calls = dict(take_toy_steps(method, hyperparameters, suite.rounding, toys, arithmetic))
         self.ledger = Ledger([calls.get(False, [2, 0]), calls.get(True, [0, 2])])
         self.optimizer = build_optimizer(
-            method, params, hyperparameters, setup.seed, suite.rounding
+            method, params, hyperparameters, setup.seed, suite.rounding, arithmetic
         )
+        self._movement = Movement(params.values())
         self.losses = array("d")
         """Every loss that the optimizer was given, from which its path can be rebuilt."""
         self.seconds_per_example = 0.0
@@ -76,9 +82,18 @@ class Trainer:
                 anchored, calls, self._examples(calls, len(rows)), self._clock() - start
             )
 
+    def never_moved(self, curve: Sequence[Evaluation]) -> bool:
+        """Whether steps were taken, and neither the weights nor the dev loss show it."""
+        steps = self.ledger.steps
+        # The loss would give away a method that moves only weights outside the sample.
+        is_flat = all(math.isclose(row.dev_loss, curve[0].dev_loss, rel_tol=1e-4) for row in curve)
+        return steps > 0 and is_flat and self._movement.is_only_rounding(steps)
+
     def _examples(self, calls: list[int], minibatch_size: int) -> int:
         return calls[0] * minibatch_size + calls[1] * self.order.anchor_size
 
     def _clock(self) -> float:
         synchronise(self.device)
-        return time.perf_counter() - compile_seconds() - self.micro_batch.lost_seconds
+        generators = getattr(self.optimizer, "private_generators", None)
+        not_its_own = self.micro_batch.lost_seconds + (generators.seconds if generators else 0)
+        return time.perf_counter() - compile_seconds() - not_its_own

@@ -1,0 +1,88 @@
+"""A run's version of the arithmetic, and what an earlier release has left of it in a folder."""
+
+import dataclasses
+import logging
+
+from zobench.errors import ZobenchError
+from zobench.estimators.arithmetic import FIRST, Conditions
+from zobench.registry import Method
+from zobench.results.run import Run
+from zobench.results.store import load_runs, run_path
+from zobench.training.folder import OutputFolder
+from zobench.training.problem import model_settings
+from zobench.training.run_spec import RunSpec, Setup, run_id
+
+log = logging.getLogger(__name__)
+
+
+def arithmetic_of(method: Method, setup: Setup) -> int:
+    suite = setup.suite
+
+    def trains_thin_matrix() -> bool:
+        if setup.model is None:
+            return False
+        from zobench.models.outline import may_train_thin_matrix
+
+        return may_train_thin_matrix(setup.model, model_settings(suite, "cpu"))
+
+    is_half = suite.dtype in ("float16", "bfloat16")
+    return method.load().arithmetic_under(Conditions(is_half, suite.rounding, trains_thin_matrix))
+
+
+def continuing_earlier(specs: list[RunSpec], folder: OutputFolder) -> list[RunSpec]:
+    """``specs``, each under the id by which ``folder`` already knows it."""
+    plugins = {spec.method for spec in specs if spec.method.text_fingerprint}
+    stored = _stored_runs(folder) if plugins else []
+    by_text = {m for m in plugins if _is_known_by_text(m, specs, stored, folder)}
+    specs = [_under_text(spec) if spec.method in by_text else spec for spec in specs]
+    return [_unfinished_version(spec, folder) for spec in specs]
+
+
+def _unfinished_version(spec: RunSpec, folder: OutputFolder) -> RunSpec:
+    """A run that was begun under older arithmetic ends under it. A finished one is not reused."""
+    if _is_begun(spec, folder):
+        return spec
+    for version in range(spec.info.arithmetic - 1, FIRST - 1, -1):
+        earlier = _with(spec, arithmetic=version)
+        if folder.checkpoint(earlier.info.run_id).exists():
+            log.warning(
+                "%s was begun under version %d of its arithmetic, and goes on under it. Repeat "
+                "the command afterwards for a run under version %d.",
+                *(spec.label, version, spec.info.arithmetic),
+            )
+            return earlier
+    return spec
+
+
+def _is_known_by_text(
+    method: Method, specs: list[RunSpec], stored: list[Run], folder: OutputFolder
+) -> bool:
+    """Whether the folder names this plugin as the first release did, by its text with comments."""
+    runs = [run for run in stored if run.info.method_fingerprint == method.text_fingerprint]
+    # That release lost the updates of a plugin that rebinds `.data`, so these would now differ.
+    if any(run.last("step") > 0 and len(set(run.curve["dev_loss"])) == 1 for run in runs):
+        return False
+    own = (_under_text(spec) for spec in specs if spec.method == method)
+    return bool(runs) or any(_is_begun(_unfinished_version(s, folder), folder) for s in own)
+
+
+def _under_text(spec: RunSpec) -> RunSpec:
+    return _with(spec, method_fingerprint=spec.method.text_fingerprint)
+
+
+def _stored_runs(folder: OutputFolder) -> list[Run]:
+    try:
+        return load_runs([folder.root]) if any(folder.root.glob("runs/*.parquet")) else []
+    except ZobenchError:  # the grid deals with damaged files
+        return []
+
+
+def _is_begun(spec: RunSpec, folder: OutputFolder) -> bool:
+    name = spec.info.run_id
+    return folder.checkpoint(name).exists() or run_path(folder.root, name).exists()
+
+
+def _with(spec: RunSpec, **changes: int | str) -> RunSpec:
+    info = dataclasses.replace(spec.info, **changes)  # type: ignore[arg-type]
+    info.run_id = run_id(info)
+    return dataclasses.replace(spec, info=info)

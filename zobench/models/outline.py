@@ -1,0 +1,33 @@
+"""What can be told of a model's trainable tensors without loading its weights."""
+
+import functools
+from fnmatch import fnmatchcase
+
+import torch
+import transformers
+
+from zobench.estimators.arithmetic import is_thin
+from zobench.models.locate import ModelSource
+from zobench.models.pretrained import _AUTO_CLASSES, read_tokenizer_and_config
+from zobench.models.quiet import quiet_transformers
+from zobench.models.settings import ModelSettings
+
+
+@functools.lru_cache(maxsize=4)
+def may_train_thin_matrix(source: ModelSource, settings: ModelSettings) -> bool:
+    """False if no trainable matrix has a single row or column."""
+    if settings.trainable not in ("all", "pattern"):
+        return settings.trainable != "lora" or settings.lora_rank == 1
+    _, config = read_tokenizer_and_config(source, settings)
+    auto = getattr(transformers, _AUTO_CLASSES[settings.kind])
+    try:
+        with quiet_transformers(), torch.device("meta"):
+            module = auto.from_config(config, trust_remote_code=settings.trust_remote_code)
+    except Exception:  # some architectures compute with their weights as they are built
+        return True
+    return any(
+        is_thin(parameter.shape)
+        and any(fnmatchcase(name, pattern) for pattern in settings.train_patterns or ["*"])
+        and not any(fnmatchcase(name, pattern) for pattern in settings.freeze_patterns)
+        for name, parameter in module.named_parameters(remove_duplicate=False)
+    )

@@ -9,7 +9,7 @@ from zobench.harness.inputs import Inputs
 from zobench.suites.reading import ResolvedSuite
 from zobench.training.optimizers import resolve_hyperparameters
 from zobench.training.problem import model_settings
-from zobench.training.run_spec import Setup, digest
+from zobench.training.run_spec import digest
 
 log = logging.getLogger(__name__)
 
@@ -42,23 +42,23 @@ def fitted_to_model(inputs: Inputs) -> Inputs:
     A task's fingerprint is part of its runs' ids and splits tables, so a result that was computed
     wrongly is neither reused nor pooled.
     """
-    first = inputs.setups[0]
-    if first.model is None:
+    if (model := inputs.model) is None:
         return inputs
     from zobench.models.corrections import corrections
     from zobench.models.pretrained import dtype_warning, read_tokenizer_and_config
 
-    model, settings = first.model, model_settings(first.suite, "cpu")
-    scorings = {setup.task: setup.data.scoring for setup in inputs.setups if setup.data}
-    of_model = {task: corrections(model, settings, scoring) for task, scoring in scorings.items()}
-
-    def corrected(setup: Setup) -> Setup:
-        names = [*(setup.data.corrections if setup.data else ()), *of_model[setup.task]]
-        fingerprint = digest([setup.task_fingerprint, names]) if names else setup.task_fingerprint
-        return replace(setup, task_fingerprint=fingerprint)
-
-    warnings = inputs.warnings
-    if warning := dtype_warning(model, settings, read_tokenizer_and_config(model, settings)[1]):
+    suite = inputs.setups[0].suite
+    settings, sources = model_settings(suite, "cpu"), {}
+    warning = dtype_warning(model, settings, read_tokenizer_and_config(model, settings)[1])
+    if warning:
         log.warning("%s", warning)
-        warnings = {task: [*warnings.get(task, []), warning] for task in scorings}
-    return replace(inputs, setups=list(map(corrected, inputs.setups)), warnings=warnings)
+    for task, data in {setup.task: setup.data for setup in inputs.setups if setup.data}.items():
+        source = inputs.sources[task]
+        names = [*data.corrections, *corrections(model, settings, data.scoring)]
+        sources[task] = replace(
+            source,
+            fingerprint=digest([source.fingerprint, names]) if names else source.fingerprint,
+            warnings=[*source.warnings, warning] if warning else source.warnings,
+        )
+    setups = [replace(s, task_fingerprint=sources[s.task].fingerprint) for s in inputs.setups]
+    return replace(inputs, sources=sources, setups=setups)

@@ -6,7 +6,6 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import zobench
-from zobench.kernels import backends
 from zobench.kernels.backends import backend_for
 from zobench.kernels.cpu import jit
 from zobench.kernels.cpu.backend import CpuBackend
@@ -75,6 +74,12 @@ def test_results_do_not_depend_on_the_thread_count():
     assert all(torch.equal(w, ends[0][0]) and norm == ends[0][1] for w, norm in ends)
 
 
+def test_buffers_stay_aligned_after_a_tensor_of_odd_size():
+    space = Space.of([torch.zeros(size, dtype=torch.float16) for size in (7, 8, 9)], backend_for)
+    for precision in ("weights", "full", "flag"):
+        assert space.full(precision=precision).parts[0].unaligned_size == 0
+
+
 def test_buffers_of_the_wrong_shape_are_refused():
     matrix = torch.zeros(8, 8)
     space = Space.of([matrix], backend_for)
@@ -95,8 +100,3 @@ def test_compiles_once_and_replaces_a_damaged_cache(tmp_path, monkeypatch):
     (cached,) = tmp_path.rglob("*.o")
     cached.write_bytes(cached.read_bytes()[:-9])
     assert jit.load_kernel(program) and len(compiled) == 2
-
-
-def test_the_plain_path_can_be_forced(monkeypatch):
-    monkeypatch.setenv("ZOBENCH_BACKEND", "plain")
-    assert backends.backend_for(CPU, torch.float32).name == "plain"

@@ -39,6 +39,20 @@ def test_a_step_waits_for_nothing_but_its_losses(name, dtype):
         torch.cuda.set_sync_debug_mode("default")
 
 
+@pytest.mark.parametrize("choice", ["auto", "precise"])
+def test_the_noise_is_within_its_bound(choice):
+    from zobench.kernels.backends import backend_for
+    from zobench.kernels.expr import gaussian
+    from zobench.kernels.noise import normal
+    from zobench.kernels.space import Space
+
+    tensor = torch.zeros(1 << 26, device="cuda")
+    space = Space.of([tensor], lambda device, dtype: backend_for(device, dtype, choice))
+    space.sweep({space.wrap([tensor]): gaussian(5)})
+    # The bound of docs/performance.md, and the plain path's own rounding.
+    assert (tensor - normal(5, 0, 0, len(tensor), "cuda")).abs().max() < 7e-6 + 2e-6
+
+
 def test_a_tensor_of_more_than_two_billion_weights():
     from zobench.kernels.backends import backend_for
     from zobench.kernels.expr import gaussian

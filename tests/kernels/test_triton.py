@@ -8,9 +8,12 @@ from pathlib import Path
 import pytest
 import torch
 
-import zobench
-from zobench.kernels import backends, selfcheck
+from baselines.speed import sass
+from baselines.speed.instructions import passes_of
+from zobench.kernels import selfcheck
 from zobench.kernels.cpu.backend import CpuBackend
+from zobench.kernels.expr import gaussian, outer
+from zobench.kernels.space import Space
 
 triton = pytest.importorskip("triton")
 
@@ -22,47 +25,47 @@ def test_in_the_interpreter():
     assert done.returncode == 0, done.stdout + done.stderr
 
 
-def programs_of(action, monkeypatch):
-    seen, run = {}, CpuBackend.run
+def compiled(calls, precise=False):
+    from zobench.kernels.cuda.backend import TritonBackend
+
+    with sass.compiling_only() as kernels:
+        for call in calls:
+            TritonBackend(precise).run(call)
+    return kernels
+
+
+@pytest.fixture
+def calls(monkeypatch):
+    """Collects what the CPU back end is asked to do, in place of doing it."""
+    calls = []
     monkeypatch.setattr(
-        CpuBackend, "run", lambda self, call: seen.update({call.program: 1}) or run(self, call)
+        CpuBackend, "run", lambda _, call: calls.append(call) or [0.0] * len(call.program.totals)
     )
-    action()
-    return list(seen)
+    return calls
 
 
-@pytest.mark.parametrize("dtype", [torch.float32, torch.float16, torch.bfloat16])
-def test_compiles_for_the_h100(dtype, monkeypatch):
-    from triton.backends.compiler import GPUTarget
-    from triton.compiler import ASTSource
-
-    from zobench.kernels.cuda.backend import OPTIONS, jit_kernel
-    from zobench.kernels.cuda.codegen import signature
-
-    def use_every_instruction():
-        weights = torch.nn.Parameter(torch.ones(4, 4, dtype=dtype))
-        zobench.ConMeZO([weights]).step(weights.sum)
-        selfcheck.disagreement(CpuBackend(), torch.device("cpu"), dtype)
-
-    programs = sorted(programs_of(use_every_instruction, monkeypatch), key=lambda p: -len(p.code))
-    for program in programs[:2]:
-        # On a GPU, a sum from an earlier pass arrives as a pointer instead of a number.
-        last = max(i for i, instruction in enumerate(program.code) if instruction[0] == "scalar")
-        code = (*program.code[:last], ("device_scalar", 0), *program.code[last + 1 :])
-        program = program._replace(code=code)
-        source = ASTSource(jit_kernel(program), signature(program))
-        compiled = triton.compile(source, target=GPUTarget("cuda", 90, 32), options=OPTIONS)
-        assert ".target sm_90" in compiled.asm["ptx"] and compiled.asm["cubin"]
+@pytest.mark.parametrize(("dtype", "precise"), [(torch.bfloat16, False), (torch.float16, True)])
+def test_every_instruction_compiles_for_the_h100(dtype, precise, calls):
+    selfcheck.disagreement(CpuBackend(), torch.device("cpu"), dtype)
+    chosen = [call for call in calls if call.slab.matrices and call.program.totals]
+    code = "".join(kernel.asm["ptx"] for kernel in compiled(chosen, precise))
+    assert ".target sm_90" in code and ("sin.approx" in code) != precise
 
 
-def test_falls_back_with_a_warning_when_the_check_fails(monkeypatch):
-    monkeypatch.setattr(backends, "disagreement", lambda *_: "weights off by 1")
-    with pytest.warns(RuntimeWarning, match="weights off by 1"):
-        backend = backends.checked_triton.__wrapped__(torch.device("cpu"), torch.float32)
-    assert backend.name == "plain"
+@pytest.mark.parametrize(("method", "limits"), [("mezo", (32, 32, 45)), ("lozo", (33, 33, 38))])
+def test_passes_are_short_and_wide(method, limits):
+    for found, limit in zip(passes_of(method), limits * 2, strict=True):
+        assert 5 < found.instructions <= limit and found.access_bits >= 64
 
 
-def test_falls_back_when_it_cannot_launch():
-    with pytest.warns(RuntimeWarning, match="plain torch path"):
-        backend = backends.checked_triton.__wrapped__(torch.device("cpu"), torch.float16)
-    assert backend.name == "plain"
+def test_passes_that_miss_the_fast_loop_warn(monkeypatch):
+    from zobench.kernels.cuda import backend
+
+    monkeypatch.setattr(backend, "jit_kernel", lambda *_: {(32,): lambda *_, **__: None})
+    matrix = torch.zeros(1024 * 1024 + 1)[1:].view(1024, 1024)
+    space = Space.of([matrix], lambda *_: backend.TritonBackend())
+    with pytest.warns(RuntimeWarning, match="unaligned"):
+        space.sweep({space.wrap([matrix]): gaussian(1)})
+    left, right = (space.with_matrices(lambda _, s=s: s).full() for s in ((1024, 2), (2, 1024)))
+    with pytest.warns(RuntimeWarning, match="cannot use tiles"):
+        space.sweep({space.full(): outer(left, right) + gaussian(1)})

@@ -2,49 +2,77 @@
 
 import functools
 import os
-import warnings
 
 import torch
 
-from zobench.errors import unknown
+from zobench.errors import ZobenchError, unknown
 from zobench.kernels.compile_clock import compiling
+from zobench.kernels.cuda.requirements import missing_requirements
 from zobench.kernels.plain import PlainBackend
 from zobench.kernels.program import Backend
 from zobench.kernels.selfcheck import disagreement
+from zobench.kernels.slow_paths import warn_slow
+
+CHOICES = ("auto", "precise", "plain")
 
 
-def backend_for(device: torch.device, dtype: torch.dtype) -> Backend:
-    """The fastest back end that works here. ``ZOBENCH_BACKEND=plain`` turns the fast ones off."""
-    choice = os.environ.get("ZOBENCH_BACKEND", "auto")
-    if choice not in ("auto", "plain"):
-        raise unknown("ZOBENCH_BACKEND", choice, ["auto", "plain"])
-    if choice == "auto" and device.type == "cpu":
+class KernelsUnavailableError(ZobenchError, RuntimeError):
+    """The GPU's kernels cannot run here, or give wrong results."""
+
+
+def backend_for(device: torch.device, dtype: torch.dtype, choice: str = "auto") -> Backend:
+    """The back end for these weights. Where ``choice`` is ``auto``, ``ZOBENCH_BACKEND`` makes it.
+
+    ``auto`` is the fastest, ``precise`` has the first release's bits on a GPU too, and ``plain``
+    uses no generated kernel.
+    """
+    if choice == "auto":
+        choice = os.environ.get("ZOBENCH_BACKEND") or "auto"
+    if choice not in CHOICES:
+        raise unknown("ZOBENCH_BACKEND", choice, CHOICES)
+    if choice == "plain":
+        return PlainBackend()
+    if device.type == "cpu":
         from zobench.kernels.cpu.backend import CpuBackend, supports
 
         if supports(dtype):
             return CpuBackend()
-    if choice == "auto" and device.type == "cuda" and dtype != torch.float64:
-        return checked_triton(device, dtype)
+    if device.type == "cuda" and dtype != torch.float64:
+        # AMD's GPUs also answer to "cuda", and lack the fast arithmetic's instructions.
+        return checked_triton(device, dtype, choice == "precise" or bool(torch.version.hip))
+    warn_slow(
+        f"There are no fused kernels for {dtype} on this {device.type} device, so the optimizer "
+        "uses plain torch, which is many times slower. Use another dtype or device, or accept "
+        "it with ZOBENCH_BACKEND=plain."
+    )
     return PlainBackend()
 
 
 @functools.cache
-def checked_triton(device: torch.device, dtype: torch.dtype) -> Backend:
-    """Triton, once it has matched the plain path on this device; otherwise the plain path."""
+def checked_triton(device: torch.device, dtype: torch.dtype, precise: bool = False) -> Backend:
+    """Triton, once it has matched the plain path on this device."""
+    cause = None
     with compiling():
         try:
             from zobench.kernels.cuda.backend import TritonBackend
 
-            backend = TritonBackend()
+            backend = TritonBackend(precise)
             problem = disagreement(backend, device, dtype)
+        except torch.OutOfMemoryError:
+            raise
         except Exception as error:  # a missing compiler or driver surfaces as almost anything
-            problem = f"{type(error).__name__}: {error}"
+            cause = error
+            # A compiler's message starts with the whole source, and ends with the reason.
+            problem = f"{type(error).__name__}: {' '.join(str(error).split())[-300:]}"
     if problem is None:
         return backend
-    warnings.warn(
-        f"The Triton kernels failed their check on {device} ({problem}). Using the plain torch "
-        "path, which gives the same results more slowly.",
-        RuntimeWarning,
-        stacklevel=2,
-    )
-    return PlainBackend()
+    fixes = missing_requirements() if cause else []
+    if not fixes:
+        fixes.append("Install the Triton version that your torch requires (pip check shows it).")
+        if not precise:
+            fixes.append("ZOBENCH_BACKEND=precise tries simpler and slower kernels.")
+    raise KernelsUnavailableError(
+        f"The Triton kernels {'cannot run' if cause else 'failed their check'} on {device} "
+        f"({problem}). {' '.join(fixes)} To go on without them, many times more slowly, set "
+        "ZOBENCH_BACKEND=plain."
+    ) from cause

@@ -1,33 +1,31 @@
-"""Comparing a back end with the plain path on a pass that uses every instruction."""
+"""Comparing a back end with the plain path, on passes that use every instruction and loop."""
+
+import math
 
 import torch
 
-from zobench.kernels.expr import (
-    by_shape,
-    gaussian,
-    maximum,
-    outer,
-    per_tensor,
-    rademacher,
-    rounded,
-    stochastically_rounded,
-)
+from zobench.kernels import expr
 from zobench.kernels.noise import noise_key
 from zobench.kernels.plain import PlainBackend
+from zobench.kernels.precision import true_float32
 from zobench.kernels.program import Backend
 from zobench.kernels.slab import CHUNK, matrix_shape
-from zobench.kernels.space import Space
+from zobench.kernels.space import Space, Vector
 
-# Ragged rows, a tensor of several chunks, and tensors shorter than one vector.
-_SHAPES = [(CHUNK // 131 + 3, 131), (3, 2, 5), (129,), ()]
+# Several chunks with whole tiles and ragged edges; odd rows; tensors shorter than one vector.
+_SHAPES = [(CHUNK // 132 + 3, 132), (3, 2, 5), (129,), ()]
+_UNALIGNED_SHAPE = (33, 64)
+_RANK = 19  # past where a product's loop is unrolled
 
 
 def disagreement(backend: Backend, device: torch.device, dtype: torch.dtype) -> str | None:
     """How ``backend`` differs from the plain path by more than rounding, or None."""
-    expected = _exercise(PlainBackend(), device, dtype)
-    found = _exercise(backend, device, dtype)
-    tolerance = max(2 * torch.finfo(dtype).eps, 2e-5)
+    # On the CPU, where no GPU library's switch for TF32 reaches the reference product.
+    with true_float32(), torch.autocast("cpu", enabled=False):
+        expected = _exercise(PlainBackend(), torch.device("cpu"), dtype)
+        found = _exercise(backend, device, dtype)
     for name, wanted in expected.items():
+        tolerance = max(2 * torch.finfo(dtype).eps, 2e-5) if name == "weights" else 2e-5
         if not torch.allclose(found[name], wanted, rtol=tolerance, atol=tolerance):
             return f"{name} off by {(found[name] - wanted).abs().max().item():.3g}"
     return None
@@ -35,33 +33,51 @@ def disagreement(backend: Backend, device: torch.device, dtype: torch.dtype) -> 
 
 def _exercise(backend: Backend, device: torch.device, dtype: torch.dtype) -> dict:
     generator = torch.Generator().manual_seed(0)
-    tensors = [torch.randn(shape, generator=generator).to(device, dtype) for shape in _SHAPES]
+
+    def random(*shape: int) -> torch.Tensor:
+        return torch.randn(shape, generator=generator, device="cpu").to(device, dtype)
+
+    tensors = [random(*shape) for shape in _SHAPES]
+    tensors.append(random(math.prod(_UNALIGNED_SHAPE) + 1)[1:].view(_UNALIGNED_SHAPE))
     space = Space.of(tensors, lambda device, dtype: backend)
     weights = space.wrap(tensors)
-    noise, flags = space.full(1.0, "full"), space.full(precision="flag")
+    found: dict[str, torch.Tensor] = {}
+    for check in (_low_rank, _elementwise):
+        values, summand = check(weights, torch.full((), 0.1, device=device))
+        vectors = {name: space.full(1.0, "full") for name in values}
+        vectors |= {"weights": weights, "flags": space.full(precision="flag")}
+        (total,) = space.sweep({vectors[name]: value for name, value in values.items()}, [summand])
+        for name in values:
+            found[name] = torch.cat([t.cpu().double().flatten() for t in vectors[name].held])
+        mean = float(total) / space.size
+        found[f"the sum beside {next(iter(values))}"] = torch.tensor(mean, device="cpu")
+    return found
+
+
+def _low_rank(weights: Vector, tenth: torch.Tensor) -> tuple[dict[str, expr.Expr], expr.Expr]:
     small = []
-    for reshape in (lambda s: (s[0], 3), lambda s: (3, matrix_shape(s)[1]), lambda s: (1, 1)):
-        small_space = space.with_matrices(reshape)
-        small.append(small_space.full(precision="full", cover="matrices"))
-        small_space.sweep({small[-1]: gaussian(noise_key(0, len(small)))})
+    for reshape in (
+        lambda s: (s[0], _RANK),
+        lambda s: (_RANK, matrix_shape(s)[1]),
+        lambda s: (1, 1),
+    ):
+        space = weights.space.with_matrices(reshape)
+        small.append(space.full(precision="full", cover="matrices"))
+        space.sweep({small[-1]: expr.gaussian(noise_key(0, len(small)))})
     left, right, each = small
+    shift = expr.by_shape(expr.outer(left, right) * expr.per_tensor(each), 1.0) * tenth
+    return {"products": weights + shift}, shift.square()
 
-    z = gaussian(noise_key(1, 2, 3))
-    shift = by_shape(outer(left, right) * per_tensor(each), z) * torch.full((), 0.1, device=device)
-    moved = rounded(weights * 1.5) + shift - z / (1 + maximum(abs(weights), noise).sqrt())
-    bounded = weights.clamp(-1.0, 1.0)
-    signed_powers = rademacher(noise_key(4, 5)) * (bounded.exp() + 1.5**bounded + bounded**5)
-    # In units of the rounding error, so that rounding the other way is far out of tolerance.
-    scaled = weights * 1.37
-    error = (stochastically_rounded(scaled, noise_key(6, 7)) - scaled) / torch.finfo(dtype).eps
-    powers, rounding = space.full(precision="full"), space.full(precision="full")
-    stores = {weights: moved, noise: z, flags: weights < 0.5, powers: signed_powers}
-    (total,) = space.sweep(stores | {rounding: error}, [z.square()])
 
-    vectors = {"weights": weights, "noise": noise, "flags": flags}
-    vectors |= {"powers": powers, "stochastic rounding": rounding}
-    found = {
-        name: torch.cat([t.cpu().double().flatten() for t in vector.held])
-        for name, vector in vectors.items()
+def _elementwise(weights: Vector, tenth: torch.Tensor) -> tuple[dict[str, expr.Expr], expr.Expr]:
+    z, signs = expr.gaussian(noise_key(1, 2, 3)), expr.rademacher(noise_key(4, 5))
+    bounded, scaled = weights.clamp(-1.0, 1.0), weights * 1.37
+    rounding = expr.stochastically_rounded(scaled, noise_key(6, 7)) - expr.rounded(scaled)
+    values = {
+        "noise": z,
+        "weights": weights - z * tenth / (1 + abs(weights).sqrt()),
+        "flags": weights < 0.5,
+        "powers": signs * (bounded.exp() + bounded**5),
+        "roundings": rounding,
     }
-    return found | {"sum": torch.tensor(float(total) / space.size)}
+    return values, z.square()

@@ -9,6 +9,9 @@ import torch
 
 CHUNK = 32768
 """Weights per work item. Fixed, so that sums do not depend on the number of threads."""
+STRIP_COLUMNS = 64
+RUN = 4
+"""Weights that a GPU thread moves in one access, if their size divides their address."""
 WORK_COLUMNS = ("slot", "ordinal", "start", "stop", "columns")
 EXPONENT_BITS, LARGEST_POWER_BITS = 0x7F800000, 0x7F000000  # of a float32
 
@@ -68,6 +71,23 @@ class Slab:
             blocks.append(np.stack(np.broadcast_arrays(slot, ordinal, starts, stops, columns), 1))
         return torch.from_numpy(np.concatenate(blocks)).to(self.device)
 
+    @cached_property
+    def strips(self) -> torch.Tensor:
+        """Like `work`, but an item is some rows of `STRIP_COLUMNS` columns of a matrix.
+
+        ``start`` is its top left corner, and ``stop`` is just under its bottom left one.
+        """
+        blocks, height = [], CHUNK // STRIP_COLUMNS
+        for slot, (ordinal, rows, columns) in enumerate(
+            zip(self.ordinals, *self.sides, strict=True)
+        ):
+            tops = np.arange(0, rows, height, dtype=np.int64)[:, None]
+            lefts = np.arange(0, columns, STRIP_COLUMNS, dtype=np.int64)
+            starts = (tops * columns + lefts).ravel()
+            stops = (np.minimum(tops + height, rows) * columns + lefts).ravel()
+            blocks.append(np.stack(np.broadcast_arrays(slot, ordinal, starts, stops, columns), 1))
+        return torch.from_numpy(np.concatenate(blocks)).to(self.device)
+
 
 class Part:
     """A vector's tensors within one slab, with the table of addresses that kernels follow."""
@@ -81,6 +101,10 @@ class Part:
     @cached_property
     def sides(self) -> tuple[list[int], list[int]]:
         return _sides(self.shapes)
+
+    @cached_property
+    def unaligned_size(self) -> int:
+        return sum(t.numel() for t in self.tensors if t.data_ptr() % (RUN * self.dtype.itemsize))
 
     @cached_property
     def addresses(self) -> torch.Tensor:

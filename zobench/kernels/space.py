@@ -9,7 +9,8 @@ import torch
 
 from zobench.kernels.expr import Expr, Stored
 from zobench.kernels.program import Backend, Call
-from zobench.kernels.slab import Part, Slab, compute_dtype
+from zobench.kernels.slab import RUN, Part, Slab, compute_dtype
+from zobench.kernels.slow_paths import NOTICEABLE, warn_slow
 
 Shape = tuple[int, ...]
 Total = float | torch.Tensor
@@ -101,10 +102,12 @@ class Space:
             if cover != "all" and slab.matrices != (cover == "matrices"):
                 continue
             dtypes = {"weights": slab.dtype, "full": compute_dtype(slab.dtype), "flag": torch.uint8}
-            flat = _allocate(slab.size + _SLACK, dtypes[precision], slab.device).fill_(fill)
-            views = flat[: slab.size].split([math.prod(shape) for shape in slab.shapes])
+            # Padded, so that a tensor of odd size does not leave all later ones unaligned.
+            sizes = [-(-math.prod(shape) // RUN) * RUN for shape in slab.shapes]
+            flat = _allocate(sum(sizes) + _SLACK, dtypes[precision], slab.device).fill_(fill)
+            views = flat[: sum(sizes)].split(sizes)
             for ordinal, view, shape in zip(slab.ordinals, views, slab.shapes, strict=True):
-                tensors[ordinal] = view.view(shape)
+                tensors[ordinal] = view[: math.prod(shape)].view(shape)
         return Vector(self, tensors)
 
     def sweep(
@@ -147,6 +150,11 @@ def add_totals(first: Total, second: Total) -> Total:
 def _run_staged(backend: Backend, call: Call) -> list[Total]:
     """Run on row-major copies of strided tensors, and copy the results back."""
     originals = call.parts
+    if sum(t.numel() for p in originals for t in p.tensors if not t.is_contiguous()) >= NOTICEABLE:
+        warn_slow(
+            "Some tensors are not contiguous, so every pass copies them twice, which takes time "
+            "and memory. Make them contiguous, with p.data = p.data.contiguous()."
+        )
     call.parts = [Part([t.contiguous() for t in part.tensors], part.shapes) for part in originals]
     sums = backend.run(call)
     for index, _ in call.program.stores:

@@ -1,34 +1,22 @@
-"""A program as the source of one Triton kernel. Each kernel instance takes one work item."""
+"""A program as the source of one Triton kernel. Each kernel instance takes one work item.
 
-from typing import Any
+A kernel has two loops with the same arithmetic. The first takes whole tiles of aligned tensors, so
+that a thread needs no mask and moves `RUN` weights in one access. The second takes whatever is
+left, a weight at a time.
+"""
 
-import torch
+from functools import partial
 
+from zobench.kernels.cuda import statements
+from zobench.kernels.cuda.statements import STORED, Tile
 from zobench.kernels.noise import GROUP, LANES
 from zobench.kernels.program import Program
-from zobench.kernels.slab import WORK_COLUMNS, spacing_rule
+from zobench.kernels.slab import RUN, STRIP_COLUMNS, WORK_COLUMNS
 
-_BLOCKS = 256  # Philox blocks per tile, of four weights each
-_STORED = {
-    torch.float32: "tl.float32",
-    torch.float16: "tl.float16",
-    torch.bfloat16: "tl.uint16",
-    torch.uint8: "tl.uint8",
-}
-_DRAWS = {"noise": "gaussians", "uniform": "uniforms"}
-_OPS = {
-    "add": "{} + {}",
-    "sub": "{} - {}",
-    "mul": "{} * {}",
-    "div": "{} / {}",
-    "abs": "tl.abs({})",
-    "sqrt": "tl.sqrt_rn({})",
-    "exp": "tl.exp({})",
-    "pow": "power({}, {})",
-    "floor": "tl.floor({})",
-    "less": "tl.where({} < {}, 1.0, 0.0)",
-    "where": "tl.where({} != 0, {}, {})",
-}
+WARPS = 4
+_WHOLE_BLOCKS = 32 * WARPS * RUN  # Philox blocks per tile, of four weights each
+_EDGE_BLOCKS = 256  # sets the order of sums, so stored runs depend on it
+_WHOLE_ROWS, _EDGE_ROWS = 32, 8
 
 
 def signature(program: Program) -> dict[str, str]:
@@ -44,39 +32,40 @@ def signature(program: Program) -> dict[str, str]:
     return arguments
 
 
-def kernel_source(program: Program) -> str:
+def takes_strips(program: Program, precise: bool) -> bool:
+    """Whether work items are `Slab.strips`. Products want rows and columns; noise comes flat."""
+    return not precise and program.count_of("outer") > 0 and program.key_count == 0
+
+
+def kernel_source(program: Program, precise: bool) -> str:
     annotations = {"fp32": ": tl.float32", "i64": ": tl.int64"}
     arguments = [name + annotations.get(kind, "") for name, kind in signature(program).items()]
     # Otherwise Triton compiles again whenever a key happens to be a multiple of 16.
     keys = [name for name in signature(program) if name.startswith("key")]
-    totals = range(len(program.totals))
-    body = [
-        "item = tl.program_id(0).to(tl.int64)",
-        *[
-            f"{name} = tl.load(work + item * {len(WORK_COLUMNS)} + {column})"
-            for column, name in enumerate(WORK_COLUMNS)
-        ],
-        *[
-            f"part{part} = tl.load(table{part} + slot).to(tl.pointer_type({_STORED[dtype]}))"
-            for part, dtype in enumerate(program.part_dtypes)
-        ],
-        f"lanes = tl.arange(0, {_BLOCKS}).to(tl.int64)",
-        f"zeros = tl.zeros(({_BLOCKS},), tl.float32)",
-        *[f"sum{index} = zeros" for index in totals],
-        "while start < stop:",
-        *[f"    {line}" for line in _tile(program)],
-        f"    start += {4 * _BLOCKS}",
-        *[
-            f"tl.store(partials + item * {len(totals)} + {index}, "
-            f"tl.sum(sum{index}.to(tl.float64)))"
-            for index in totals
-        ],
-    ]
+    if takes_strips(program, precise):
+        loops = {"whole": _whole_strip(program), "edge": _edge_strip(program)}
+    elif precise or program.count_of("outer"):
+        loops = {"edge": _edge_flat(program)}
+    else:
+        loops = {"whole": _whole_flat(program), "edge": _edge_flat(program)}
+
+    body = ["item = tl.program_id(0).to(tl.int64)"]
+    for column, name in enumerate(WORK_COLUMNS):
+        body.append(f"{name} = tl.load(work + item * {len(WORK_COLUMNS)} + {column})")
+    for part, dtype in enumerate(program.part_dtypes):
+        body.append(f"address{part} = tl.load(table{part} + slot)")
+        body.append(f"part{part} = address{part}.to(tl.pointer_type({STORED[dtype]}))")
+    body += statements.constants(program)
+    body += [line for loop in loops.values() for line in loop]
+    for index in range(len(program.totals)):
+        total = " + ".join(f"tl.sum({loop}_sum{index}.to(tl.float64))" for loop in loops)
+        body.append(f"tl.store(partials + item * {len(program.totals)} + {index}, {total})")
     return "\n".join(
         [
             "import triton",
             "import triton.language as tl",
-            "from zobench.kernels.cuda.gaussian import *",
+            "from zobench.kernels.cuda.common import *",
+            f"from zobench.kernels.cuda.{'precise' if precise else 'fast'} import *",
             f"@triton.jit(do_not_specialize={keys})",
             f"def sweep({', '.join(arguments)}):",
             *[f"    {line}" for line in body],
@@ -85,52 +74,116 @@ def kernel_source(program: Program) -> str:
     )
 
 
-def _tile(program: Program) -> list[str]:
-    lines = [
-        f"z{key}_0, z{key}_1, z{key}_2, z{key}_3 = "
-        f"{_DRAWS[op]}(key{key}, ordinal, start // 4 + lanes)"
-        for op, key, *_ in program.code
-        if op in _DRAWS
+def _whole_flat(program: Program) -> list[str]:
+    def pointers(word: int, part: int) -> str:
+        return f"aligned{part} + {_multiple('start')} + offsets + {word * LANES}"
+
+    # One copy of the arithmetic for each of a block's four values, so none moves between threads.
+    tiles = [Tile("whole", partial(pointers, word), _flat_product, word) for word in range(4)]
+    # Loads come first, so that memory works while the noise is made.
+    body = [line for tile in tiles for line in statements.loads(program, tile)]
+    body.append(f"own_blocks = {_beside_loads(program, 'blocks')}")
+    body += statements.draws(program, "own_blocks")
+    body += [line for tile in tiles for line in statements.arithmetic_and_stores(program, tile)]
+    size = 4 * _WHOLE_BLOCKS
+    return [
+        f"blocks = tl.arange(0, {_WHOLE_BLOCKS})",
+        f"offsets = blocks // {LANES} * {GROUP} + blocks % {LANES}",
+        *_alignment(program),
+        f"last = tl.where(aligned, stop - {size}, -1)",
+        *_loop(program, "whole", (_WHOLE_BLOCKS,), "start <= last", [*body, f"start += {size}"]),
     ]
-    # One copy of the arithmetic for each of a block's four normals: a warp then reads and writes
-    # consecutive weights and no value moves between threads.
+
+
+def _edge_flat(program: Program) -> list[str]:
+    body = statements.draws(program, "lanes")
     for word in range(4):
-        lines.append(f"at = start + lanes // {LANES} * {GROUP} + lanes % {LANES} + {word * LANES}")
-        lines.append("inside = at < stop")
-        for index, instruction in enumerate(program.code):
-            lines.append(f"v{index} = {_value(program, instruction, word)}")
-        for index, value in enumerate(program.totals):
-            lines.append(f"sum{index} += tl.where(inside, v{value}, 0.0)")
-        for part, value in program.stores:
-            stored = _to_stored(f"v{value}", program.part_dtypes[part])
-            lines.append(f"tl.store(part{part} + at, {stored}, inside)")
+        tile = Tile("edge", "part{} + at".format, _flat_product, word)
+        body.append(f"at = start + lanes // {LANES} * {GROUP} + lanes % {LANES} + {word * LANES}")
+        body.append("inside = at < stop")
+        body += statements.loads(program, tile) + statements.arithmetic_and_stores(program, tile)
+    body.append(f"start += {4 * _EDGE_BLOCKS}")
+    return [
+        f"lanes = tl.arange(0, {_EDGE_BLOCKS}).to(tl.int64)",
+        *_loop(program, "edge", (_EDGE_BLOCKS,), "start < stop", body),
+    ]
+
+
+def _flat_product(left: int, right: int, rank: int) -> str:
+    return f"flat_product(part{left}, part{right}, at, inside, columns, {rank})"
+
+
+def _whole_strip(program: Program) -> list[str]:
+    def pointers(part: int) -> str:
+        return f"aligned{part} + row * stride + offsets"
+
+    def product(left: int, right: int, rank: int) -> str:
+        rows = f"part{left} + row * {rank} + down * {rank}"
+        zeros = _beside_loads(program, "whole_zeros")
+        return f"tile_product({rows}, aligned{right} + across, stride, {rank}, {zeros})"
+
+    tile = Tile("whole", pointers, product)
+    body = statements.loads(program, tile) + statements.arithmetic_and_stores(program, tile)
+    shape = (_WHOLE_ROWS, STRIP_COLUMNS)
+    return [
+        "row, end_row, column = start // columns, stop // columns, start % columns",
+        f"down = tl.arange(0, {_WHOLE_ROWS})[:, None]",
+        f"across = {_multiple('column')} + tl.arange(0, {STRIP_COLUMNS})[None, :]",
+        f"stride = {_multiple('columns')}",
+        "offsets = down * stride + across",
+        *_alignment(program),
+        f"full = (stride == columns) & (column + {STRIP_COLUMNS} <= columns)",
+        f"last = tl.where(full & aligned, end_row - {_WHOLE_ROWS}, -1)",
+        *_loop(program, "whole", shape, "row <= last", [*body, f"row += {_WHOLE_ROWS}"]),
+    ]
+
+
+def _edge_strip(program: Program) -> list[str]:
+    def product(left: int, right: int, rank: int) -> str:
+        # Past the edge it repeats the last row or column, which nothing stores.
+        rows = f"part{left} + tl.minimum(i, end_row - 1) * {rank}"
+        right_columns = f"part{right} + tl.minimum(j, columns - 1)"
+        return f"tile_product({rows}, {right_columns}, columns, {rank}, edge_zeros)"
+
+    tile = Tile("edge", "part{} + i * columns + j".format, product)
+    body = [
+        f"i = row + tl.arange(0, {_EDGE_ROWS})[:, None]",
+        f"j = column + tl.arange(0, {STRIP_COLUMNS})[None, :]",
+        "inside = (i < end_row) & (j < columns)",
+        *statements.loads(program, tile),
+        *statements.arithmetic_and_stores(program, tile),
+        f"row += {_EDGE_ROWS}",
+    ]
+    return _loop(program, "edge", (_EDGE_ROWS, STRIP_COLUMNS), "row < end_row", body)
+
+
+def _loop(
+    program: Program, name: str, shape: tuple[int, ...], condition: str, body: list[str]
+) -> list[str]:
+    return [
+        f"{name}_zeros = tl.zeros({shape}, tl.float32)",
+        *[f"{name}_sum{index} = {name}_zeros" for index in range(len(program.totals))],
+        f"while {condition}:",
+        *[f"    {line}" for line in body],
+    ]
+
+
+def _alignment(program: Program) -> list[str]:
+    """Pointers that Triton knows to be aligned, and whether they are the parts' own."""
+    lines = ["aligned = True"]
+    for part, dtype in enumerate(program.part_dtypes):
+        size = RUN * dtype.itemsize
+        pointer = f"(address{part} & -{size}).to(tl.pointer_type({STORED[dtype]}))"
+        lines.append(f"aligned{part} = tl.multiple_of({pointer}, {size})")
+        lines.append(f"aligned &= address{part} & {size - 1} == 0")
     return lines
 
 
-def _value(program: Program, instruction: tuple[Any, ...], word: int) -> str:
-    op, first, *rest = instruction
-    if op == "scalar":
-        return f"zeros + scalar{first}"
-    if op == "device_scalar":
-        return f"zeros + tl.load(device_scalar{first})"
-    if op in _DRAWS:
-        return f"z{first}_{word}"
-    if op == "load":
-        return _to_real(f"tl.load(part{first} + at, inside, other=0)", program.part_dtypes[first])
-    if op == "each":
-        return "zeros + " + _to_real(f"tl.load(part{first})", program.part_dtypes[first])
-    if op == "outer":
-        return f"product(part{first}, part{rest[0]}, at, inside, columns, {rest[1]})"
-    if op == "spacing":
-        return "spacing(v{}, {}, {})".format(first, *spacing_rule(program.dtype))
-    if op == "round":
-        return _to_real(_to_stored(f"v{first}", program.dtype), program.dtype)
-    return _OPS[op].format(*[f"v{operand}" for operand in instruction[1:]])
+def _beside_loads(program: Program, name: str) -> str:
+    parts = [first for op, first, *_ in program.code if op == "load"]
+    return f"laid_out_like({name}, loaded{parts[0]}_0)" if parts else name
 
 
-def _to_real(value: str, dtype: torch.dtype) -> str:
-    return f"from_bfloat16({value})" if dtype == torch.bfloat16 else f"{value}.to(tl.float32)"
-
-
-def _to_stored(value: str, dtype: torch.dtype) -> str:
-    return f"to_bfloat16({value})" if dtype == torch.bfloat16 else f"{value}.to({_STORED[dtype]})"
+def _multiple(name: str) -> str:
+    """A multiple of `RUN`, written so that Triton sees that it is one."""
+    return f"({name} >> {RUN.bit_length() - 1}) * {RUN}"

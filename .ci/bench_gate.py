@@ -36,6 +36,7 @@ def measure(source: Path, scratch: Path, only: list[str] | None = None) -> Figur
         "ZOBENCH_EXPECTED_SOURCE": str(source),
         "HOME": str(scratch),  # asv keeps its machine file there
         "XDG_CACHE_HOME": os.environ.get("XDG_CACHE_HOME", str(Path.home() / ".cache")),
+        "TRITON_HOME": os.environ.get("TRITON_HOME", str(Path.home())),
     }
     chosen = [f"--bench=^{re.escape(name)}$" for name in only or []]
     run = ["run", "--python=same", "--set-commit-hash=HEAD", "--record-samples", "--show-stderr"]

@@ -18,32 +18,42 @@ def _opt(width: int, layers: int, heads: int) -> Any:
     )
 
 
-SHAPES = {
-    "roberta-large": transformers.RobertaConfig(
-        hidden_size=1024,
-        intermediate_size=4096,
-        num_hidden_layers=24,
-        num_attention_heads=16,
+def _roberta(width: int, layers: int, heads: int) -> Any:
+    return transformers.RobertaConfig(
+        hidden_size=width,
+        intermediate_size=4 * width,
+        num_hidden_layers=layers,
+        num_attention_heads=heads,
         max_position_embeddings=514,
         type_vocab_size=1,
-    ),
+    )
+
+
+SHAPES = {
+    "roberta-narrow": _roberta(16, 1, 1),
+    "roberta-large": _roberta(1024, 24, 16),
+    "opt-narrow": _opt(16, 1, 1),
     "opt-tiny": _opt(128, 2, 4),
     "opt-125m": _opt(768, 12, 12),
     "opt-1.3b": _opt(2048, 24, 32),
+    "opt-13b": _opt(5120, 40, 40),
 }
+
+
+def empty_model(shape: str) -> Any:
+    config = SHAPES[shape]
+    is_masked = config.model_type == "roberta"
+    model_class = transformers.RobertaForMaskedLM if is_masked else transformers.OPTForCausalLM
+    with torch.device("meta"):
+        return model_class(config)
 
 
 def random_model(shape: str, tokenizer: str, home: Path) -> Path:
     """A transformers folder, named so that nobody takes it for the pretrained model."""
-    folder, config = home / f"random-{shape}", SHAPES[shape]
+    folder = home / f"random-{shape}"
     if folder.exists():
         return folder
-    is_masked = config.model_type == "roberta"
-    with torch.device("meta"):
-        model = (transformers.RobertaForMaskedLM if is_masked else transformers.OPTForCausalLM)(
-            config
-        )
-    model = model.half().to_empty(device="cpu")
+    model = empty_model(shape).half().to_empty(device="cpu")
     model.tie_weights()
     tensors = [parameter.detach() for parameter in model.parameters()]
     space = Space.of(tensors, backend_for)

@@ -1,6 +1,7 @@
 """Taking steps on the CPU as a GPU would see them, without running the kernels."""
 
 import contextlib
+import warnings
 from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
@@ -27,7 +28,8 @@ def recording_launches() -> Iterator[list[Call]]:
         calls.append(call)
         return [total] * len(call.program.totals)
 
-    with mock.patch.object(CpuBackend, "run", record):
+    # Made-up sums would set off the warnings about rounding.
+    with mock.patch.object(CpuBackend, "run", record), warnings.catch_warnings(action="ignore"):
         yield calls
 
 

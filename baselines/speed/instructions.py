@@ -13,7 +13,7 @@ from zobench.kernels.program import Program
 from zobench.registry import BUILT_IN
 
 STEPS = 2  # MeZO-SVRG's steps alternate between two kinds
-_SHAPE = (96, 128)
+_SHAPE = (512, 256)  # more than the sample on which drift is measured now and then
 
 
 class Pass(NamedTuple):

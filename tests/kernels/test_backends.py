@@ -78,7 +78,7 @@ def test_a_full_gpu_is_not_blamed_on_triton(monkeypatch):
         backend_for(CUDA, torch.float16)
 
 
-def test_a_callers_choice_comes_before_the_environments(monkeypatch):
+def test_the_slower_of_the_callers_and_the_environments_choice_holds(monkeypatch):
     pytest.importorskip("triton")
     monkeypatch.setattr(backends, "disagreement", lambda *_: None)
     assert backend_for(CUDA, torch.float16).name == "triton"
@@ -86,6 +86,8 @@ def test_a_callers_choice_comes_before_the_environments(monkeypatch):
     monkeypatch.setenv("ZOBENCH_BACKEND", "precise")
     assert backend_for(CUDA, torch.float16).name == "triton-precise"
     assert backend_for(CUDA, torch.float16, "plain").name == "plain"
+    monkeypatch.setenv("ZOBENCH_BACKEND", "plain")
+    assert backend_for(CUDA, torch.float16, "precise").name == "plain"
     monkeypatch.setenv("ZOBENCH_BACKEND", "plane")
     with pytest.raises(zobench.UsageError, match="Did you mean 'plain'"):
         backend_for(CPU, torch.float32)

@@ -30,7 +30,7 @@ def test_trains_as_on_the_cpu(name):
 def test_a_step_waits_for_nothing_but_its_losses(name, dtype):
     weights = torch.nn.Parameter(torch.ones(64, 64, device="cuda", dtype=dtype))
     optimizer = zobench.create(name, [weights])
-    for _ in range(3):
+    for _ in range(5):  # drift is read at steps 0, 1, 2, 4, 8 and so on
         optimizer.step(lambda: 1.0)
     torch.cuda.set_sync_debug_mode("error")
     try:

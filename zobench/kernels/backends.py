@@ -21,15 +21,15 @@ class KernelsUnavailableError(ZobenchError, RuntimeError):
 
 
 def backend_for(device: torch.device, dtype: torch.dtype, choice: str = "auto") -> Backend:
-    """The back end for these weights. Where ``choice`` is ``auto``, ``ZOBENCH_BACKEND`` makes it.
+    """The back end for these weights: the slower of ``choice`` and ``ZOBENCH_BACKEND``.
 
     ``auto`` is the fastest, ``precise`` has the first release's bits on a GPU too, and ``plain``
     uses no generated kernel.
     """
-    if choice == "auto":
-        choice = os.environ.get("ZOBENCH_BACKEND") or "auto"
-    if choice not in CHOICES:
-        raise unknown("ZOBENCH_BACKEND", choice, CHOICES)
+    choices = (choice, os.environ.get("ZOBENCH_BACKEND") or "auto")
+    for name in set(choices) - set(CHOICES):
+        raise unknown("ZOBENCH_BACKEND", name, CHOICES)
+    choice = max(choices, key=CHOICES.index)
     if choice == "plain":
         return PlainBackend()
     if device.type == "cpu":
@@ -46,6 +46,11 @@ def backend_for(device: torch.device, dtype: torch.dtype, choice: str = "auto") 
         "it with ZOBENCH_BACKEND=plain."
     )
     return PlainBackend()
+
+
+def choice_giving(name: str) -> str:
+    """The choice that leads to the back end of this name."""
+    return {"plain": "plain", "triton-precise": "precise"}.get(name, "auto")
 
 
 @functools.cache

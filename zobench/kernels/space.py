@@ -1,5 +1,6 @@
 """A set of tensor shapes, vectors over it, and the fused pass that updates them."""
 
+import dataclasses
 import math
 from collections.abc import Callable, Mapping, Sequence
 from typing import Literal
@@ -82,11 +83,16 @@ class Space:
 
     def with_matrices(self, reshape: Callable[[Shape], Shape]) -> "Space":
         """The same space with another shape for each matrix, such as that of a factor."""
-        slabs = []
-        for slab in self.slabs:
-            shapes = [reshape(shape) if slab.matrices else shape for shape in slab.shapes]
-            kind = (slab.group, slab.device, slab.dtype, slab.matrices)
-            slabs.append(Slab(slab.index, *kind, slab.ordinals, shapes))
+        return self.reshaped(reshape, matrices_only=True)
+
+    def reshaped(self, reshape: Callable[[Shape], Shape], matrices_only: bool = False) -> "Space":
+        """The same space, on the same back ends, with another shape for each tensor."""
+        slabs = [
+            dataclasses.replace(slab, shapes=list(map(reshape, slab.shapes)))
+            if slab.matrices or not matrices_only
+            else slab
+            for slab in self.slabs
+        ]
         return Space(slabs, self._backend_for)
 
     def wrap(self, tensors: Sequence[torch.Tensor]) -> Vector:

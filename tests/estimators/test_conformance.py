@@ -12,6 +12,7 @@ from zobench.kernels.noise import noise_key, normal
 from zobench.registry import BUILT_IN
 
 SHAPES = [(9, 37), (37,), (4, 3, 5), (2, 130), ()]
+THIN = [(1, 9), (7, 1), (8, 2), (5, 6)]
 SIZE = sum(map(math.prod, SHAPES))
 DENSE, ROWS, COLUMNS = 38, 9 + 4 + 2, 37 + 15 + 130
 
@@ -115,3 +116,19 @@ def test_allocates_nothing_of_full_size_beyond_its_state(name):
         for _ in range(4):
             optimizer.step(lambda: float(weights[0, 0]))
     assert max(event.cpu_memory_usage for event in profile.events()) < 0.02 * weights.nbytes
+
+
+@pytest.mark.parametrize("name", ["subzero", "zo-muon"])
+def test_thin_matrices_follow_the_textbook(name):
+    settings = {"lr": 1e-3, "eps": 1e-2, "weight_decay": 0.1, "seed": 7} | EXPECTED[name][0]
+    ours, theirs = (
+        [torch.ones(shape, dtype=torch.float64, requires_grad=True) for shape in THIN]
+        for _ in range(2)
+    )
+    for params, optimizer in (
+        (ours, zobench.create(name, ours, **settings)),
+        (theirs, TEXTBOOK[name](theirs, noise=kernel_noise, **settings)),
+    ):
+        for _ in range(5):
+            optimizer.step(lambda params=params: sum(p.sin().mean() for p in params))
+    torch.testing.assert_close(ours, theirs, rtol=0, atol=1e-7)

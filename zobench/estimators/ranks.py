@@ -13,19 +13,18 @@ from zobench.tensor_files import checksum
 
 def mean_over(group: Any, loss: float, device: torch.device) -> float:
     """The mean of the ranks' losses. A rank whose closure failed gives NaN, which stops all."""
-    on_host = "gloo" in dist.get_backend(group)
-    wide = on_host or device.type != "mps"
+    # Beside the weights, since NCCL takes no CPU tensors. Apple's GPUs have no float64.
     total = torch.tensor(
-        loss, dtype=torch.float64 if wide else torch.float32, device="cpu" if on_host else device
+        loss, dtype=torch.float64, device="cpu" if device.type == "mps" else device
     )
     dist.all_reduce(total, group=group)
-    mean = float(total) / dist.get_world_size(group)
+    mean = float(total) / group.size()
     return mean if math.isfinite(loss) else loss
 
 
 def require_agreement(group: Any, weights: list[torch.Tensor], facts: dict[str, Any]) -> None:
     """Refuse, on every rank, to start from replicas that differ."""
-    everyone: list[Any] = [None] * dist.get_world_size(group)
+    everyone: list[Any] = [None] * group.size()
     dist.all_gather_object(everyone, facts | {"weights": checksum(weights)}, group=group)
     differing = [
         name for name in everyone[0] if any(r[name] != everyone[0][name] for r in everyone)

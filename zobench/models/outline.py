@@ -4,11 +4,10 @@ import functools
 from fnmatch import fnmatchcase
 
 import torch
-import transformers
 
 from zobench.estimators.arithmetic import is_thin
 from zobench.models.locate import ModelSource
-from zobench.models.pretrained import _AUTO_CLASSES, read_tokenizer_and_config
+from zobench.models.pretrained import auto_class, read_tokenizer_and_config
 from zobench.models.quiet import quiet_transformers
 from zobench.models.settings import ModelSettings
 
@@ -19,7 +18,7 @@ def may_train_thin_matrix(source: ModelSource, settings: ModelSettings) -> bool:
     if settings.trainable not in ("all", "pattern"):
         return settings.trainable != "lora" or settings.lora_rank == 1
     _, config = read_tokenizer_and_config(source, settings)
-    auto = getattr(transformers, _AUTO_CLASSES[settings.kind])
+    auto = auto_class(settings.kind)
     try:
         with quiet_transformers(), torch.device("meta"):
             module = auto.from_config(config, trust_remote_code=settings.trust_remote_code)

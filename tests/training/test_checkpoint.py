@@ -60,13 +60,10 @@ def trainer_of(method, layers=16):
     return SimpleNamespace(
         problem=SimpleNamespace(parameters=weights),
         optimizer=zobench.create(method, list(weights.values())),
-        ledger=Ledger.restored({"calls": [[2, 0], [0, 2]]} | EMPTY),
+        ledger=Ledger.expecting([2, 0], [0, 2]),
         losses=array("d"),
         micro_batch=SimpleNamespace(size=1),
     )
-
-
-EMPTY = {"steps": 0, "seconds_by_kind": [0.0, 0.0], "examples_by_kind": [0, 0]}
 
 
 def test_saving_and_loading_hold_no_second_copy(tmp_path):

@@ -1,46 +1,75 @@
 """What a run has spent, and whether its budget allows another step."""
 
-from dataclasses import dataclass, field
-from typing import Any, Self
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple, Self
 
 from zobench.suites.budgets import BudgetKind
+
+
+class Passes(NamedTuple):
+    minibatch: int
+    anchor: int
+
+
+@dataclass
+class Spending:
+    """On one kind of step."""
+
+    passes: Passes
+    """Of the latest such step."""
+    seconds: float = 0.0
+    examples: int = 0
 
 
 @dataclass
 class Ledger:
     """The three costs of a run so far, and what they suggest about the next step.
 
-    Steps on the large batch cost many times more than others, so each kind is tracked by itself:
-    the lists below are indexed by whether a step needs the anchor.
+    Steps on the large batch cost many times more than others, so each kind is tracked by itself.
     """
 
-    calls: list[list[int]]
-    """Passes over the minibatch and over the anchor in the latest step of each kind."""
+    ordinary: Spending
+    anchored: Spending
     steps: int = 0
-    seconds_by_kind: list[float] = field(default_factory=lambda: [0.0, 0.0])
-    examples_by_kind: list[int] = field(default_factory=lambda: [0, 0])
+
+    @classmethod
+    def expecting(cls, ordinary: Sequence[int], anchored: Sequence[int]) -> Self:
+        """An empty ledger, from the passes that each kind of step is likely to make."""
+        return cls(Spending(Passes(*ordinary)), Spending(Passes(*anchored)))
 
     @classmethod
     def restored(cls, stored: dict[str, Any]) -> Self:
-        return cls(**stored)
+        if "calls" in stored:  # format 1 has a list for each figure, with the ordinary step first
+            columns = (stored[key] for key in ("calls", "seconds_by_kind", "examples_by_kind"))
+            kinds = list(zip(*columns, strict=True))
+        else:
+            rows = (stored["ordinary"], stored["anchored"])
+            kinds = [(row["passes"], row["seconds"], row["examples"]) for row in rows]
+        ordinary, anchored = (Spending(Passes(*passes), *rest) for passes, *rest in kinds)
+        return cls(ordinary, anchored, stored["steps"])
 
     @property
     def seconds(self) -> float:
-        return sum(self.seconds_by_kind)
+        return self.ordinary.seconds + self.anchored.seconds
 
     @property
     def examples(self) -> int:
-        return sum(self.examples_by_kind)
+        return self.ordinary.examples + self.anchored.examples
 
-    def record(self, anchored: bool, calls: list[int], examples: int, seconds: float) -> None:
+    def spending(self, anchored: bool) -> Spending:
+        return self.anchored if anchored else self.ordinary
+
+    def record(self, anchored: bool, passes: Sequence[int], examples: int, seconds: float) -> None:
         self.steps += 1
-        self.calls[anchored] = calls
-        self.examples_by_kind[anchored] += examples
-        self.seconds_by_kind[anchored] += seconds
+        kind = self.spending(anchored)
+        kind.passes = Passes(*passes)
+        kind.examples += examples
+        kind.seconds += seconds
 
     def seconds_per_example(self, anchored: bool, otherwise: float) -> float:
-        if self.examples_by_kind[anchored]:
-            return self.seconds_by_kind[anchored] / self.examples_by_kind[anchored]
+        if (kind := self.spending(anchored)).examples:
+            return kind.seconds / kind.examples
         return self.seconds / self.examples if self.examples else otherwise
 
 

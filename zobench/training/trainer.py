@@ -39,7 +39,7 @@ class Trainer:
         )
         toys = toy_copies(params)
         calls = dict(take_toy_steps(method, hyperparameters, suite.rounding, toys, arithmetic))
-        self.ledger = Ledger([calls.get(False, [2, 0]), calls.get(True, [0, 2])])
+        self.ledger = Ledger.expecting(calls.get(False, [2, 0]), calls.get(True, [0, 2]))
         self.optimizer = build_optimizer(
             method, params, hyperparameters, setup.seed, suite.rounding, arithmetic
         )
@@ -64,7 +64,8 @@ class Trainer:
     def expected_cost(self) -> tuple[int, float]:
         """The examples and seconds that the next step is likely to take."""
         ledger, anchored = self.ledger, self.optimizer.needs_anchor()
-        examples = self._examples(ledger.calls[anchored], len(self.order.minibatch(ledger.steps)))
+        passes = ledger.spending(anchored).passes
+        examples = self._examples(passes, len(self.order.minibatch(ledger.steps)))
         return examples, examples * ledger.seconds_per_example(anchored, self.seconds_per_example)
 
     def step(self) -> float:
@@ -89,7 +90,7 @@ class Trainer:
         is_flat = all(math.isclose(row.dev_loss, curve[0].dev_loss, rel_tol=1e-4) for row in curve)
         return steps > 0 and is_flat and self._movement.is_only_rounding(steps)
 
-    def _examples(self, calls: list[int], minibatch_size: int) -> int:
+    def _examples(self, calls: Sequence[int], minibatch_size: int) -> int:
         return calls[0] * minibatch_size + calls[1] * self.order.anchor_size
 
     def _clock(self) -> float:

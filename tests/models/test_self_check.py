@@ -96,3 +96,8 @@ def test_an_export_that_loads_as_another_model_is_refused(saved, tmp_path):
     model.module.model.norm.variance_epsilon = 1.0  # state that no file holds
     with pytest.raises(ExportError, match=r"outputs are [\d.]+% off"):
         model.save_pretrained(tmp_path)
+
+
+def test_a_causal_head_on_a_model_that_reads_ahead_is_reported(saved):
+    with pytest.warns(RuntimeWarning, match="BertLMHeadModel is not causal"):
+        cases.loaded(saved("causal", "bert"), "causal")

@@ -6,6 +6,8 @@ import re
 import openpyxl
 import pytest
 import xlsxwriter
+from hypothesis import given
+from hypothesis import strategies as st
 from openpyxl.cell.rich_text import CellRichText, TextBlock
 from openpyxl.cell.text import InlineFont
 
@@ -144,3 +146,15 @@ def test_a_data_folder_takes_workbooks_but_prefers_what_was_saved_from_them(tmp_
         saved(tmp_path / "mine" / f"{name}.xlsx", {"a": TABLE[:3]})
     splits = load_source(declare(**REVIEWS), tmp_path).splits
     assert (len(splits.train), len(splits.held_out)) == (5, 2)
+
+
+@given(st.floats(0, 1, exclude_max=True), st.binary(min_size=1, max_size=4))
+def test_a_damaged_workbook_is_read_or_refused(tmp_path_factory, place, damage):
+    path = tmp_path_factory.getbasetemp() / "damaged.xlsx"
+    content = bytearray(saved(path).read_bytes())
+    start = int(place * len(content))
+    content[start : start + len(damage)] = damage
+    try:
+        assert pairs(load_file(write(path, bytes(content)))) == ROWS
+    except UsageError as error:
+        assert "damaged.xlsx" in str(error)

@@ -55,7 +55,16 @@ def checked_forward(module: Any, kind: Kind, tokenizer: Any) -> Forward:
     picks = (np.tile(np.arange(len(sequences)), 2), np.concatenate([ends, ends // 2]))
     words = None if kind == "encoder" else sequences[0].tolist()
     hopeful = Forward(module, kind, Shortcuts(**dict.fromkeys(_conceivable(module, kind), True)))
-    return checked_on(hopeful, [Request(sequences, picks, words)], padded_too=True)
+    forward = checked_on(hopeful, [Request(sequences, picks, words)], padded_too=True)
+    # Packing could not have held for such a model.
+    if kind == "causal" and not forward.shortcuts.packing and _reads_ahead(forward, sequences[0]):
+        warnings.warn(
+            f"{type(module).__name__} is not causal: its outputs depend on later tokens, so it can "
+            "see the options that it scores. Choose another --model.",
+            RuntimeWarning,
+            stacklevel=2,
+        )
+    return forward
 
 
 @torch.no_grad()
@@ -147,6 +156,14 @@ def _narrowed(forward: Forward, names: list[str], holds: Callable[[Forward], boo
             else:
                 shortcuts = trial
     return Forward(forward.module, forward.kind, shortcuts, forward.dropped | dropped)
+
+
+@torch.no_grad()
+def _reads_ahead(forward: Forward, sequence: np.ndarray) -> bool:
+    other = np.concatenate([sequence[:1], sequence[:0:-1]])
+    starts = Request([sequence, other], (np.arange(2), np.zeros(2, np.int64)))
+    first, second = _stock_outputs(forward, starts)
+    return is_sound(first) and not agree(second, first, forward.module.dtype)
 
 
 def _trial(forward: Forward, shortcuts: Shortcuts) -> Forward:

@@ -34,6 +34,8 @@ class Problem(Protocol):
     """Those of the forward pass that are in force. They are the same for all seeds and methods."""
     dropped_shortcuts: tuple[str, ...]
     """Those that were tried, and did not give the stock model's results."""
+    dropped_on_rows: tuple[str, ...]
+    """Those of them that only the task's own rows gave away. Format 1 used them, wrongly."""
 
     def batch(self, rows: Sequence[int], micro_batch_size: int) -> Any: ...
 
@@ -55,7 +57,7 @@ def build_problem(setup: Setup, device: str, model: "LoadedModel | None" = None)
 def check_start(setup: Setup, problem: Problem) -> None:
     """Refuse a task whose loss is not finite before any step, as all its runs would diverge."""
     if isinstance(problem, FineTuning):
-        loss = problem.loss_of_a_few_rows(setup.suite.micro_batch_size or setup.suite.batch_size)
+        loss = problem.loss_of_a_few_rows()
         if not math.isfinite(loss):
             raise UsageError(
                 f"The loss on {setup.task} is {loss} before any training. "
@@ -106,11 +108,14 @@ class FineTuning:
         self.model_bytes = sum(parameter.nbytes for parameter in model.module.parameters())
         self.shortcuts = self._scorer.forward.shortcuts.names()
         self.dropped_shortcuts = tuple(self._scorer.forward.dropped)
+        self.dropped_on_rows = tuple(
+            name for name in self.dropped_shortcuts if name not in model.forward.dropped
+        )
 
-    def loss_of_a_few_rows(self, count: int) -> float:
+    def loss_of_a_few_rows(self) -> float:
         """The first training rows, and the longest of dev, which are the likeliest to overflow."""
         longest = sorted(self._dev, key=lambda row: len(row.tokens))[-2:]
-        return self._scorer.evaluate(self._train[:count] + longest, count, score=False).loss
+        return self._scorer.evaluate(self._train[:14] + longest, batch_size=2, score=False).loss
 
     def batch(self, rows: Sequence[int], micro_batch_size: int) -> Any:
         return self._scorer.collate([self._train[row] for row in rows], micro_batch_size)
@@ -133,6 +138,7 @@ class Quadratic:
     train_size = 1
     shortcuts: tuple[str, ...] = ()
     dropped_shortcuts: tuple[str, ...] = ()
+    dropped_on_rows: tuple[str, ...] = ()
 
     def __init__(self, task: str, device: str, dtype: torch.dtype) -> None:
         self._x = torch.nn.Parameter(torch.from_numpy(quadratic.start()).to(device, dtype))

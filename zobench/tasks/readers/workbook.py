@@ -44,7 +44,9 @@ def read_workbook(path: Path, wanted: Wanted, options: DataSpec) -> Table:
                 lacking.append(error)
     except calamine.PasswordError:
         raise UsageError(f"{path} is protected by a password. Save a copy without it.") from None
-    except (calamine.CalamineError, zipfile.BadZipFile, EOFError, OSError) as error:
+    except (UsageError, MemoryError, KeyboardInterrupt):
+        raise
+    except BaseException as error:  # a damaged archive raises anything, even a panic of Rust's
         raise UsageError(
             f"{path} is not a readable workbook ({error}). Open it and save it again as .xlsx; "
             "if it is really text, rename it to .csv."

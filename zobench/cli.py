@@ -49,7 +49,13 @@ Folders = Annotated[
     list[Path], Argument(help="Output folders or packed results.", metavar="FOLDER...")
 ]
 Score = Annotated[str, _text("The test score at the best-on-dev or the last step.", "best|final")]
-Against = Annotated[Path | None, _text("Published figures to show beside ours.", "FILE.csv")]
+Against = Annotated[Path | None, _text("Published figures to show beside ours.", "paper|FILE.csv")]
+Shown = Annotated[str | None, _text("Only these. NAME@SOURCE is one version of a plugin.", "A,B")]
+Baseline = Annotated[str | None, _text("Set the others against this. Default: mezo.", "METHOD")]
+Rename = Annotated[list[str] | None, _text("A new name for a method, task or row.", "OLD=New")]
+Only = Annotated[str | None, _text("One part, such as leaderboard or differences.", "PART")]
+At = Annotated[str | None, _text("Read every run at this point.", "1500|3000forwards|90s")]
+Unfinished = Annotated[bool, Option("--unfinished", help="Also show runs in progress.")]
 Metric = Annotated[str, _text("Compare test scores or test losses.", "score|loss")]
 ChosenBy = Annotated[
     str | None, _text("What is compared, and chooses trials and checkpoints.", "score|loss")
@@ -152,7 +158,13 @@ def table(
     against: Against = None,
     metric: Metric = "score",
     margin: Margin = None,
-    only: Annotated[str | None, _text("One part, such as leaderboard.", "PART")] = None,
+    methods: Shown = None,
+    tasks: Tasks = None,
+    baseline: Baseline = None,
+    rename: Rename = None,
+    only: Only = None,
+    at: At = None,
+    unfinished: Unfinished = False,
 ) -> None:
     """Print the leaderboard of one or more output folders."""
     print(zobench.table(**locals()).rstrip("\n"))
@@ -168,21 +180,26 @@ def report(
     against: Against = None,
     metric: Metric = "score",
     margin: Margin = None,
+    methods: Shown = None,
+    tasks: Tasks = None,
+    baseline: Baseline = None,
+    rename: Rename = None,
+    only: Only = None,
+    at: At = None,
+    unfinished: Unfinished = False,
 ) -> None:
     """Write a self-contained HTML report, and its figures as PNG and PDF."""
+    arguments = dict(locals())
     home = folders[0].parent if folders[0].is_file() or folders[0].name == "runs" else folders[0]
-    print(
-        zobench.report(
-            folders, out or home / "report", score, against, metric=metric, margin=margin
-        )
-    )
+    print(zobench.report(**arguments | {"out": out or home / "report"}))
 
 
 @app.command("list")
 def list_names() -> None:
     """Show the suites, tasks and methods."""
     for heading, entries in zobench.catalog().items():
-        lines = [f"  {name:<15} {summary}" for name, summary in entries.items()]
+        width = max([15, *map(len, entries)])
+        lines = [f"  {name:<{width}} {summary}" for name, summary in entries.items()]
         print(heading, *lines, "", sep="\n")
 
 

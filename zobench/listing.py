@@ -3,7 +3,7 @@
 import tomllib
 
 from zobench.registry import available
-from zobench.suites import builtin_suites
+from zobench.suites import PAPER_PREFIX, builtin_suites
 from zobench.tasks.catalog import builtin_tasks
 
 
@@ -16,4 +16,6 @@ def catalog() -> dict[str, dict[str, str]]:
         for name, path in builtin_suites().items()
     }
     tasks = {f"Tasks for {kind} models": names for kind, names in builtin_tasks().items()}
-    return {"Suites": suites, **tasks, "Tasks of the quadratic": TASKS, "Methods": available()}
+    papers = {name: suites.pop(name) for name in list(suites) if name.startswith(PAPER_PREFIX)}
+    headings = {"Suites": suites, "Experiments of the ConMeZO paper": papers}
+    return {**headings, **tasks, "Tasks of the quadratic": TASKS, "Methods": available()}

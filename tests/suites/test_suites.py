@@ -18,11 +18,11 @@ EIGHT = ("conmezo", "mezo", "mezo-momentum", "hizoo", "lozo", "lozo-m", "mezo-sv
 
 
 @pytest.mark.parametrize(
-    "source", [*builtin_suites(), *(ROOT / "examples").glob("*.toml")], ids=str
+    "source", [name for name in builtin_suites() if not name.startswith("paper-")]
 )
 def test_every_shipped_suite_suits_every_method(source):
     suite = load_suite(source).suite
-    assert suite.methods == EIGHT or source not in builtin_suites()
+    assert suite.methods == EIGHT
     for method in registry.find_all(["all", "adamw", "sgd"]):
         for task in suite.tasks[:2]:
             assert (

@@ -43,9 +43,12 @@ class Executor:
         """
 
     def map(
-        self, jobs: Sequence[Job], report: Callable[[Job, float], None], stops: Stops
+        self, jobs: Sequence[Job], report: Callable[[Job, Any], None], stops: Stops
     ) -> Iterator[tuple[Job, Any]]:
-        """Each job with its answer or exception, as it ends. After a stop, no more are started."""
+        """Each job with its answer or exception, as it ends. After a stop, no more are started.
+
+        ``report`` gets a job's `News`, where the back end can carry it.
+        """
         raise NotImplementedError
 
     def close(self) -> None:
@@ -64,7 +67,7 @@ class InlineExecutor(Executor):
     description = "this process"
 
     def map(
-        self, jobs: Sequence[Job], report: Callable[[Job, float], None], stops: Stops
+        self, jobs: Sequence[Job], report: Callable[[Job, Any], None], stops: Stops
     ) -> Iterator[tuple[Job, Any]]:
         for job in jobs:
             if stops():

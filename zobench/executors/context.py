@@ -5,17 +5,22 @@ import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 
 class Interrupted(KeyboardInterrupt):
     """Work stopped on request. Running the same command again continues it."""
 
 
+class News(NamedTuple):
+    share_done: float
+    text: str = ""
+
+
 @dataclass(frozen=True)
 class Context:
     should_stop: Callable[[], bool] = lambda: False
-    report: Callable[[float], None] = lambda share_done: None
+    report: Callable[[News], None] = lambda news: None
 
 
 @contextmanager

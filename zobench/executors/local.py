@@ -105,7 +105,7 @@ class LocalExecutor(Executor):
             self.description += f", each pinned to {len(cores)} core{'s' * (len(cores) > 1)}"
 
     def map(
-        self, jobs: Sequence[Job], report: Callable[[Job, float], None], stops: Stops
+        self, jobs: Sequence[Job], report: Callable[[Job, Any], None], stops: Stops
     ) -> Iterator[tuple[Job, Any]]:
         queue = deque(jobs)
         while stops() < 2:

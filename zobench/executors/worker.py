@@ -29,7 +29,7 @@ def serve(connection: Connection, modules: list[str]) -> None:
         context = Context(
             # An orphan checkpoints and leaves, which frees its claim for the next command.
             should_stop=lambda: bool(signals) or os.getppid() != parent,
-            report=lambda share: send("progress", share),
+            report=lambda news: send("progress", news),
         )
         while True:
             try:

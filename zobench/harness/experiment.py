@@ -12,6 +12,7 @@ from zobench.executors.base import Executor, open_executor
 from zobench.harness.inputs import Inputs, gather
 from zobench.suites.reading import ResolvedSuite, load_suite
 from zobench.training.folder import OutputFolder
+from zobench.training.trackers import require_tracker
 
 PathLike = str | os.PathLike[str]
 _SMALL_MODEL = 30e6  # weights; below it, a core for each run gets more done than threads do
@@ -51,6 +52,7 @@ def open_experiment(
     executor_options: Mapping[str, Any] | None,
 ) -> Iterator[Experiment]:
     with open_executor(executor, executor_options or {}, resolved.suite.device) as workers:
+        require_tracker(resolved.suite.track)
         inputs = gather(resolved.suite, seeds)
         folder = OutputFolder(_usable(out))
         # Only now, so that wrong input or a missing network is reported without waiting for torch.

@@ -21,14 +21,15 @@ from zobench.harness.experiment import Experiment
 from zobench.harness.inputs import Inputs
 from zobench.harness.plan import Role, Settings, plan_runs, suite_settings
 from zobench.harness.plan_text import grid_facts, plan_text
-from zobench.harness.progress import Progress
+from zobench.harness.progress import Progress, labels_of
 from zobench.results import wording
 from zobench.results.measure import Measure
 from zobench.results.run import Run, group_by
 from zobench.results.schema import RunInfo
-from zobench.results.store import load_runs, run_path
+from zobench.results.store import load_runs, read_run, run_path
 from zobench.training.folder import OutputFolder
 from zobench.training.job import RunJob
+from zobench.training.monitor import describe_latest
 from zobench.training.run_spec import RunSpec
 
 log = logging.getLogger(__name__)
@@ -149,7 +150,10 @@ class Grid:
             if heading:
                 print(heading, file=sys.stderr, flush=True)
             start = time.monotonic()
-            with Progress(self._estimates(pending), self._executor.workers or 1) as progress:
+            labels = labels_of(self._specs.values())
+            with Progress(
+                self._estimates(pending), self._executor.workers or 1, labels
+            ) as progress:
                 self._execute(pending, progress)
             self._taken += time.monotonic() - start
             self._estimated += self.estimated_seconds(pending)
@@ -191,7 +195,7 @@ class Grid:
         jobs, waiting = [RunJob(spec, folder) for spec in specs], False
         while jobs and not stops():
             for job, answer in self._executor.map(
-                jobs, lambda job, share: progress.advance(job.spec, share), stops
+                jobs, lambda job, news: progress.advance(job.spec, news), stops
             ):
                 if isinstance(answer, Interrupted) and stops():
                     continue
@@ -201,7 +205,8 @@ class Grid:
                     raise answer
                 if answer is not None:
                     self._results[answer.run_id] = answer
-                    progress.finish(job.spec, answer)
+                    curve = read_run(run_path(folder.root, answer.run_id))[1]
+                    progress.finish(job.spec, answer, describe_latest(curve))
             jobs = [job for job in jobs if job.spec.info.run_id not in self._results]
             if jobs and not waiting and not stops():
                 log.warning("Another process took %d run(s). Waiting for it.", len(jobs))
@@ -226,7 +231,7 @@ def _calibrate(
     setups = [setup for setup in inputs.setups if setup.seed == inputs.setups[0].seed]
     print(f"Measuring the speed of {executor.description}...", file=sys.stderr, flush=True)
     job = CalibrationJob(setups, folder, store, inputs.methods)
-    for _, answer in executor.map([job], lambda job, share: None, lambda: len(signals)):
+    for _, answer in executor.map([job], lambda job, news: None, lambda: len(signals)):
         if isinstance(answer, Calibration):
             return answer
         if isinstance(answer, WorkerDied):

@@ -1,6 +1,7 @@
 """From a suite's inputs and the workers' calibration to the list of runs."""
 
 import copy
+import itertools
 import json
 import os
 import shlex
@@ -9,6 +10,7 @@ from pathlib import Path
 from typing import Any, Literal
 
 from zobench import registry
+from zobench.errors import UsageError
 from zobench.harness.calibration import Calibration
 from zobench.harness.inputs import Inputs
 from zobench.results.schema import RunInfo
@@ -26,19 +28,26 @@ _FORWARDS_PER_STEP = 2  # ConMeZO's, which sets the default limits
 # These describe the grid, or hold paths. The rest of a suite is stored with each run.
 _NOT_CONFIG = {
     *("summary", "note", "model", "data_dir", "tasks", "methods", "seeds", "method", "task"),
-    *("tuned", "tuning", *TUNING_KEYS, *SHARED_HYPERPARAMETERS),
+    *("tuned", "tuning", "sweep", *TUNING_KEYS, *SHARED_HYPERPARAMETERS),
 }
-_NOT_REPEATED = {"tasks", "methods", "seeds", "budget", "limit", "method", *TUNING_KEYS}
+_NOT_REPEATED = {"tasks", "methods", "seeds", "budget", "limit", "method", "sweep", *TUNING_KEYS}
 
 
 def suite_settings(suite: Suite, methods: Sequence[registry.Method]) -> Settings:
     return {
         (method.name, task): [
-            resolve_hyperparameters(method, suite.hyperparameters(method.name, task))
+            resolve_hyperparameters(method, suite.hyperparameters(method.name, task) | point)
+            for point in combinations(suite.sweep.get(method.name, {}), f"sweep.{method.name}")
         ]
         for method in methods
         for task in suite.tasks
     }
+
+
+def combinations(lists: Mapping[str, list[Any]], table: str) -> list[dict[str, Any]]:
+    if not all(lists.values()):
+        raise UsageError(f"[{table}] has an empty list. Give each key a value.")
+    return [dict(zip(lists, values, strict=True)) for values in itertools.product(*lists.values())]
 
 
 def plan_runs(
@@ -118,6 +127,8 @@ def _settings_label(
     resolved: ResolvedSuite, method: str, task: str
 ) -> Literal["defaults", "tuned", "custom"]:
     suite, own = resolved.suite, resolved.customised
+    if suite.sweep.get(method):
+        return "custom"
     if method in suite.tuned and task in suite.method.get(method, {}).get("task", {}):
         return "tuned"
     is_custom = method in own.get("method", {}) or own.keys() & set(SHARED_HYPERPARAMETERS)
@@ -136,7 +147,8 @@ def _command(resolved: ResolvedSuite, method: registry.Method, info: RunInfo) ->
             words += [f"--{key.replace('_', '-')}", str(changes.pop(key))]
     own = changes.get("method", {}).get(method.name, {})
     assignments = {key: value for key, value in changes.items() if key not in _NOT_REPEATED}
-    assignments[method.name] = info.hyperparameters if info.role == "trial" else own
+    one_of_many = info.role == "trial" or resolved.suite.sweep.get(method.name)
+    assignments[method.name] = info.hyperparameters if one_of_many else own
     for assignment in _flattened(assignments):
         words += ["--set", assignment]
     return shlex.join(words)

@@ -3,13 +3,16 @@
 import logging
 import sys
 import time
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any, Self
 
 from rich import progress as rich
 from rich.console import Console
 
+from zobench.executors.context import News
 from zobench.harness.estimate import duration
+from zobench.results import wording
+from zobench.results.run import group_by
 from zobench.results.schema import RunInfo
 from zobench.training.run_spec import RunSpec
 
@@ -18,8 +21,11 @@ _LINE_SECONDS = 60.0
 
 
 class Progress:
-    def __init__(self, estimates: Mapping[str, float | None], workers: int) -> None:
-        """``estimates`` has the expected seconds of each run to do, by its id."""
+    def __init__(
+        self, estimates: Mapping[str, float | None], workers: int, labels: Mapping[str, str]
+    ) -> None:
+        """``estimates`` has the expected seconds of each run to do. Both go by a run's id."""
+        self._labels = labels
         self._weights = {run_id: seconds or 1.0 for run_id, seconds in estimates.items()}
         self._shares: dict[str, float] = {}
         self._finished, self._workers = 0, workers
@@ -45,19 +51,20 @@ class Progress:
         if not self._bar.disable:
             self._bar.stop()
 
-    def advance(self, spec: RunSpec, share: float) -> None:
-        self._shares[spec.info.run_id] = share
-        line = f"{self._count()} {spec.label}: {share:.0%}, about {self._time_left()} left"
+    def advance(self, spec: RunSpec, news: News) -> None:
+        self._shares[spec.info.run_id] = news.share_done
+        facts = [f"{news.share_done:.0%}", news.text, f"about {self._time_left()} left"]
+        line = self._line(spec, facts)
         self._bar.update(self._task, description=line, completed=self._done(), refresh=True)
         if self._bar.disable and time.monotonic() - self._printed_at >= _LINE_SECONDS:
             self._print(line)
 
-    def finish(self, spec: RunSpec, info: RunInfo) -> None:
+    def finish(self, spec: RunSpec, info: RunInfo, latest: str) -> None:
         self._shares[info.run_id] = 1.0
         self._finished += 1
         flag = " (disturbed by other load)" if info.disturbed else ""
-        left = f", about {self._time_left()} left" if self._finished < len(self._weights) else ""
-        self._print(f"{self._count()} {spec.label}: {info.status}{flag}{left}")
+        left = f"about {self._time_left()} left" if self._finished < len(self._weights) else ""
+        self._print(self._line(spec, [info.status + flag, latest, left]))
         self._bar.update(self._task, completed=self._done(), refresh=True)
         for warning in info.warnings:
             if warning not in self._warned and warning not in spec.info.warnings:
@@ -68,8 +75,9 @@ class Progress:
         print(line, file=sys.stderr, flush=True)
         self._printed_at = time.monotonic()
 
-    def _count(self) -> str:
-        return f"[{self._finished}/{len(self._weights)}]"
+    def _line(self, spec: RunSpec, facts: list[str]) -> str:
+        count, label = f"[{self._finished}/{len(self._weights)}]", self._labels[spec.info.run_id]
+        return f"{count} {label}: {', '.join(filter(None, facts))}"
 
     def _done(self) -> float:
         return sum(self._weights[run_id] * share for run_id, share in self._shares.items())
@@ -80,3 +88,14 @@ class Progress:
         prior = total / 20
         pace = (time.monotonic() - self._start + prior / self._workers) / (done + prior)
         return duration(max(total - done, 0) * pace)
+
+
+def labels_of(specs: Iterable[RunSpec]) -> dict[str, str]:
+    """By run id. Where a method runs with several settings, they say what differs."""
+    labels = {}
+    for own in group_by(specs, lambda spec: (spec.info.task, spec.info.method)).values():
+        keys = wording.differing_keys([spec.info.hyperparameters for spec in own])
+        for spec in own:
+            setting = wording.settings(spec.info.hyperparameters, keys)
+            labels[spec.info.run_id] = spec.label + f" ({setting})" * bool(keys)
+    return labels

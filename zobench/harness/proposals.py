@@ -1,11 +1,11 @@
 """The settings that tuning tries: first over a method's search space, then around a winner."""
 
 import contextlib
-import itertools
 import math
 from typing import Any
 
 from zobench.errors import UsageError
+from zobench.harness.plan import combinations
 from zobench.registry import Method
 from zobench.results.trials import Trial, edges
 from zobench.search import Around, SearchSpace
@@ -20,11 +20,7 @@ _DRAWS = 5  # a space of a few choices may hold no new settings
 def first_trials(method: Method, centre: Setting, suite: Suite) -> list[Setting]:
     """The explicit grid if the suite has one, else a Latin hypercube over the search space."""
     if grid := suite.grid.get(method.name):
-        points = [
-            dict(zip(grid, values, strict=True)) for values in itertools.product(*grid.values())
-        ]
-        if not points:
-            raise UsageError(f"[grid.{method.name}] has an empty list. Give each key a value.")
+        points = combinations(grid, f"grid.{method.name}")
     else:
         space = _space(method, suite)
         for name, dimension in space.items():

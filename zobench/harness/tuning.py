@@ -60,6 +60,10 @@ def starting_trials(experiment: Experiment, centres: Settings) -> Settings:
             f"Seed {shared[0]} is a seed of the final runs ({', '.join(map(str, suite.seeds))})."
             " Tune on other seeds."
         )
+    if swept := [name for name in methods if suite.sweep.get(name)]:
+        raise UsageError(
+            f"The suite {suite.name} sweeps the settings of {swept[0]} itself. Use `zobench run`."
+        )
     first = {
         (name, task): first_trials(methods[name], centre, suite)
         for (name, task), (centre,) in centres.items()

@@ -1,94 +1,159 @@
 """What ``zobench table`` and ``zobench report`` do, as one call each."""
 
 import math
-from collections.abc import Collection
+import os
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 from zobench.errors import UsageError, unknown
-from zobench.results.analysis.grouping import split_tables
-from zobench.results.analysis.leaderboard import Leaderboard, leaderboards
+from zobench.results.analysis import selection
+from zobench.results.analysis.grouping import Group, split_tables
+from zobench.results.analysis.leaderboard import Leaderboard, View, leaderboards
 from zobench.results.analysis.published import Figures, read_published
+from zobench.results.analysis.selection import Listed
 from zobench.results.measure import Measure
+from zobench.results.names import Names
 from zobench.results.run import Run
 from zobench.results.store import Folders, load_runs
-from zobench.results.tables import csv_json, layout, markup
+from zobench.results.tables import csv_json, latex, layout, markup
+from zobench.results.tables.for_print import printed_leaderboard
+from zobench.results.tables.model import Section
 
 FORMATS = ("markdown", "latex", "csv", "json")
+PathLike = str | os.PathLike[str]
 
 
 def table(
     folders: Folders,
     format: str = "markdown",
     score: str = "best",
-    against: Path | None = None,
+    against: PathLike | None = None,
     run_ids: Collection[str] | None = None,
     *,
-    metric: str = "score",
-    margin: float | None = None,
     only: str | None = None,
+    **choices: Any,
 ) -> str:
     """The leaderboards of the runs in ``folders``, or a tuning summary if all are trials.
 
-    ``score`` takes each run at its best-on-dev checkpoint or at its end. ``against`` is a CSV
-    file of published figures. ``run_ids`` leaves out all other runs. ``metric`` is ``score`` or
-    ``loss``, and ``margin`` how near the best counts as level. ``only`` names one part.
+    Args:
+        score: Take each run at its ``best`` checkpoint on dev, or its ``final`` one.
+        against: A CSV file of published figures, or ``paper`` for the ConMeZO paper's.
+        run_ids: Leave out all other runs.
+        only: One part, such as ``leaderboard``. In LaTeX it is then a float with a caption.
+        **choices: Those of `Choices`.
     """
     if format not in FORMATS:
         raise unknown("format", format, FORMATS)
-    measure, figures = Measure(score, metric, margin), _published(against)
-    runs = _load(folders, run_ids)
-    boards = _boards(runs, measure)
-    searches = [] if boards else split_tables(runs)
+    layout.check_part(only, against)
+    figures = _published(against)
+    boards, searches = Choices(**choices).read(folders, score, run_ids, proper=format == "latex")
+    searches = [] if boards else searches
     if format in ("csv", "json"):
         tables = [csv_json.leaderboard_records(board, figures) for board in boards]
         tables += map(csv_json.tuning_records, searches)
         return csv_json.to_csv(tables) if format == "csv" else csv_json.to_json(tables)
-    sections = [layout.leaderboard_section(board, figures, only) for board in boards]
+    if format == "latex" and only == "leaderboard":
+        sections = [Section("", [printed_leaderboard(board)]) for board in boards]
+    else:
+        sections = [layout.leaderboard_section(board, figures, only) for board in boards]
     sections += map(layout.tuning_section, searches)
-    return markup.to_latex(sections) if format == "latex" else markup.to_markdown(sections)
+    if not any(section.tables for section in sections):
+        raise UsageError(f"These results have no {only} table. Leave out --only to see them all.")
+    if format == "markdown":
+        return markup.to_markdown(sections)
+    return latex.to_latex_floats(sections, only) if only else latex.to_latex(sections)
 
 
 def report(
     folders: Folders,
-    out: Path,
+    out: PathLike,
     score: str = "best",
-    against: Path | None = None,
+    against: PathLike | None = None,
     *,
-    metric: str = "score",
-    margin: float | None = None,
     run_ids: Collection[str] | None = None,
+    only: str | None = None,
+    **choices: Any,
 ) -> Path:
     """Write ``out/index.html``, which needs no other file, and PNG and PDF in ``out/figures``.
 
-    An ``out`` that ends in ``.html`` names the page itself. Returns the page's path.
+    An ``out`` that ends in ``.html`` names the page itself. The other arguments are those of
+    `table`. Returns the page's path.
     """
-    measure, figures = Measure(score, metric, margin), _published(against)
-    runs = _load(folders, run_ids)
+    layout.check_part(only, against, more=["curves"])
+    figures = _published(against)
+    boards, searches = Choices(**choices).read(folders, score, run_ids, proper=True)
     # matplotlib takes longer to import than a table takes to make.
     from zobench.results.report.page import write_report
 
-    searches = split_tables([run for run in runs if run.info.role == "trial"])
-    return write_report(_boards(runs, measure), searches, figures, Path(out))
+    return write_report(boards, searches, figures, Path(out), only)
 
 
-def _load(folders: Folders, run_ids: Collection[str] | None) -> list[Run]:
-    runs = load_runs(folders)
-    if run_ids is not None:
-        wanted = set(run_ids)
-        if not (runs := [run for run in runs if run.info.run_id in wanted]):
-            raise UsageError("None of the runs asked for has a result yet. Let one finish first.")
-    return runs
+@dataclass(frozen=True)
+class Choices:
+    metric: str = "score"
+    """Or ``loss``."""
+    margin: float | None = None
+    """How near the best counts as level."""
+    methods: Listed = None
+    """Names, ``name@source`` for one version of a plugin, or ``name@key=value``."""
+    tasks: Listed = None
+    baseline: str | None = None
+    """The method that the others are set against."""
+    rename: Mapping[str, str] | Listed = None
+    """New names for methods, tasks or rows: a mapping, or ``old=New`` texts."""
+    at: str | float | None = None
+    """Read every run here: ``1500`` steps, ``3000forwards`` or ``90s``."""
+    unfinished: bool = False
+    """Also show runs that are in progress or were interrupted."""
+
+    def read(
+        self, folders: Folders, score: str, run_ids: Collection[str] | None, proper: bool
+    ) -> tuple[list[Leaderboard], list[Group]]:
+        """The leaderboards, and the groups of tuning trials."""
+        measure, renamed = Measure(score, self.metric, self.margin), selection.renames(self.rename)
+        at = None if self.at is None else selection.Point.parse(self.at)
+        runs = self._chosen(load_runs(folders, self.unfinished), run_ids)
+        _require_test_loss(runs, measure)
+        boards = leaderboards(runs, measure, View(self.baseline, at, Names(renamed, proper)))
+        _check_renames(renamed, boards, runs)
+        return boards, split_tables([run for run in runs if run.info.role == "trial"])
+
+    def _chosen(self, runs: list[Run], run_ids: Collection[str] | None) -> list[Run]:
+        if run_ids is not None:
+            wanted = set(run_ids)
+            if not (runs := [run for run in runs if run.info.run_id in wanted]):
+                raise UsageError(
+                    "None of the runs asked for has a result yet. Let one finish first."
+                )
+        methods = selection.listed(self.methods)
+        if self.baseline:
+            selection.require_method(runs, self.baseline)
+            is_listed = self.baseline.partition("@")[0] in [m.partition("@")[0] for m in methods]
+            methods += [self.baseline] * bool(methods and not is_listed)
+        return selection.select(runs, methods, self.tasks)
 
 
-def _boards(runs: list[Run], measure: Measure) -> list[Leaderboard]:
+def _require_test_loss(runs: list[Run], measure: Measure) -> None:
     done = [run for run in runs if run.info.role == "run" and run.info.status == "done"]
     if measure.metric == "loss" and done and all(math.isnan(r.result(measure)) for r in done):
         raise UsageError(
             "These results were stored in format 1, which has no test loss. Use --metric score, "
             "or run them again into a new --out."
         )
-    return leaderboards(runs, measure)
 
 
-def _published(path: Path | None) -> Figures | None:
+def _check_renames(renamed: Mapping[str, str], boards: list[Leaderboard], runs: list[Run]) -> None:
+    known = {name for run in runs for name in (run.info.method, run.info.task)}
+    known |= {row.plain_label for board in boards for row in board.rows}
+    for name in renamed.keys() - known:
+        raise unknown("method, task or row for --rename", name, sorted(known))
+    for board in boards:
+        for names in ([row.label for row in board.rows], list(map(board.heading, board.tasks))):
+            if twice := [name for name in names if names.count(name) > 1]:
+                raise UsageError(f"Two rows or tasks would be called {twice[0]!r}. --rename one.")
+
+
+def _published(path: PathLike | None) -> Figures | None:
     return None if path is None else read_published(Path(path))

@@ -56,7 +56,7 @@ class Run:
         if self.broke_down:
             # Any milder stand-in could beat what the run would have scored had it gone on.
             return 0.0 if scale.is_score else math.inf
-        if self.info.status != "done":
+        if self.info.status == "failed":
             return NAN
         return (self.selected if measure.score == "best" else self.last)(scale.column)
 
@@ -75,7 +75,7 @@ class Run:
 def precedence(run: Run) -> tuple[Any, ...]:
     """Of several attempts at one run, the least counts. Scores have no say in it."""
     info = run.info
-    status = {"diverged": 0, "done": 1, "oom": 2}.get(info.status, 3)
+    status = {"diverged": 0, "done": 1, "oom": 2, "unfinished": 3}.get(info.status, 4)
     seconds = np.nan_to_num(run.last("train_seconds"))
     return status, info.disturbed, info.run_id, info.hardware, seconds
 

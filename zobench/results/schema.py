@@ -5,7 +5,7 @@ from typing import Any, Literal
 
 FORMAT_VERSION = 2
 
-Status = Literal["done", "diverged", "oom", "failed"]
+Status = Literal["done", "diverged", "oom", "failed", "unfinished"]
 NAN = float("nan")
 
 

@@ -46,6 +46,10 @@ def run_path(out: Path, run_id: str) -> Path:
     return Path(out) / "runs" / f"{run_id}.parquet"
 
 
+def unfinished_path(out: Path, run_id: str) -> Path:
+    return Path(out) / "unfinished" / f"{run_id}.parquet"
+
+
 def write_run(out: Path, info: RunInfo, curve: Sequence[Evaluation]) -> Path:
     """Store one run, all or nothing. A run that was never evaluated gets one row of NaN."""
     rows = list(curve) or [Evaluation(forwards=NAN, train_seconds=NAN)]
@@ -54,7 +58,8 @@ def write_run(out: Path, info: RunInfo, curve: Sequence[Evaluation]) -> Path:
     columns |= {name: [_encode(name, getattr(row, name)) for row in rows] for name in _CURVE}
     # Setting up zstd or a dictionary for a column takes longer than reading a run's few rows.
     long = [name for name in _INFO if len(str(columns[name][0])) * len(rows) > 2000]
-    table, path = pa.table(columns, schema=SCHEMA), run_path(out, info.run_id)
+    path = (unfinished_path if info.status == "unfinished" else run_path)(out, info.run_id)
+    table = pa.table(columns, schema=SCHEMA)
     return _write(table, path, compression="snappy", use_dictionary=long)
 
 
@@ -66,9 +71,9 @@ def read_run(path: Path) -> tuple[RunInfo, list[Evaluation]]:
     return runs[0].info, runs[0].evaluations()
 
 
-def load_runs(folders: Folders) -> list[Run]:
+def load_runs(folders: Folders, unfinished: bool = False) -> list[Run]:
     """Every run under ``folders``, once each, in an order that does not depend on theirs."""
-    return [run for run, _ in _load(folders, keep_rows=False)]
+    return [run for run, _ in _load(folders, keep_rows=False, unfinished=unfinished)]
 
 
 def load_results(folders: Folders) -> "pd.DataFrame":
@@ -208,7 +213,7 @@ def _parse(text: str, name: str, source: object) -> Any:
     return value
 
 
-def _find(folders: Folders) -> list[Path]:
+def _find(folders: Folders, unfinished: bool) -> list[Path]:
     given = [folders] if isinstance(folders, str | os.PathLike) else list(folders)
     if not given:
         raise UsageError("No results were named. Give the --out folder of a `zobench run`.")
@@ -220,11 +225,14 @@ def _find(folders: Folders) -> list[Path]:
             files.append(path)
             continue
         found = [*path.glob("runs/*.parquet"), *path.glob("*.parquet")]
+        going = list(path.glob("unfinished/*.parquet"))
+        found += going * unfinished
         # Copies made on macOS bring a hidden "._" twin of every file.
         found = sorted((file for file in found if not file.name.startswith(".")), key=str)
         if not found:
             inner = sorted(runs.parent for runs in path.glob("*/runs"))
             hint = f" Did you mean {inner[0]}?" if inner else ""
+            hint += " --unfinished shows the runs in progress." * bool(going)
             raise UsageError(
                 f"{path} holds no results. Give the --out folder of a `zobench run` "
                 f"that has finished at least one run.{hint}"
@@ -237,7 +245,8 @@ def _read_or_skip(path: Path) -> pa.Table | None:
     try:
         return _read(path)
     except DamagedFileError as error:
-        log.warning("Skipped: %s", error)
+        if path.exists():  # an unfinished run's file goes when the run ends
+            log.warning("Skipped: %s", error)
         return None
 
 
@@ -256,8 +265,10 @@ def _split_files(tables: dict[Path, pa.Table]) -> list[tuple[Run, pa.Table]]:
         return []
 
 
-def _load(folders: Folders, keep_rows: bool) -> list[tuple[Run, pa.Table | None]]:
-    files = bundled(_find(folders), _read, _write)
+def _load(
+    folders: Folders, keep_rows: bool, unfinished: bool = False
+) -> list[tuple[Run, pa.Table | None]]:
+    files = bundled(_find(folders, unfinished), _read, _write)
     kept: dict[str, tuple[Run, pa.Table | None]] = {}
     with ThreadPoolExecutor(min(4, max(1, (os.cpu_count() or 1) // 2))) as pool:
         for start in range(0, len(files), _FILES_AT_ONCE):

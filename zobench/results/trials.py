@@ -60,12 +60,13 @@ def ranked(runs: Iterable[Run]) -> dict[tuple[str, str], list[Trial]]:
     trials = [run for run in runs if run.info.role == "trial"]
     searches = group_by(trials, lambda run: (run.info.task, run.info.method))
     return {
-        key: sorted(
-            (Trial(one_per_seed(seeds)) for seeds in group_by(own, lambda r: r.variant).values()),
-            key=Trial.order,
-        )
-        for key, own in sorted(searches.items())
+        key: sorted(trials_among(own), key=Trial.order) for key, own in sorted(searches.items())
     }
+
+
+def trials_among(runs: Iterable[Run]) -> list[Trial]:
+    """One for each setting among runs of one method on one task."""
+    return [Trial(one_per_seed(seeds)) for seeds in group_by(runs, lambda r: r.variant).values()]
 
 
 def edges(trials: list[Trial]) -> dict[str, int]:

@@ -98,6 +98,8 @@ class Suite(BaseModel):
     """The suite's nominal length."""
     evaluations: Count = 10
     """Evaluations after step 0, evenly spaced over the budget."""
+    evaluate_at: Annotated[tuple[Count, ...], BeforeValidator(_listed)] = ()
+    """Steps for further evaluations, which are passed over when the best checkpoint is chosen."""
     select_by: Literal["dev_score", "dev_loss"] = "dev_score"
     """What chooses the best checkpoint and the best tuning trial."""
 
@@ -157,6 +159,10 @@ class Suite(BaseModel):
     """Weight decay, likewise."""
     method: dict[str, dict[str, Any]] = {}
     """`[method.NAME]` hyperparameters, and `[method.NAME.task.TASK]` for one task."""
+    sweep: dict[str, dict[str, list[Any]]] = {}
+    """`[sweep.NAME]` lists of values. `zobench run` runs every combination, on all seeds."""
+    best_of_sweep: bool = False
+    """Tables show only each task's best swept setting on dev, instead of a row for each."""
     task: dict[str, Any] = {}
     """`[task.NAME]` declarations of your own tasks."""
     tuned: Names = ()
@@ -181,6 +187,8 @@ class Suite(BaseModel):
     """Keep the selected weights. Without it, `zobench export` rebuilds them."""
     checkpoint_seconds: float = Field(default=600, ge=0)
     """Time between checkpoints."""
+    track: Literal["tensorboard", "wandb"] | None = None
+    """Also log each evaluation [there](watching.md)."""
     diagnostics: bool = False
     """At each evaluation, measure the momentum against the true gradient."""
 
@@ -204,6 +212,7 @@ class Suite(BaseModel):
         keys = ["evaluations", "select_by", "dtype"]
         if self.dtype in ("float16", "bfloat16"):
             keys += ["rounding"]
+        keys += ["evaluate_at"] if self.evaluate_at else []
         if self.kind != "quadratic":
             keys += ["batch_size", "micro_batch_size", "anchor_size", "sampling", "train_size"]
             keys += ["dev_size", "test_size", "objective", "trainable", "freeze_patterns"]

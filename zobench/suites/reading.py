@@ -138,7 +138,11 @@ def _layers(source: str, extended_by: tuple[str, ...]) -> list[tuple[bool, Table
         raise UsageError(f"{path.name} extends itself. Name another suite in `extends`.")
     layer = _parse(path)
     parent = layer.pop("extends", None)
-    layer = {"name": path.stem, "summary": "", **_nest(layer, f" in {path.name}")}
+    layer = {
+        "name": source if is_builtin else path.stem,
+        "summary": "",
+        **_nest(layer, f" in {path.name}"),
+    }
     map_paths(layer, lambda value: _absolute(value, path.parent), path.parent)
     if parent is None:
         if "kind" not in layer:
@@ -177,7 +181,7 @@ def _nest(settings: Mapping[str, Any], where: str = "") -> Table:
         for name in reversed(names):
             value = {name: value}
         _merge(layer, value)
-    for key in ("method", "task", "grid", "tuning"):
+    for key in ("method", "task", "grid", "sweep", "tuning"):
         tables = layer.get(key, {})
         if not isinstance(tables, dict) or not all(isinstance(t, dict) for t in tables.values()):
             hint = f" To choose {key}s, the key is {key}s." if key in ("method", "task") else ""
@@ -200,6 +204,12 @@ def _apply(merged: Table, layer: Table) -> None:
         for for_task in table.get("task", {}).values():
             for key in [*shared, *layer.get("method", {}).get(method, {})]:
                 for_task.pop(key, None)
+    for method, swept in merged.get("sweep", {}).items():
+        for key in [
+            *layer.keys() & set(SHARED_HYPERPARAMETERS),
+            *layer.get("method", {}).get(method, {}),
+        ]:
+            swept.pop(key, None)
     if "budget" in layer or "steps" in layer:
         merged.pop("limit", None)
     changed = any(
@@ -232,7 +242,9 @@ def _describe(invalid: ValidationError) -> str:
     message = error["msg"].removeprefix("Value error, ")
     if not error["loc"]:
         return message
-    key = ".".join(map(str, error["loc"][: 3 if error["loc"][0] in ("grid", "tuning") else 1]))
+    key = ".".join(
+        map(str, error["loc"][: 3 if error["loc"][0] in ("grid", "sweep", "tuning") else 1])
+    )
     if error["loc"][0] == "tuning":
         return f"[{key}] is not as `zobench tune` writes it ({message}). Remove it, or tune again."
     if error["type"] == "missing":

@@ -11,7 +11,7 @@ from zobench.estimators.base import state_bytes
 from zobench.executors.context import Context
 from zobench.registry import describe
 from zobench.results.schema import RunInfo, Status
-from zobench.results.store import write_run
+from zobench.results.store import unfinished_path, write_run
 from zobench.results.tables.remarks import LEAST_UPDATE_SHARE
 from zobench.tensor_files import write_tree
 from zobench.training import machine
@@ -82,6 +82,7 @@ class RunJob:
             _summarise(info, loop)
             self._write_replay(info, loop)
         write_run(self.folder.root, info, loop.record.curve if loop else [])
+        unfinished_path(self.folder.root, info.run_id).unlink(missing_ok=True)
         if info.status != "failed":
             self.folder.checkpoint(info.run_id).unlink(missing_ok=True)
         return info

@@ -4,7 +4,7 @@ import math
 import time
 
 from zobench.errors import DamagedFileError, NonFiniteLossError
-from zobench.executors.context import Context, Interrupted
+from zobench.executors.context import Context, Interrupted, News
 from zobench.results.schema import NAN, Evaluation
 from zobench.tensor_files import checksum, write_tree
 from zobench.training.batches import AdaptiveBatchSize
@@ -13,6 +13,7 @@ from zobench.training.diagnostics import momentum_alignment
 from zobench.training.folder import OutputFolder
 from zobench.training.ledger import Budget
 from zobench.training.machine import OtherLoad, PeakMemory
+from zobench.training.monitor import Monitor, describe_latest
 from zobench.training.run_spec import RunSpec
 from zobench.training.trainer import Trainer
 
@@ -31,6 +32,7 @@ class TrainingLoop:
         self._budget = Budget(spec.info.budget, spec.info.limit, batch_size)
         self._eval_batch = AdaptiveBatchSize(self._suite.eval_batch_size)
         self._checkpoint = folder.checkpoint(spec.info.run_id)
+        self._monitor = Monitor(spec.info, folder, self._suite.track)
 
     def run(self) -> None:
         """Train until the budget is spent. Whatever is raised, `record` has the curve so far."""
@@ -54,6 +56,7 @@ class TrainingLoop:
             raise
         finally:
             self._read_meters()
+            self._monitor.close()
 
     def _train(self) -> None:
         trainer, record, budget = self.trainer, self.record, self._budget
@@ -62,6 +65,7 @@ class TrainingLoop:
         while budget.allows(trainer.ledger, *trainer.expected_cost()):
             if self._context.should_stop():
                 self._save()
+                self._monitor.snapshot(record.curve)
                 raise Interrupted
             record.loss_sum += trainer.step()
             spent = budget.spent(trainer.ledger)
@@ -72,11 +76,13 @@ class TrainingLoop:
             ):
                 record.next_evaluation = int(spent * count / budget.limit + 1e-9) + 1
                 self._evaluate()
+            elif trainer.ledger.steps in self._suite.evaluate_at:
+                self._evaluate()
             now = time.monotonic()
             if now - self._saved_at >= self._suite.checkpoint_seconds:
                 self._save()
             if now - reported_at >= _REPORT_SECONDS:
-                self._context.report(spent / budget.limit)
+                self._context.report(News(spent / budget.limit, describe_latest(record.curve)))
                 reported_at = now
 
     def _costs(self) -> Evaluation:
@@ -101,8 +107,12 @@ class TrainingLoop:
         # Step 0 stands only until there is a trained checkpoint, as in the published protocol.
         if best is None or best.step == 0 or self._is_better(row, best):
             self._select(row)
+        self._monitor.evaluated(record.curve)
 
     def _is_better(self, row: Evaluation, best: Evaluation) -> bool:
+        extra = self._suite.evaluate_at
+        if row.step in extra or best.step in extra:  # these stand only for want of another
+            return best.step in extra
         if self._suite.select_by == "dev_loss" or math.isnan(row.dev_score):
             return row.dev_loss < best.dev_loss
         return row.dev_score > best.dev_score

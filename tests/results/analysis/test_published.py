@@ -1,9 +1,10 @@
 import pytest
 
-from tests.results.factories import cells, write_scores
+from tests.results.factories import cells, curve, info, write_scores
 from zobench.errors import UsageError
 from zobench.results.analysis.published import read_published
 from zobench.results.api import table
+from zobench.results.store import write_run
 
 HEADER = "model,task,method,steps,metric,mean,std\n"
 ROBERTA = {"model": "FacebookAI/roberta-large", "limit": 10000}
@@ -18,8 +19,8 @@ def paper(pytestconfig):
 def test_matching_figures_are_labelled_and_credited(tmp_path, paper, model):
     write_scores(tmp_path, "conmezo", [0.9, 0.92], **ROBERTA | {"model": model})
     text = " ".join(table(tmp_path, against=paper).split())
-    assert "| conmezo | main | 91.0 ± 1.4 | 93.5 ± 0.7 |" in text
-    assert "| mezo | main | not run | 92.8 ± 0.6 |" in text
+    assert "| conmezo | main, 10,000 steps | 91.0 ± 1.4 | 93.5 ± 0.7 |" in text
+    assert "| mezo | main, 10,000 steps | not run | 92.8 ± 0.6 |" in text
     assert "Behric" in text and "adamw" not in text  # The paper gives no steps for AdamW.
     assert cells(tmp_path, against=paper)["mezo (published, main)", "sst2"]["mean"] == 0.928
 
@@ -32,12 +33,58 @@ def test_matching_figures_are_labelled_and_credited(tmp_path, paper, model):
         {"budget": "forwards"},
         {"task": "cb"},
         {"metric": "f1"},
+        {"config": {"trainable": "lora"}},
     ],
 )
 def test_nothing_is_shown_unless_everything_matches(tmp_path, paper, other):
     write_scores(tmp_path, "mezo", [0.9], **ROBERTA | other)
     text = table(tmp_path, against=paper)
     assert "None is shown" in text and "92.8" not in text
+
+
+def prose(out, against="paper"):
+    return " ".join(table(out, against=against, only="published").split())
+
+
+def test_a_point_on_a_curve_meets_our_score_at_that_step_of_a_longer_run(tmp_path):
+    config = {"config": {"evaluate_at": [1500]}, "limit": 20000}
+    steps = [0, 1000, 1500, 3000, 10000, 20000]
+    rows = curve([0.5, 0.85, 0.88, 0.7, 0.8, 0.99], steps)
+    write_run(tmp_path, info(**ROBERTA | config), rows)
+    text = prose(tmp_path)
+    assert "| mezo | curve, at step 1,500 | 88.0 | 87.8 ± 0.4 |" in text
+    assert "| mezo | curve, at step 3,000 | 70.0 | 91.4 ± 0.5 |" in text and "6,000" not in text
+    # The best on dev in the first 10,000 steps, as a run of that length would have chosen.
+    assert "| mezo | main, 10,000 steps | 85.0 | 92.8 ± 0.6 |" in text
+
+
+def test_each_warm_up_meets_its_own_experiment_also_in_a_plain_copy(tmp_path, paper):
+    plain = tmp_path / "copy.csv"
+    plain.write_text("\n".join(line.rsplit(",", 2)[0] for line in paper.read_text().splitlines()))
+    write_scores(tmp_path, "conmezo", [0.9], hyperparameters={"warmup_steps": 1000}, **ROBERTA)
+    for against in ("paper", plain):
+        text = prose(tmp_path, against)
+        assert "| conmezo | no-warmup, 10,000 steps | not run | 93.0 |" in text and "Behric" in text
+        assert "no-warmup needs warmup_steps=0" in text
+    write_scores(tmp_path, "conmezo", [0.8], hyperparameters={"warmup_steps": 0}, **ROBERTA)
+    assert "| conmezo (warmup_steps=0) | no-warmup, 10,000 steps | 80.0 | 93.0 |" in prose(tmp_path)
+    assert "(warmup_steps=0) | main" not in prose(tmp_path)
+
+
+@pytest.mark.parametrize(
+    ("steps", "rank", "ours"), [(9000, 2, "90.0"), (9000, 4, "not run"), (300, 2, "")]
+)
+def test_wall_clock_figures_need_the_papers_length_and_ranks(tmp_path, steps, rank, ours):
+    fields = {"budget": "wallclock", "config": {"steps": 10000}, "hyperparameters": {"rank": rank}}
+    write_run(tmp_path, info("lozo", **ROBERTA | fields), curve([0.5, 0.9], [0, steps]))
+    expected = f"| lozo | vs-lozo-wallclock | {ours} | 92.3 |" if ours else "None is shown"
+    assert expected in prose(tmp_path)
+
+
+def test_costs_stand_beside_published_costs_with_our_hardware_named(tmp_path):
+    write_scores(tmp_path, "adamw", [0.9], peak_memory_bytes=2**33, **ROBERTA | {"limit": 100})
+    assert "| adamw | h100, peak MiB | 8,192 | 15,820 |" in prose(tmp_path)
+    assert "Ours are from one CPU" in prose(tmp_path)
 
 
 def test_other_figures_are_not_credited_to_the_paper(tmp_path, paper):

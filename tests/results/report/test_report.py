@@ -1,4 +1,5 @@
 import base64
+import itertools
 import math
 import re
 
@@ -12,6 +13,7 @@ from zobench.results.api import report
 from zobench.results.measure import Measure
 from zobench.results.report.canvas import house_style
 from zobench.results.report.charts import leaderboard_charts, performance_profile
+from zobench.results.report.interactive import library
 from zobench.results.report.palette import Palette
 from zobench.results.report.tuning_charts import tuning_charts
 from zobench.results.store import load_runs, write_run
@@ -29,13 +31,14 @@ def test_the_page_stands_alone_and_names_stay_text(tmp_path):
     write_scores(tmp_path, "mezo", [0.6, 0.7], "../$t$", command="zobench run --methods 'a<b'")
     write_scores(tmp_path, NAME, [0.8, "diverged"], "../$t$", note=NAME, command=NAME)
     page = report([tmp_path], tmp_path / "report").read_text("utf-8")
-    assert "<script" not in page and "_&lt;script&gt;$" in page
+    page = page.replace(library(), "")
+    assert "<script>$" not in page and "_&lt;script&gt;$" in page
     assert "zobench run --methods &#x27;a&lt;b&#x27;" in page
     sources = re.findall(r'(?:src|href)="([^"]*)"', page)
     embedded = {base64.b64decode(s.removeprefix("data:image/png;base64,")) for s in sources}
     figures = tmp_path / "report" / "figures"
     assert embedded == {path.read_bytes() for path in figures.glob("*.png")}
-    for name in ("leaderboard", "curves-t", "profile", "time-and-memory"):
+    for name in ("leaderboard", "curves-t", "loss-t", "profile", "time-and-memory"):
         pdf = (figures / f"{name}.pdf").read_bytes()
         assert pdf.startswith(b"%PDF") and b"CreationDate" not in pdf and b"/Type3" not in pdf
         assert (figures / f"{name}.png").stat().st_size < 100_000
@@ -95,3 +98,32 @@ def test_a_method_keeps_its_colour_and_plugins_differ():
     assert palette.style("lozo") == Palette(["lozo"]).style("lozo")
     assert palette.style("lozo", 1)["color"] == palette.style("lozo")["color"]
     assert palette.style("lozo", 1)["marker"] != palette.style("lozo")["marker"]
+
+
+def test_first_order_rows_leave_the_scale_to_the_others_and_a_users_method_stands_out(tmp_path):
+    for method, score in (("mezo", 0.55), ("mine", 0.6), ("adamw", 0.99)):
+        write_scores(tmp_path, method, [score], first_order=method == "adamw")
+    with house_style():
+        charts = charts_of(tmp_path)
+    figure = charts["curves-sst2"].figure
+    assert (
+        figure.axes[0].get_ylim()[1] < 65
+        and charts["leaderboard"].figure.axes[0].get_xlim()[1] < 65
+    )
+    weights = {text.get_text(): text.get_fontweight() for text in figure.legends[0].get_texts()}
+    assert weights == {
+        "mine": "bold",
+        "mezo": "normal",
+        "adamw (first-order, ends at 99)": "normal",
+    }
+    assert [text.get_text() for text in figure.axes[0].texts] == ["mezo, at its end"]
+
+
+def test_a_sweep_is_drawn_as_a_map_of_test_scores(tmp_path):
+    for theta, beta in itertools.product((1.2, 1.4), (0.8, 0.9)):
+        write_scores(
+            tmp_path, "conmezo", [theta * beta / 2], hyperparameters={"theta": theta, "beta": beta}
+        )
+    with house_style():
+        (axes,) = charts_of(tmp_path)["grid-sst2-conmezo"].figure.axes
+    assert [text.get_text() for text in axes.texts] == ["48.0", "56.0", "54.0", "63.0"]

@@ -14,8 +14,8 @@ from tests.results.factories import cells, curve, info, write_scores
 from zobench.errors import UsageError
 from zobench.results.api import FORMATS, table
 from zobench.results.store import write_run
-from zobench.results.tables.layout import Section, Table
 from zobench.results.tables.markup import to_markdown
+from zobench.results.tables.model import Section, Table
 
 NAMES = ["=1+1", "@x", "-y", "[a](b)", "*<b>|_i_", r"\input{x}$%&#^~", "é θ 模型 ą", "a\n\x1b[0mb"]
 
@@ -110,7 +110,7 @@ def test_any_mix_of_outcomes_prints_in_every_format(tmp_path_factory, runs, metr
         write_run(out, run, curve(values, objective=metric == "objective"))
     for format in FORMATS:
         text = table(out, format)
-        assert runs[0][0] in text and not re.search(r"\b(nan|inf)\b", text, re.IGNORECASE)
+        assert runs[0][0] in text.lower() and not re.search(r"\b(nan|inf)\b", text, re.IGNORECASE)
 
 
 def test_unknown_options_suggest_the_nearest(tmp_path):
@@ -118,3 +118,22 @@ def test_unknown_options_suggest_the_nearest(tmp_path):
         table(tmp_path, "latx")
     with pytest.raises(UsageError, match="Did you mean 'final'"):
         table(tmp_path, score="finale")
+
+
+@pytest.mark.skipif(not shutil.which("pdflatex"), reason="needs pdflatex")
+def test_each_part_is_a_float_that_fits_a_paper_of_two_columns(awkward, wide, tmp_path):
+    floats = [table(wide, "latex", only="leaderboard", baseline="conmezo")]
+    floats += [table(wide, "latex", only=part) for part in ("differences", "intervals", "reach")]
+    floats.append(table(awkward, "latex", only="leaderboard"))
+    assert (
+        floats[0].count(r"\begin{table}") == 1 and r"\label{tab:zobench-leaderboard}" in floats[0]
+    )
+    assert all(name in floats[0] for name in ("MeZO+Momentum", "SST-2", "ReCoRD", "vs ConMeZO"))
+    (tmp_path / "page.tex").write_text(
+        "\\documentclass[twocolumn]{article}\\usepackage{booktabs}\\begin{document}\n"
+        f"Text. {''.join(floats)}\\end{{document}}",
+        "ascii",
+    )
+    command = ["pdflatex", "-halt-on-error", "-interaction=nonstopmode", "page.tex"]
+    result = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True)
+    assert result.returncode == 0 and "Overfull \\hbox" not in result.stdout, result.stdout[-2000:]

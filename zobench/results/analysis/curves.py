@@ -1,4 +1,4 @@
-"""What it costs each method's mean learning curve to reach MeZO's final result."""
+"""What it costs each method's mean learning curve to reach the baseline's final result."""
 
 import math
 from collections.abc import Sequence
@@ -9,6 +9,7 @@ import numpy as np
 
 from zobench.results.analysis.leaderboard import Cell, Leaderboard
 from zobench.results.analysis.stats import LEVEL
+from zobench.results.measure import Scale
 from zobench.results.run import BUDGET_COLUMNS, Run
 from zobench.results.schema import NAN
 
@@ -21,7 +22,7 @@ Interval = tuple[float, float]
 
 @dataclass(frozen=True)
 class Reach:
-    """A row's cost on each axis, and MeZO's cost divided by it. Or why there is none."""
+    """A row's cost on each axis, and the baseline's cost divided by it. Or why there is none."""
 
     outcome: str
     costs: dict[str, float] = field(default_factory=dict)
@@ -33,7 +34,7 @@ class Reach:
 
 @dataclass(frozen=True)
 class CostToReach:
-    """What each row needs to reach MeZO's final mean on one task."""
+    """What each row needs to reach the baseline's final mean on one task."""
 
     column: str
     target: float = NAN
@@ -41,22 +42,23 @@ class CostToReach:
     no_target_because: str = ""
 
 
-def curve_column(board: Leaderboard, task: str) -> str:
+def curve_column(board: Leaderboard, task: str, scale: Scale) -> str:
     """Test figures where every evaluation has one, otherwise dev figures."""
     runs = [run for run in board.runs if run.info.task == task and run.info.status == "done"]
-    whole = all(np.isfinite(run.curve[board.scale.column]).all() for run in runs)
-    return board.scale.column if whole else board.scale.dev_column
+    whole = all(np.isfinite(run.curve[scale.column]).all() for run in runs)
+    return scale.column if whole else scale.dev_column
 
 
 def cost_to_reach(board: Leaderboard, task: str) -> CostToReach:
-    column = curve_column(board, task)
+    column = curve_column(board, task, board.scale)
     baseline = board.reference.cells.get(task) if board.reference else None
+    name = board.reference.label if board.reference else "the baseline"
     if baseline is not None and baseline.broke_down:
-        return CostToReach(column, no_target_because="a MeZO run diverged or ran out of memory")
+        return CostToReach(column, no_target_because=f"a {name} run diverged or ran out of memory")
     finished = _evaluated(baseline) if baseline else []
     target = fmean(run.last(column) for run in finished) if finished else NAN
     if not math.isfinite(target):
-        return CostToReach(column, no_target_because="MeZO has no result")
+        return CostToReach(column, no_target_because=f"{name} has no result")
 
     # One resampling of the seeds for all rows, which keeps the pairing.
     seeds = sorted({run.info.seed for run in board.runs if run.info.task == task})
@@ -65,7 +67,9 @@ def cost_to_reach(board: Leaderboard, task: str) -> CostToReach:
     reference = _MeanCurve(finished, column, sign, weights)
     targets = reference.means[:, -1]
     if reference.crossings(targets)[0] == 0:
-        return CostToReach(column, target, no_target_because="MeZO ended no better than it started")
+        return CostToReach(
+            column, target, no_target_because=f"{name} ended no better than it started"
+        )
     # Scores level off: against MeZO's whole run, even MeZO would show a speed-up over MeZO.
     whole_run = np.full(len(targets), reference.means.shape[1] - 1)
     own = whole_run if board.is_objective else reference.crossings(targets)
@@ -76,7 +80,7 @@ def cost_to_reach(board: Leaderboard, task: str) -> CostToReach:
         if cell is None:
             rows[row.label] = Reach("missing")
         elif cell.broke_down or not (runs := _evaluated(cell)):
-            rows[row.label] = Reach("/".join(cell.unfinished) or "missing")
+            rows[row.label] = Reach("/".join(cell.not_done) or "missing")
         else:
             curve = _MeanCurve(runs, column, sign, weights)
             crossings = own if cell is baseline else curve.crossings(targets)
@@ -96,14 +100,13 @@ class _MeanCurve:
     ) -> None:
         self.runs = runs
         length = max(len(run.curve["step"]) for run in runs)
-        lined_up = [(run.curve, _rows_for(run, length)) for run in runs]
-        values = sign * np.array([curve[column][rows] for curve, rows in lined_up])
+        values = sign * lined_up(runs, column, length)
         counts = np.array([weights[run.info.seed] for run in runs]).T
         with np.errstate(invalid="ignore"):
             self.means = counts @ values / counts.sum(axis=1, keepdims=True)
         self.costs = {}
         for axis, name in AXES.items():
-            spent = np.array([curve[name][rows] for curve, rows in lined_up], float)
+            spent = lined_up(runs, name, length)
             self.costs[axis] = np.array([*map(median_low, spent.T), math.inf])
 
     def crossings(self, targets: np.ndarray) -> np.ndarray:
@@ -113,13 +116,18 @@ class _MeanCurve:
         return np.where(reached.any(axis=1), reached.argmax(axis=1), reached.shape[1])
 
 
+def lined_up(runs: Sequence[Run], column: str, length: int) -> np.ndarray:
+    """Seeds by evaluations."""
+    return np.array([run.curve[column][_rows_for(run, length)] for run in runs], float)
+
+
 def _rows_for(run: Run, length: int) -> np.ndarray:
     """A long step can pass several evaluation points. The evaluation after it stands for all."""
     spent = run.curve[BUDGET_COLUMNS[run.info.budget]]
-    if len(spent) == length:
+    if len(spent) >= length:
         return np.arange(length)
-    due = np.linspace(0, run.info.limit * (1 - 1e-9), length)
-    return np.minimum(np.searchsorted(spent, due), len(spent) - 1)
+    due = np.linspace(0, spent[-1], length)
+    return np.searchsorted(spent, due)
 
 
 def _reach(curve: _MeanCurve, at: np.ndarray, reference: _MeanCurve, own: np.ndarray) -> Reach:

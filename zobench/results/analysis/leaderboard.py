@@ -3,14 +3,16 @@
 import math
 from collections import Counter
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from statistics import fmean
 
 from zobench.results.analysis.grouping import Group, split_rows, split_tables
+from zobench.results.analysis.selection import Point, best_of_sweeps, matches, read_at
 from zobench.results.analysis.stats import Estimate, estimate, paired_difference, shared_seeds
 from zobench.results.analysis.verdicts import Verdict, judge
 from zobench.results.measure import Measure, Scale
+from zobench.results.names import Names
 from zobench.results.run import Run, group_by
 from zobench.results.schema import NAN
 
@@ -43,13 +45,19 @@ class Cell:
         return raw.within(0.0, math.inf) if least >= 0 else raw
 
     @property
-    def unfinished(self) -> dict[str, int]:
+    def not_done(self) -> dict[str, int]:
         statuses = Counter(run.info.status for run in self.runs if run.info.status != "done")
         return dict(sorted(statuses.items()))
 
     @property
     def broke_down(self) -> bool:
         return any(run.broke_down for run in self.runs)
+
+    @property
+    def settled_seeds(self) -> list[int]:
+        """Those with a result on every task that will not change."""
+        going = {run.info.seed for run in self.runs if run.info.status == "unfinished"}
+        return [seed for seed in shared_seeds(self.values) if seed not in going]
 
     @property
     def finished(self) -> list[Run]:
@@ -61,6 +69,8 @@ class Row:
     label: str
     method: str
     cells: dict[str, Cell]
+    plain_label: str = ""
+    """Before any renaming."""
     average: Cell | None = None
     """None unless the row has a result on every task of a table of scores."""
 
@@ -112,8 +122,25 @@ def cost(runs: Iterable[Run]) -> Cost:
     return Cost(steps, forwards, seconds, 1000 * seconds / steps, peak, state)
 
 
+@dataclass(frozen=True)
+class View:
+    """How a reader asked to see the results."""
+
+    baseline: str | None = None
+    """The method that the others are set against. MeZO, without a column for it, if None."""
+    at: Point | None = None
+    names: Names = field(default_factory=Names)
+
+
 class Leaderboard:
-    def __init__(self, group: Group, measure: Measure) -> None:
+    def __init__(self, group: Group, measure: Measure, view: View | None = None) -> None:
+        self.view = view = view or View()
+        runs, self.swept = best_of_sweeps(group.runs)
+        self.whole_runs = runs
+        """Not cut at ``view.at``."""
+        if view.at:
+            runs, measure = [read_at(run, view.at) for run in runs], replace(measure, score="best")
+        group = replace(group, runs=runs)
         self.group, self.measure = group, measure
         self.scale = measure.scale(group.is_objective)
         self.margin = self.scale.default_margin if measure.margin is None else measure.margin
@@ -128,7 +155,8 @@ class Leaderboard:
         # With a limit of 0 no method took a step: its row would repeat the zero-shot row.
         trained = any(info.limit > 0 for info in group.tasks.values())
         self.rows = sorted(rows, key=self._place) if trained else []
-        self.reference = next((row for row in self.rows if row.method == REFERENCE), None)
+        baseline = view.baseline or REFERENCE
+        self.reference = next((r for r in self.rows if matches(r.runs[0], baseline)), None)
         for column in self.columns:
             self._compare(column)
 
@@ -139,6 +167,11 @@ class Leaderboard:
         counts = {task: len({run.info.seed for run in runs}) for task, runs in tried.items()}
         return {None: max(counts.values())} | dict(counts.items())
 
+    def heading(self, column: str | None, capital: bool = False) -> str:
+        if column is None:
+            return "Average" if capital else "average"
+        return self.view.names.task(column)
+
     def _row(self, label: str, by_task: dict[str, list[Run]]) -> Row:
         cells = {
             task: Cell(
@@ -146,7 +179,8 @@ class Leaderboard:
             )
             for task, runs in by_task.items()
         }
-        return self._with_average(Row(label, next(iter(by_task.values()))[0].info.method, cells))
+        method = next(iter(by_task.values()))[0].info.method
+        return self._with_average(Row(self.view.names.row(label, method), method, cells, label))
 
     def _with_average(self, row: Row) -> Row:
         values = [cell.values[0] for cell in row.cells.values()]
@@ -187,7 +221,7 @@ class Leaderboard:
             if baseline is not None and cell is not baseline:
                 gap = paired_difference(cell.values, baseline.values)
                 cell.difference = gap.within(-1.0, 1.0) if self.scale.is_score else gap
-            if not row.first_order and shared_seeds(cell.values):
+            if not row.first_order and cell.settled_seeds:
                 rivals.append(cell)
         self._judge(rivals, self.tasks if column is None else [column])
 
@@ -199,7 +233,7 @@ class Leaderboard:
         merits = [
             {
                 seed: fmean(map(self._merit, (task[seed] for task in cell.values), worst))
-                for seed in shared_seeds(cell.values)
+                for seed in cell.settled_seeds
             }
             for cell in rivals
         ]
@@ -232,9 +266,11 @@ class Leaderboard:
         return 1 / rows if rows and self.scale.is_score else 0.0
 
 
-def leaderboards(runs: Sequence[Run], measure: Measure) -> list[Leaderboard]:
+def leaderboards(
+    runs: Sequence[Run], measure: Measure, view: View | None = None
+) -> list[Leaderboard]:
     entered = [run for run in runs if run.info.role == "run"]
-    return [Leaderboard(group, measure) for group in split_tables(entered)]
+    return [Leaderboard(group, measure, view) for group in split_tables(entered)]
 
 
 def undecided_cells(runs: Sequence[Run], measure: Measure) -> set[tuple[str, str]]:
@@ -247,7 +283,7 @@ def undecided_cells(runs: Sequence[Run], measure: Measure) -> set[tuple[str, str
             open_ = [
                 method
                 for method, cell in cells.items()
-                if cell.verdict == "undecided" and cell.finished and "failed" not in cell.unfinished
+                if cell.verdict == "undecided" and cell.finished and "failed" not in cell.not_done
             ]
             if open_:
                 open_ += [method for method, cell in cells.items() if cell.verdict == "best"]

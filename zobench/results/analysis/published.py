@@ -1,32 +1,30 @@
-"""Published figures from a CSV file, and which of them may stand beside ours."""
+"""Published figures from a CSV file."""
 
 import csv
-import hashlib
 import io
 import math
 import re
 import unicodedata
-from dataclasses import astuple, dataclass
+from dataclasses import astuple, dataclass, replace
 from pathlib import Path
 
 from zobench.errors import UsageError
 from zobench.results import wording
-from zobench.results.analysis.grouping import Group
 from zobench.results.schema import NAN
 from zobench.tasks.text import read_text
 
 REQUIRED = ("model", "task", "method", "steps", "metric", "mean")
 _BLANKS = {"", "na", "n/a", "#n/a", "nan", "null", "none", "-", "–", "—"}
 _SCORES = ("accuracy", "f1")
-# A file's name proves nothing, so the paper is credited only for these very figures.
-_CREDITS = {
-    "445346c57acfa620": "the ConMeZO paper (Behric, Zhang, Li and Thekumparampil, AISTATS 2026)"
-}
+_COSTS = ("seconds_per_step", "peak_mib")
+_READINGS = ("best", "at-step", "wallclock")
+PAPER = Path(__file__).parents[1] / "conmezo-paper.csv"
+_PAPER_CREDIT = "the ConMeZO paper (Behric, Zhang, Li and Thekumparampil, AISTATS 2026)"
 
 
 @dataclass(frozen=True)
 class Figure:
-    """One published score, as a fraction."""
+    """One published score, as a fraction, or cost."""
 
     experiment: str
     model: str
@@ -37,6 +35,18 @@ class Figure:
     seeds: float
     mean: float
     std: float
+    reading: str = "best"
+    """Best on dev in ``steps`` steps, the score ``at-step``, or best under equal ``wallclock``."""
+    requires: str = ""
+    """What defines the experiment, as in ``warmup_steps=0 rank=1|2``."""
+
+    @property
+    def is_score(self) -> bool:
+        return self.metric in _SCORES
+
+    @property
+    def place(self) -> tuple[object, ...]:
+        return (*astuple(self)[:5], repr(self.steps))
 
 
 @dataclass(frozen=True)
@@ -44,44 +54,37 @@ class Figures:
     figures: list[Figure]
     credit: str
 
-    def matching(self, group: Group) -> list[Figure]:
-        """The figures for the same model, task, metric and number of steps."""
-        if group.info.budget != "steps":
-            return []
-        return [f for f in self._same_problem(group) if f.steps == group.tasks[f.task].limit]
-
-    def why_none_match(self, group: Group) -> str:
-        if not (near := self._same_problem(group)):
-            return f"there is no figure for {group.info.model} on these tasks"
-        steps = sorted({int(figure.steps) for figure in near if math.isfinite(figure.steps)})
-        if not steps:
-            return "the figures for this model and these tasks give no number of steps"
-        return f"these figures need --budget steps and a --limit of {' or '.join(map(str, steps))}"
-
-    def _same_problem(self, group: Group) -> list[Figure]:
-        # A model that was loaded from a folder is known by the folder's name alone.
-        model = group.info.model.lower()
-        return [
-            figure
-            for figure in self.figures
-            if model in (figure.model.lower(), figure.model.lower().rpartition("/")[2])
-            and figure.task in group.tasks
-            and figure.metric == group.tasks[figure.task].metric
-        ]
-
 
 def read_published(path: Path) -> Figures:
-    """Read accuracy and F1 figures, given in percent. Rows of other metrics are passed over."""
+    """``paper`` stands for the ConMeZO paper's figures."""
+    papers, _ = _read(PAPER)
+    if str(path) == "paper" and not path.is_file():
+        return Figures(list(papers.values()), _PAPER_CREDIT)
     if not path.is_file():
-        raise UsageError(f"--against {path}: no such file. Give a CSV file of published figures.")
+        raise UsageError(f"--against {path}: no such file. Give a CSV file of figures, or `paper`.")
+    figures, credit = _read(path)
+    known = [(figure, papers[place]) for place, figure in figures.items() if place in papers]
+    # A file's name proves nothing, so the paper is credited only for its very figures.
+    if sum(ours.mean == theirs.mean for ours, theirs in known) == len(figures):
+        credit = credit or _PAPER_CREDIT
+    # A copy of them that does not say what each experiment is still means the same experiments.
+    figures |= {
+        ours.place: replace(ours, reading=theirs.reading, requires=theirs.requires)
+        for ours, theirs in known
+        if not ours.requires and ours.reading == "best"
+    }
+    return Figures(list(figures.values()), credit or path.name)
+
+
+def _read(path: Path) -> tuple[dict[tuple[object, ...], Figure], str]:
+    """Scores, given in percent, and costs. Rows of other metrics are passed over."""
     figures: dict[tuple[object, ...], Figure] = {}
     sources = []
     for line, record in _records(read_text(path), path):
-        if record["metric"].lower() not in _SCORES:
+        if record["metric"].lower() not in _SCORES + _COSTS:
             continue
         figure = _figure(record, f"{path}, line {line}")
-        earlier = figures.setdefault((*astuple(figure)[:5], repr(figure.steps)), figure)
-        if earlier.mean != figure.mean:
+        if figures.setdefault(figure.place, figure).mean != figure.mean:
             raise UsageError(
                 f"{path}, line {line}: a second, different figure for {figure.method} on "
                 f"{figure.task}. Tell them apart in an 'experiment' column."
@@ -89,11 +92,9 @@ def read_published(path: Path) -> Figures:
         sources.append(record.get("source", ""))
     if not figures:
         raise UsageError(f"{path} has no row whose metric is accuracy or f1.")
-    if max(figure.mean for figure in figures.values()) <= 0.01:
+    if max((each.mean for each in figures.values() if each.is_score), default=1) <= 0.01:
         raise UsageError(f"{path}: no mean is above 1. Give scores in percent: 92.8, not 0.928.")
-    digest = hashlib.sha256(repr(sorted(map(repr, figures.values()))).encode()).hexdigest()
-    named = wording.some(filter(None, sources), separator="; ")
-    return Figures(list(figures.values()), named or _CREDITS.get(digest[:16], path.name))
+    return figures, wording.some(filter(None, sources), separator="; ")
 
 
 def _records(text: str, path: Path) -> list[tuple[int, dict[str, str]]]:
@@ -139,11 +140,16 @@ def _figure(record: dict[str, str], place: str) -> Figure:
     experiment = record.get("experiment", "")
     names = (record[name].lower() for name in ("method", "metric"))
     counts = (_count(record.get(name, ""), name, place) for name in ("steps", "seeds"))
-    scores = (_percent(record.get(name, ""), name, place) for name in ("mean", "std"))
+    read = _percent if record["metric"].lower() in _SCORES else _cost
+    scores = (read(record.get(name, ""), name, place) for name in ("mean", "std"))
     (method, metric), (steps, seeds), (mean, std) = names, counts, scores
-    return Figure(
-        experiment, record["model"], record["task"], method, metric, steps, seeds, mean, std
-    )
+    reading, requires = record.get("reading", "").lower() or "best", record.get("requires", "")
+    if reading not in _READINGS:
+        raise UsageError(f"{place}: reading is {reading!r}. Write one of {', '.join(_READINGS)}.")
+    if not all("=" in condition for condition in requires.split()):
+        raise UsageError(f"{place}: requires is {requires!r}. Write it like: lr=1e-6 rank=1|2")
+    problem = (experiment, record["model"], record["task"], method, metric)
+    return Figure(*problem, steps, seeds, mean, std, reading, requires)
 
 
 def _count(text: str, name: str, place: str) -> float:
@@ -165,6 +171,15 @@ def _percent(text: str, name: str, place: str) -> float:
     if not 0 <= value <= 100:
         raise UsageError(f"{place}: {name} is {text!r}. Write a percentage, such as 92.8.")
     return value / 100
+
+
+def _cost(text: str, name: str, place: str) -> float:
+    if text.lower() in _BLANKS:
+        return NAN
+    # Seconds have decimals and MiB have thousands, so 2,178 could be either.
+    if re.fullmatch(r"[1-9]\d{0,2},\d{3}", text) or not 0 <= _number(text) < math.inf:
+        raise UsageError(f"{place}: {name} is {text!r}. Write a plain number: 0.193, or 2178.")
+    return _number(text)
 
 
 def _number(text: str) -> float:

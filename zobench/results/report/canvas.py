@@ -90,7 +90,32 @@ def legend(figure: Figure, styles: Mapping[str, dict[str, Any]]) -> None:
     lines = math.ceil(len(labels) / columns) * max(label.count("\n") + 1 for label in labels)
     figure.set_figheight(figure.get_figheight() + 0.17 * lines + 0.1)
     handles = [Line2D([], [], **style) for style in styles.values()]
-    figure.legend(handles, labels, loc="outside lower center", ncols=columns, handlelength=2.6)
+    drawn = figure.legend(
+        handles, labels, loc="outside lower center", ncols=columns, handlelength=2.6
+    )
+    for text, style in zip(drawn.get_texts(), styles.values(), strict=True):
+        text.set_fontweight("bold" if "zorder" in style else "normal")  # as its line stands out
+
+
+def reference_line(axes: Axes, which: Literal["x", "y"], value: float, label: str) -> None:
+    (axes.axvline if which == "x" else axes.axhline)(
+        value, color="#777", linestyle="--", linewidth=0.8
+    )
+    text: dict[str, Any] = {
+        "size": 6.5,
+        "color": "#555",
+        "textcoords": "offset points",
+        "zorder": 6,
+    }
+    text["bbox"] = {"facecolor": "white", "edgecolor": "none", "pad": 0.5, "alpha": 0.75}
+    if which == "x":
+        axes.annotate(
+            label, (value, 0), (2, 2), xycoords=axes.get_xaxis_transform(), rotation=90, **text
+        )
+    else:
+        axes.annotate(
+            name(label, 40), (0, value), (2, 2), xycoords=axes.get_yaxis_transform(), **text
+        )
 
 
 def name(text: str, width: int = 30) -> str:

@@ -8,40 +8,40 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from zobench.results import wording
-from zobench.results.analysis.curves import AXES, cost_to_reach, curve_column
-from zobench.results.analysis.leaderboard import Cell, Leaderboard, Row, cost
+from zobench.results.analysis.leaderboard import Leaderboard, Row, cost
 from zobench.results.report import canvas
 from zobench.results.report.canvas import Chart, drawable
-from zobench.results.report.palette import Palette
-from zobench.results.run import Run, group_by
+from zobench.results.report.curve_charts import learning_curves
+from zobench.results.report.heat_maps import Point, heat_maps
+from zobench.results.report.mean_curves import curve_columns, quantity_name
+from zobench.results.report.palette import Palette, Styles, is_users
+from zobench.results.run import group_by
 from zobench.results.tables.layout import row_name
 
-Styles = dict[Row, dict[str, Any]]
 ALIGNMENT = "cos2_momentum"
-_COLUMN_NAMES = {
-    "test_score": "test score (%)",
-    "dev_score": "dev score (%)",
-    "test_loss": "test loss",
-    "dev_loss": "dev loss",
-}
 
 
-def leaderboard_charts(board: Leaderboard, palette: Palette) -> Iterator[Chart]:
-    if not any(run.info.status != "failed" for row in board.rows for run in row.runs):
+def leaderboard_charts(
+    board: Leaderboard, palette: Palette, only: str | None = None
+) -> Iterator[Chart]:
+    if not has_curves(board):
         return
-    variants = group_by(board.rows, lambda row: row.method)
-    styles = {
-        row: palette.style(
-            row.method, sorted(r.label for r in variants[row.method]).index(row.label)
-        )
-        for row in board.rows
-    }
-    yield _intervals(board, styles)
-    for task in board.tasks:
-        yield _learning_curves(board, task, styles)
-    yield from _profile(board, styles)
-    yield from _time_and_memory(board, styles)
-    yield from _alignment(board, styles)
+    styles = palette.styles(board.rows)
+    if only in (None, "leaderboard", "intervals"):
+        yield _intervals(board, styles)
+    for task in board.tasks if only in (None, "curves") else ():
+        names = ("curves", "loss" if board.scale.is_score else "score")
+        for name, column in zip(names, curve_columns(board, task), strict=False):
+            yield learning_curves(board, task, column, name, styles)
+    if only is None:
+        yield from _grids(board)
+        yield from _profile(board, styles)
+        yield from _time_and_memory(board, styles)
+        yield from _alignment(board, styles)
+
+
+def has_curves(board: Leaderboard) -> bool:
+    return any(run.info.status != "failed" for row in board.rows for run in row.runs)
 
 
 def performance_profile(board: Leaderboard) -> dict[Row, np.ndarray]:
@@ -72,16 +72,14 @@ def performance_profile(board: Leaderboard) -> dict[Row, np.ndarray]:
     return dict(zip(rows, np.sort(np.where(np.isnan(gaps), np.inf, gaps)), strict=True))
 
 
-def _axis_name(board: Leaderboard, column: str) -> str:
-    return "objective" if board.is_objective else _COLUMN_NAMES[column]
-
-
 def _legend(styles: Styles) -> dict[str, dict[str, Any]]:
     return {row_name(row): style for row, style in styles.items()}
 
 
 def _name_rows(axes: Axes, rows: Sequence[Row]) -> None:
     axes.set_yticks(range(len(rows)), [canvas.name(row_name(row)) for row in rows])
+    for label, row in zip(axes.get_yticklabels(), rows, strict=False):  # inner panels have none
+        label.set_fontweight("bold" if is_users(row) else "normal")
     axes.set_ylim(len(rows) - 0.4, -0.6)
     axes.tick_params(axis="y", length=0)
     axes.grid(False, axis="y")
@@ -110,13 +108,15 @@ def _intervals(board: Leaderboard, styles: Styles) -> Chart:
             elif cell.broke_down or np.isnan(drawable(cell.estimate.mean)):
                 # Its interval spans the whole scale and would squeeze all the others.
                 mean = board.scale.spell(cell.estimate.mean)
-                unfinished = ", ".join(f"{n} {status}" for status, n in cell.unfinished.items())
+                statuses = ", ".join(f"{n} {status}" for status, n in cell.not_done.items())
                 shown = cell.finished and math.isfinite(cell.estimate.mean)
                 _say(
                     axes,
                     position,
-                    f"{mean} ({unfinished or 'off the scale'})" if shown else unfinished,
+                    f"{mean} ({statuses or 'off the scale'})" if shown else statuses,
                 )
+            elif row.first_order and _is_far_from_the_rest(board, column, cell.estimate.mean):
+                _say(axes, position, f"{board.scale.spell(cell.estimate.mean)}, off the scale")
             else:
                 value, style = cell.estimate, styles[row]
                 ends = scale * drawable([value.low, value.high])
@@ -125,82 +125,47 @@ def _intervals(board: Leaderboard, styles: Styles) -> Chart:
         if board.is_objective:
             canvas.log_axis(axes, "x")
         elif start := board.zero_shot.at(column):
-            axes.axvline(scale * start.estimate.mean, color="#777", linestyle="--", linewidth=0.8)
+            canvas.reference_line(axes, "x", scale * start.estimate.mean, "zero-shot")
         _name_rows(axes, board.rows)
-        axes.set_title("average" if column is None else canvas.name(column))
-        axes.set_xlabel(_axis_name(board, board.scale.column))
+        axes.set_title(canvas.name(board.heading(column)))
+        axes.set_xlabel(quantity_name(board, board.scale.column))
     caption = "Mean over seeds with its 95% interval. "
-    caption += "Lower is better. " * (not board.scale.is_score)
-    caption += "The dashed line is zero-shot." * (not board.is_objective)
+    caption += "Lower is better." * (not board.scale.is_score)
     return Chart("leaderboard", "Leaderboard", caption, figure)
 
 
-def _learning_curves(board: Leaderboard, task: str, styles: Styles) -> Chart:
-    figure, panels = canvas.panels(len(AXES), 2.6, sharey=True)
-    column, target = curve_column(board, task), cost_to_reach(board, task).target
-    cells = {row: row.cells[task] for row in board.rows if task in row.cells}
-    machines = {run.info.hardware for cell in cells.values() for run in cell.runs} - {""}
-    for axes, axis in zip(panels, AXES, strict=True):
-        axes.set_xlabel(axis)
-        canvas.linear_axis(axes, "x")
-        if axis == "seconds" and len(machines) > 1:
-            axes.text(
-                0.5, 0.5, "not comparable:\nmixed hardware", ha="center", transform=axes.transAxes
+def _is_far_from_the_rest(board: Leaderboard, column: str | None, mean: float) -> bool:
+    """Whether showing this mean would take over half as much room again as the others need."""
+    rows = [row for row in (*board.rows, board.zero_shot) if not row.first_order or not row.method]
+    means = [cell.estimate.mean for row in rows if (cell := row.at(column)) and not cell.broke_down]
+    if board.is_objective or len(means := list(filter(math.isfinite, means))) < 2:
+        return False
+    return max(mean - max(means), min(means) - mean) > (max(means) - min(means)) / 2
+
+
+def _grids(board: Leaderboard) -> Iterator[Chart]:
+    for task in board.tasks:
+        rows = [row for row in board.rows if task in row.cells]
+        for method, own in group_by(rows, lambda row: row.method).items():
+            points = [
+                Point(
+                    cell.runs[0].info.hyperparameters,
+                    math.nan
+                    if cell.broke_down
+                    else board.scale.factor * float(drawable(cell.estimate.mean)),
+                )
+                for cell in (row.cells[task] for row in own)
+            ]
+            sign = -1 if board.scale.is_score else 1
+            points.sort(
+                key=lambda point: math.inf if math.isnan(point.value) else sign * point.value
             )
-            axes.set_xticks([])
-            continue
-        for row, cell in cells.items():
-            _draw_cell(axes, cell, AXES[axis], column, board.scale.factor, styles[row])
-        if np.isfinite(drawable(target)):
-            axes.axhline(board.scale.factor * target, color="#777", linestyle="--", linewidth=0.8)
-    if board.is_objective:
-        canvas.log_axis(panels[0], "y")
-        _keep_blow_ups_off_the_scale(panels[0], board, task)
-    panels[0].set_ylabel(_axis_name(board, column))
-    figure.suptitle(canvas.name(task, 80), size=9)
-    canvas.legend(figure, _legend({row: styles[row] for row in cells}))
-    band = "± one standard deviation" if board.scale.is_score else "their range"
-    caption = f"Mean over seeds, in a band of {band}."
-    if math.isfinite(target):
-        caption += " The dashed level is MeZO's final mean."
-    if any(cell.broke_down for cell in cells.values()):
-        caption += " Where a seed diverged or ran out of memory, each seed is drawn thin, up to ×."
-    return Chart(f"curves-{task}", f"Learning curves: {task}", caption, figure)
-
-
-def _keep_blow_ups_off_the_scale(axes: Axes, board: Leaderboard, task: str) -> None:
-    start = board.zero_shot.at(task)
-    if start and axes.get_yscale() == "log":
-        ceiling = 100 * start.estimate.mean
-        if 0 < (lowest := axes.yaxis.get_minpos()) < ceiling < axes.get_ylim()[1]:
-            axes.set_ylim(lowest / 2, ceiling)
-
-
-def _draw_cell(
-    axes: Axes, cell: Cell, x_column: str, y_column: str, scale: float, style: dict[str, Any]
-) -> None:
-    def points(run: Run) -> tuple[np.ndarray, np.ndarray]:
-        y = scale * drawable(run.curve[y_column])
-        return run.curve[x_column][~np.isnan(y)], y[~np.isnan(y)]
-
-    curves = {
-        run: xy for run in cell.runs if run.info.status != "failed" and len((xy := points(run))[0])
-    }
-    if cell.broke_down:
-        for run, (x, y) in curves.items():
-            axes.plot(x, y, color=style["color"], linestyle=style["linestyle"], linewidth=0.6)
-            if run.broke_down:
-                axes.plot(x[-1], y[-1], "X", ms=9, mec="white", color=style["color"], zorder=5)
-    elif curves:
-        grid = min((x for x, _ in curves.values()), key=lambda x: x[-1])
-        values = np.array([np.interp(grid, x, y) for x, y in curves.values()])
-        mean = values.mean(axis=0)
-        axes.plot(grid, mean, markevery=max(1, len(grid) // 8), **style)
-        if len(values) > 1:
-            std = values.std(axis=0, ddof=1)
-            is_loss = y_column.endswith("loss")
-            band = (values.min(0), values.max(0)) if is_loss else (mean - std, mean + std)
-            axes.fill_between(grid, *band, color=style["color"], alpha=0.13, linewidth=0)
+            subject = f"{board.view.names.method(method)} on {board.heading(task)}"
+            at = f" at {board.view.at}" if board.view.at else ""
+            title = f"{subject}: {quantity_name(board, board.scale.column)}{at}"
+            for figure in heat_maps(points, board.scale.is_score, title):
+                caption = "The best mean with each pair of values. Brighter is better."
+                yield Chart(f"grid-{task}-{method}", f"Grid: {subject}", caption, figure)
 
 
 def _profile(board: Leaderboard, styles: Styles) -> Iterator[Chart]:
@@ -273,13 +238,17 @@ def _alignment(board: Leaderboard, styles: Styles) -> Iterator[Chart]:
                 values = run.diagnostic(ALIGNMENT)
                 steps, values = run.curve["step"][values > 0], values[values > 0]
                 every = max(1, len(steps) // 8)
-                axes.plot(steps, values, linewidth=0.7, markevery=every, **styles[row])
+                axes.plot(steps, values, markevery=every, **styles[row] | {"linewidth": 0.8})
                 weights.add(run.info.trainable_weights)
         for size in sorted(weights - {0}):
             axes.plot(axes.xaxis.get_data_interval(), [1 / size] * 2, **chance)
         canvas.log_axis(axes, "y")
         canvas.linear_axis(axes, "x")
-        axes.set(title=canvas.name(task), xlabel="steps", ylabel="cos²(momentum, gradient)")
+        axes.set(
+            title=canvas.name(board.heading(task)),
+            xlabel="steps",
+            ylabel="cos²(momentum, gradient)",
+        )
     shown = _legend({row: styles[row] for _, row in measured})
     canvas.legend(figure, shown | {"random direction (1/d)": chance})
     caption = (

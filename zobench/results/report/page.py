@@ -13,10 +13,12 @@ from zobench.results.analysis.grouping import Group
 from zobench.results.analysis.leaderboard import Leaderboard
 from zobench.results.analysis.published import Figures
 from zobench.results.report.canvas import Chart, house_style
-from zobench.results.report.charts import leaderboard_charts
+from zobench.results.report.charts import has_curves, leaderboard_charts
+from zobench.results.report.interactive import interactive_curves, library
 from zobench.results.report.palette import Palette
 from zobench.results.report.tuning_charts import tuning_charts
 from zobench.results.tables import layout
+from zobench.results.tables.conclusion import conclusions
 from zobench.results.tables.markup import escape_html, to_html
 
 _PAGE = """<!DOCTYPE html>
@@ -25,21 +27,29 @@ _PAGE = """<!DOCTYPE html>
 <meta charset="utf-8">
 <meta name="viewport" content="width=device-width, initial-scale=1">
 <meta http-equiv="Content-Security-Policy" \
-content="default-src 'none'; img-src data:; style-src 'unsafe-inline'">
+content="default-src 'none'; img-src data: blob:; style-src 'unsafe-inline'; \
+script-src 'unsafe-inline'">
 <title>zobench report</title>
 <style>
 {style}</style>
+{plotting}
 </head>
 <body>
 <h1>zobench report</h1>
 {body}
+<script>
+{script}</script>
 </body>
 </html>
 """
 
 
 def write_report(
-    boards: Sequence[Leaderboard], searches: Sequence[Group], against: Figures | None, out: Path
+    boards: Sequence[Leaderboard],
+    searches: Sequence[Group],
+    against: Figures | None,
+    out: Path,
+    only: str | None,
 ) -> Path:
     page = out if out.suffix.lower() in (".html", ".htm") else out / "index.html"
     for folder in [page.parent / "figures", *page.parents]:
@@ -52,21 +62,46 @@ def write_report(
     gallery = _Gallery(page.parent / "figures")
     sections: list[tuple[str, list[str]]] = []
     with house_style():
-        for board in boards:
-            section = layout.leaderboard_section(board, against)
-            first, *others = map(to_html, section.tables)
-            prefix = f"{len(sections) + 1}-" if len(boards) > 1 else ""
-            figures = gallery.add(leaderboard_charts(board, palette), prefix)
-            parts = [first, *figures[:1], *others, *figures[1:], *_commands(board)]
-            sections.append((section.title, parts))
-        for number, search in enumerate(searches, 1):
+        for number, board in enumerate(boards, 1):
+            prefix = f"{number}-" if len(boards) > 1 else ""
+            figures = gallery.add(leaderboard_charts(board, palette, only), prefix)
+            tables = layout.leaderboard_section(board, against, only).tables
+            parts = [_verdict(text) for text in conclusions(board) if only in (None, "leaderboard")]
+            if only in (None, "curves"):
+                parts += _curves(board, palette, number)
+            parts += map(to_html, tables)
+            parts += ["<h3>Figures for print</h3>", *figures] if figures else []
+            sections.append((board.group.title, [*parts, *([] if only else _commands(board))]))
+        for number, search in enumerate([] if only and boards else searches, 1):
             section = layout.tuning_section(search)
             prefix = f"tuning-{number}-" if len(searches) > 1 else "tuning-"
             figures = gallery.add(tuning_charts(search, palette), prefix)
             sections.append((section.title, [*map(to_html, section.tables), *figures]))
-    style = resources.files(__package__).joinpath("page.css").read_text("utf-8")
-    _write(page, _PAGE.format(style=style, body="\n".join(_body(sections))).encode())
+    files = resources.files(__package__)
+    style, script = (
+        files.joinpath(name).read_text("utf-8") for name in ("page.css", "sortable.js")
+    )
+    plotting = library() if only in (None, "curves") and any(map(has_curves, boards)) else ""
+    body = "\n".join(_body(sections))
+    _write(page, _PAGE.format(style=style, plotting=plotting, body=body, script=script).encode())
     return page
+
+
+def _verdict(text: str) -> str:
+    return f'<p class="verdict">{escape_html(text)}</p>'
+
+
+def _curves(board: Leaderboard, palette: Palette, number: int) -> Iterator[str]:
+    styles = palette.styles(board.rows)
+    for index, task in enumerate(board.tasks if has_curves(board) else []):
+        yield f"<h3>Learning curves: {escape_html(board.heading(task))}</h3>"
+        yield interactive_curves(board, task, styles, f"curves-{number}-{index}")
+        if index == 0:
+            yield (
+                '<p class="notes">Means over seeds. Click a name to switch it off or on, and '
+                "double-click it to see it alone. Drag to zoom. First-order rows start switched "
+                "off.</p>"
+            )
 
 
 class _Gallery:

@@ -4,6 +4,11 @@ import zlib
 from collections.abc import Iterable
 from typing import Any
 
+from zobench.results.analysis.leaderboard import Row
+from zobench.results.run import group_by
+
+Styles = dict[Row, dict[str, Any]]
+
 # Okabe and Ito's colours for the eight core methods and Paul Tol's for the others. No palette
 # has eighteen colours that everyone can tell apart, so each also has a marker and a dash pattern.
 _BUILT_IN = {
@@ -27,6 +32,8 @@ _BUILT_IN = {
     "cone-lozo": ("#6699CC", "v", "--"),
 }
 _SPARE = ("#EE3377", "#009988", "#EE7733", "#004488", "#DDAA33", "#994455", "#33BBEE", "#225555")
+# For many settings of one method, in their order.
+_SEQUENCE = ("#440154", "#46327E", "#365C8D", "#277F8E", "#1FA187", "#4AC16D", "#A0DA39", "#D8B800")
 _MARKERS = "os^Dv<>Pdph"
 _DASHES = ("-", "--", "-.", ":")
 
@@ -41,7 +48,7 @@ class Palette:
             while slot in taken:
                 slot += 1
             taken.append(slot)
-            self._styles[method] = _SPARE[slot % len(_SPARE)], _MARKERS[slot % len(_MARKERS)], "-."
+            self._styles[method] = _SPARE[slot % len(_SPARE)], _MARKERS[slot % len(_MARKERS)], "-"
 
     def style(self, method: str, variant: int = 0) -> dict[str, Any]:
         """Keywords for ``plot``. Further settings of a method keep its colour and nothing else."""
@@ -49,4 +56,19 @@ class Palette:
         if variant:
             marker = _MARKERS[(_MARKERS.find(marker) + variant) % len(_MARKERS)]
             dashes = _DASHES[(_DASHES.index(dashes) + variant) % len(_DASHES)]
-        return {"color": colour, "marker": marker, "linestyle": dashes}
+        weight = {"linewidth": 1.2} if method in _BUILT_IN else {"linewidth": 2.6, "zorder": 4}
+        return {"color": colour, "marker": marker, "linestyle": dashes, **weight}
+
+    def styles(self, rows: Iterable[Row]) -> Styles:
+        found = {}
+        for method, own in group_by(rows, lambda row: row.method).items():
+            for variant, row in enumerate(sorted(own, key=lambda row: row.plain_label)):
+                found[row] = self.style(method, variant)
+                if len(own) > 2:
+                    place = round(variant * (len(_SEQUENCE) - 1) / (len(own) - 1))
+                    found[row]["color"] = _SEQUENCE[place]
+        return found
+
+
+def is_users(row: Row) -> bool:
+    return row.method not in _BUILT_IN

@@ -2,18 +2,18 @@
 
 import math
 from collections.abc import Iterator
-from itertools import combinations
 from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
 
-from zobench.results import wording
 from zobench.results.analysis.grouping import Group
+from zobench.results.names import METHODS, TASKS
 from zobench.results.report import canvas
 from zobench.results.report.canvas import Chart, drawable
+from zobench.results.report.heat_maps import Point, heat_maps
 from zobench.results.report.palette import Palette
-from zobench.results.run import canonical, group_by
+from zobench.results.run import group_by
 from zobench.results.trials import Trial, ranked
 
 
@@ -21,30 +21,13 @@ def tuning_charts(group: Group, palette: Palette) -> Iterator[Chart]:
     searches = ranked(group.runs)
     yield from _sensitivity(searches, palette)
     for (task, method), trials in searches.items():
-        if pairs := gridded_pairs(trials):
-            figure, panels = canvas.panels(len(pairs), 2.4)
-            figure.set_figwidth(min(canvas.WIDTH_INCHES, 4.0 * len(pairs)))
-            for axes, pair in zip(panels, pairs, strict=True):
-                _heat_map(axes, trials, *pair)
-            figure.suptitle(canvas.name(f"{method} on {task}: {_quantity(trials[0])}", 90), size=9)
+        points = [Point(trial.hyperparameters, _shown(trial)) for trial in trials]
+        title = f"{METHODS.get(method, method)} on {TASKS.get(task, task)}: {_quantity(trials[0])}"
+        for figure in heat_maps(points, trials[0].select_by == "dev_score", title):
             caption = "The best trial with each pair of values. Within a panel, brighter is better."
             if any(math.isnan(trial.value) for trial in trials):
                 caption += " Lost: no trial there finished on every seed."
             yield Chart(f"grid-{task}-{method}", f"Grid: {method} on {task}", caption, figure)
-
-
-def gridded_pairs(trials: list[Trial]) -> list[tuple[str, str]]:
-    """The pairs of hyperparameters whose trials fill most of a grid, as random ones do not."""
-    pairs = []
-    for pair in combinations(wording.differing_keys([t.hyperparameters for t in trials]), 2):
-        points = {(_value(trial, pair[0]), _value(trial, pair[1])) for trial in trials}
-        if 4 * len(points) >= 3 * len({a for a, _ in points}) * len({b for _, b in points}):
-            pairs.append(pair)
-    return pairs
-
-
-def _value(trial: Trial, key: str) -> str:
-    return canonical(trial.hyperparameters.get(key))
 
 
 def _quantity(trial: Trial) -> str:
@@ -85,8 +68,10 @@ def _sensitivity(searches: dict[tuple[str, str], list[Trial]], palette: Palette)
             canvas.log_axis(axes, "y")
         if any_lost:
             _leave_room_below(axes, 0.03 + 0.035 * len(keys))
-        axes.set(title=canvas.name(task), xlabel="learning rate", ylabel=quantity)
-    canvas.legend(figure, {method: palette.style(method) for _, method in rated})
+        axes.set(title=canvas.name(TASKS.get(task, task)), xlabel="learning rate", ylabel=quantity)
+    canvas.legend(
+        figure, {METHODS.get(method, method): palette.style(method) for _, method in rated}
+    )
     caption = (
         "The best trial at each learning rate, over the other hyperparameters. × at the bottom: "
         "no trial at that rate finished on every seed."
@@ -106,48 +91,3 @@ def _leave_room_below(axes: Axes, share: float) -> None:
 
 def _is_positive(value: Any) -> bool:
     return isinstance(value, int | float) and value > 0
-
-
-def _heat_map(axes: Axes, trials: list[Trial], y_key: str, x_key: str) -> None:
-    ys, xs = _levels(trials, y_key), _levels(trials, x_key)
-    cells = group_by(trials, lambda trial: (_value(trial, y_key), _value(trial, x_key)))
-    values = np.array(
-        [[_shown(cells[y, x][0]) if (y, x) in cells else np.nan for x in xs] for y in ys]
-    )
-    is_score = trials[0].select_by == "dev_score"
-    merit = values if is_score else -np.arcsinh(values * 1e30)  # A logarithm that takes any sign.
-    known = merit[~np.isnan(merit)]
-    shade = (merit - known.min()) / (np.ptp(known) or 1) if len(known) else merit
-    axes.pcolormesh(np.ma.masked_invalid(shade), cmap="cividis", vmin=0, vmax=1)
-    for (row, column), value in np.ndenumerate(values):
-        if math.isnan(value):
-            text = "lost" if (ys[row], xs[column]) in cells else ""
-        else:
-            text = f"{value:.1f}" if is_score else canvas.scientific(value)
-        colour = "white" if shade[row, column] < 0.55 else "black"
-        size = 6.5 if len(xs) < 5 else 5
-        axes.text(column + 0.5, row + 0.5, text, ha="center", va="center", size=size, color=colour)
-    x_labels = _labels(trials, x_key, xs)
-    axes.set_xticks(np.arange(len(xs)) + 0.5, x_labels)
-    axes.set_yticks(np.arange(len(ys)) + 0.5, _labels(trials, y_key, ys))
-    if sum(map(len, x_labels)) > 22:
-        axes.tick_params(axis="x", labelrotation=45)
-    axes.set(xlabel=canvas.name(x_key), ylabel=canvas.name(y_key))
-    axes.grid(False)
-
-
-def _levels(trials: list[Trial], key: str) -> list[str]:
-    """The values that were tried: numbers in their order, then anything else."""
-    tried = {_value(trial, key): trial.hyperparameters.get(key) for trial in trials}
-    numbers = {text: value for text, value in tried.items() if isinstance(value, int | float)}
-    return sorted(tried, key=lambda text: (numbers.get(text, math.inf), text))
-
-
-def _labels(trials: list[Trial], key: str, levels: list[str]) -> list[str]:
-    tried = {_value(trial, key): trial.hyperparameters.get(key) for trial in trials}
-    return [
-        canvas.scientific(value)
-        if isinstance(value, float) and abs(value) < 0.01
-        else canvas.name(wording.setting(value), 14)
-        for value in (tried[level] for level in levels)
-    ]

@@ -33,7 +33,7 @@ def conclusions(board: Leaderboard) -> Iterator[str]:
     for column in [None] if many and has_average else board.columns:
         cells = {row.label: cell for row in board.rows if (cell := row.at(column)) and cell.verdict}
         if cells:
-            yield f"Verdict on {column or 'average'}: {_findings(board, cells)}"
+            yield f"Verdict on {board.heading(column)}: {_findings(board, cells)}"
 
 
 def _findings(board: Leaderboard, cells: dict[str, Cell]) -> str:

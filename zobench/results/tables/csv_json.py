@@ -11,6 +11,7 @@ from typing import Any
 from zobench.results.analysis.curves import AXES, CostToReach, Interval, Reach, cost_to_reach
 from zobench.results.analysis.grouping import Group
 from zobench.results.analysis.leaderboard import Cell, Leaderboard, Row, cost
+from zobench.results.analysis.pairing import pair_with
 from zobench.results.analysis.published import Figures
 from zobench.results.analysis.stats import Estimate
 from zobench.results.tables import conclusion, remarks
@@ -31,14 +32,21 @@ def leaderboard_records(board: Leaderboard, against: Figures | None) -> Record:
         blank = dict.fromkeys(cells[0])
         cells += [
             blank
-            | {"kind": "published", "method": match.method, "task": match.task}
-            | {"label": f"{match.method} (published, {match.experiment or 'quoted'})"}
-            | {"metric": match.metric, "limit": match.steps, "mean": match.mean, "std": match.std}
-            | {"seeds": match.seeds, "source": against.credit}
-            for match in against.matching(board.group)
+            | {"kind": "published", "method": figure.method, "task": figure.task}
+            | {"label": f"{figure.method} (published, {figure.experiment or 'quoted'})"}
+            | {"metric": figure.metric, "limit": figure.steps, "mean": figure.mean}
+            | {"std": figure.std, "seeds": figure.seeds, "source": against.credit}
+            | {"ours": next((ours.mean for ours in beside.values()), None)}
+            for figure, beside in pair_with(board, against.figures)
+            if figure.is_score
         ]
     notes = [*remarks.footnotes(board)[1], *remarks.remarks(board)]
-    measure = {"score": board.measure.score, "compared": board.scale.name, "margin": board.margin}
+    measure = {
+        "score": board.measure.score,
+        "compared": board.scale.name,
+        "margin": board.margin,
+        "at": str(board.view.at or ""),
+    }
     verdict = {"verdict": " ".join(conclusion.conclusions(board))}
     return _table(board.group, cells, notes) | measure | verdict
 
@@ -59,7 +67,17 @@ def to_json(tables: Sequence[Record]) -> str:
 
 
 def to_csv(tables: Sequence[Record]) -> str:
-    shared = ("suite", "model", "budget", "score", "apart_because", "note", "compared", "margin")
+    shared = (
+        "suite",
+        "model",
+        "budget",
+        "score",
+        "apart_because",
+        "note",
+        "compared",
+        "margin",
+        "at",
+    )
     lines = [
         {"table": number}
         | {key: table[key] for key in shared[:3]}
@@ -131,6 +149,8 @@ def _cell(board: Leaderboard, row: Row, task: str | None, to_reach: CostToReach 
         "hardware": "; ".join(sorted({run.info.hardware for run in runs} - {""})),
         "source": "measured",
         "verdict": cell.verdict,
+        "unfinished": statuses.count("unfinished"),
+        "ours": None,
         "more_seeds": cell.more_seeds,
         **_ends("{}_to_reach", reach.cost_intervals),
         **_ends("speedup_{}", reach.speedup_intervals),

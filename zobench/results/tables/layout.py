@@ -1,61 +1,49 @@
-"""Laying results out as tables of plain text, which every output format then escapes."""
+"""The tables of a leaderboard, and of a tuning."""
 
 import math
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from dataclasses import dataclass, field
 
-from zobench.errors import unknown
+from zobench.errors import UsageError, unknown
 from zobench.results import wording
 from zobench.results.analysis import published
 from zobench.results.analysis.curves import AXES, Reach, cost_to_reach
 from zobench.results.analysis.grouping import Group
 from zobench.results.analysis.leaderboard import Cell, Leaderboard, Row, cost
-from zobench.results.analysis.stats import Estimate
-from zobench.results.measure import ABSENT, SCORE, Scale
+from zobench.results.measure import ABSENT, SCORE
 from zobench.results.run import Run, group_by
-from zobench.results.tables import conclusion, remarks
+from zobench.results.tables import cells, conclusion, remarks
+from zobench.results.tables.beside_published import beside_published
+from zobench.results.tables.model import Section, Table
 from zobench.results.trials import Trial, edges, ranked
 from zobench.results.wording import amount
 
 
-class Best(str):
-    """Text to be set in bold."""
-
-
-@dataclass
-class Table:
-    caption: str
-    header: list[str] = field(default_factory=list)
-    rows: list[list[str]] = field(default_factory=list)
-    notes: list[str] = field(default_factory=list)
-    labels: int = 1
-    """How many leading columns name the row. They are repeated when a wide table is cut."""
-    cuts: Sequence[int] | None = None
-    """The columns before which a wide table may be cut. None allows any."""
-    conclusions: list[str] = field(default_factory=list)
-
-
-@dataclass
-class Section:
-    title: str
-    tables: list[Table]
+def check_part(only: str | None, against: object, more: Sequence[str] = ()) -> None:
+    parts = [*_parts(None), *more]
+    if only is not None and only not in parts:
+        raise unknown("part for --only", only, parts)
+    if only == "published" and against is None:
+        raise UsageError("--only published needs --against paper, or --against FILE.csv.")
 
 
 def leaderboard_section(
     board: Leaderboard, against: published.Figures | None, only: str | None = None
 ) -> Section:
-    parts: dict[str, Callable[[], Iterable[Table]]] = {
-        "leaderboard": lambda: [_leaderboard(board)],
-        "hardware": lambda: _cost_by_hardware(board),
-        "intervals": lambda: _intervals(board),
-        "differences": lambda: _differences(board),
-        "reach": lambda: _cost_to_reach(board),
-        "published": lambda: [_beside_published(board, against)] if against else [],
+    parts = [part for name, part in _parts(against).items() if only in (None, name)]
+    return Section(board.group.title, [table for part in parts for table in part(board)])
+
+
+def _parts(
+    against: published.Figures | None,
+) -> dict[str, Callable[[Leaderboard], Iterable[Table]]]:
+    return {
+        "leaderboard": lambda board: [_leaderboard(board)],
+        "hardware": _cost_by_hardware,
+        "intervals": _intervals,
+        "differences": _differences,
+        "reach": _cost_to_reach,
+        "published": lambda board: beside_published(board, against) if against else [],
     }
-    if only is not None and only not in parts:
-        raise unknown("part for --only", only, parts)
-    chosen = [parts[only]] if only else parts.values()
-    return Section(board.group.title, [table for part in chosen for table in part()])
 
 
 def tuning_section(group: Group) -> Section:
@@ -100,16 +88,15 @@ def _apart(group: Group) -> list[str]:
     return [f"Kept apart from other results, which differ in: {reason}."] if reason else []
 
 
-def _headings(board: Leaderboard) -> list[str]:
-    return ["average" if column is None else column for column in board.columns]
-
-
 def _leaderboard(board: Leaderboard) -> Table:
     marks, footnotes = remarks.footnotes(board)
     with_cost = bool(board.rows) and len(board.group.hardware) < 2
+    header = ["method", *map(board.heading, board.columns)]
+    header += [cells.difference_heading(board)] * bool(board.view.baseline)
+    header += ["steps", "ms/step", "peak MiB"] * with_cost
     table = Table(
-        _caption(board),
-        ["method", *_headings(board), *(["steps", "ms/step", "peak MiB"] if with_cost else [])],
+        cells.caption(board),
+        header,
         notes=[
             *_apart(board.group),
             *conclusion.legend(board),
@@ -122,57 +109,18 @@ def _leaderboard(board: Leaderboard) -> Table:
     for row in [*board.rows, board.zero_shot]:
         trained = row is not board.zero_shot
         line = [row_name(row) + marks.get(row.label, "")]
-        line += [_result(board, row, column) for column in board.columns]
+        line += [_marked_result(board, row, column) for column in board.columns]
+        if board.view.baseline:
+            line.append(cells.difference(board, row.at(board.columns[-1])))
         if with_cost:
             line += _cost(row.runs) if trained else [ABSENT] * 3
         table.rows.append(line)
     return table
 
 
-def _caption(board: Leaderboard) -> str:
-    when = (
-        "at the best-on-dev checkpoint"
-        if board.measure.score == "best"
-        else "at the end of the run"
-    )
-    most = board.seeds[None]
-    uneven = any(len(cell.runs) < most for row in board.rows for cell in row.cells.values())
-    seeds = f"mean ± std over {'up to ' * uneven}{most} seeds" if most > 1 else "one seed"
-    if board.is_objective:
-        when = "at the best evaluation" if board.measure.score == "best" else when
-        return f"Objective (lower is better) {when if board.rows else 'at step 0'}, {seeds}"
-    if not board.scale.is_score:
-        return f"Test loss (lower is better) {when if board.rows else 'at step 0'}, {seeds}"
-    f1 = [task for task, info in board.group.tasks.items() if info.metric == "f1"]
-    metric = "F1" if f1 == board.tasks else "accuracy"
-    if f1 and metric != "F1":
-        metric += f" (F1 for {wording.some(f1)})"
-    return f"Test {metric} in percent {when if board.rows else 'at step 0'}, {seeds}"
-
-
-def _result(board: Leaderboard, row: Row, column: str | None, marked: bool = True) -> str:
+def _marked_result(board: Leaderboard, row: Row, column: str | None) -> str:
     cell = row.at(column)
-    if cell is None:
-        return "incomplete" if column is None else "missing"
-    unfinished = cell.unfinished if row is not board.zero_shot else {}
-    mark = conclusion.mark(cell) if marked else ""
-    remark = [f"{number} {status}" for status, number in unfinished.items()]
-    if not math.isfinite(cell.estimate.mean) or (unfinished and not cell.finished):
-        return (", ".join(remark) or f"no {board.scale.name}") + mark
-    text = _mean_and_std(cell.estimate, board.scale) + mark
-    if column is None and remark:
-        remark = [f"{sum(unfinished.values())} lost"]
-    if cell.estimate.seeds + unfinished.get("failed", 0) < board.seeds[None]:
-        remark.append(f"n={cell.estimate.seeds}")
-    text += f" ({', '.join(remark)})" if remark else ""
-    return Best(text) if cell.best else text
-
-
-def _mean_and_std(value: Estimate, scale: Scale) -> str:
-    mean = scale.spell(value.mean)
-    if not math.isfinite(value.std):
-        return mean
-    return f"{mean} ± {f'{value.std:.1e}' if scale.name == 'objective' else scale.spell(value.std)}"
+    return cells.result(board, row, column, conclusion.mark(cell) if cell else "")
 
 
 def _cost(runs: Sequence[Run]) -> list[str]:
@@ -199,28 +147,18 @@ def _cost_by_hardware(board: Leaderboard) -> Iterator[Table]:
 def _intervals(board: Leaderboard) -> Iterator[Table]:
     if board.rows and board.seeds[None] > 1:
         caption = "95% interval of the mean (t-scaled bootstrap over seeds within tasks)"
-        yield _by_cell(board, caption, board.rows, lambda c: _interval(c.estimate, board.scale))
+        yield _by_cell(
+            board, caption, board.rows, lambda c: cells.interval(c.estimate, board.scale)
+        )
 
 
 def _differences(board: Leaderboard) -> Iterator[Table]:
-    def difference(cell: Cell) -> str:
-        gap = cell.difference
-        if gap is None or not math.isfinite(gap.mean):
-            return ABSENT
-        return f"{board.scale.spell(gap.mean, True)} {_interval(gap, board.scale, True)}"
-
     if board.reference and len(board.rows) > 1:
         caption = f"Difference to {board.reference.label} on paired seeds, with its 95% interval"
         others = [row for row in board.rows if row is not board.reference]
-        table = _by_cell(board, caption, others, difference)
+        table = _by_cell(board, caption, others, lambda cell: cells.difference(board, cell))
         table.notes = ["Each interval holds by itself. Only verdicts allow for many comparisons."]
         yield table
-
-
-def _interval(value: Estimate, scale: Scale, signed: bool = False) -> str:
-    if math.isnan(value.low):
-        return "(1 seed)" if value.seeds == 1 and math.isfinite(value.mean) else ABSENT
-    return f"[{scale.spell(value.low, signed)}, {scale.spell(value.high, signed)}]"
 
 
 def _by_cell(
@@ -230,7 +168,7 @@ def _by_cell(
         return show(cell) if cell and cell.finished else ABSENT
 
     lines = [[row.label, *(text(row.at(column)) for column in board.columns)] for row in rows]
-    return Table(caption, ["method", *_headings(board)], lines)
+    return Table(caption, ["method", *map(board.heading, board.columns)], lines)
 
 
 def _cost_to_reach(board: Leaderboard) -> Iterator[Table]:
@@ -246,13 +184,13 @@ def _cost_to_reach(board: Leaderboard) -> Iterator[Table]:
     if held:
         table.header = ["method"]
         for task in held:
-            table.header += [f"{task}: steps", "forwards", "seconds"]
+            table.header += [f"{board.heading(task)}: steps", "forwards", "seconds"]
         table.rows = [
             [row.label, *(text for each in held.values() for text in _reach(each.rows[row.label]))]
             for row in board.rows
         ]
         targets = (
-            f"{board.scale.spell(each.target)} on {task}"
+            f"{board.scale.spell(each.target)} on {board.heading(task)}"
             + (" (dev)" if each.column != board.scale.column else "")
             for task, each in held.items()
         )
@@ -261,7 +199,7 @@ def _cost_to_reach(board: Leaderboard) -> Iterator[Table]:
             f"Targets: {wording.some(targets, 20)}.",
             "Cost: the median seed's, at the first evaluation where the mean curve is there, with "
             "its 95% interval from three seeds on. "
-            f"Speed-up: MeZO's {own} divided by it.",
+            f"Speed-up: {board.reference.label}'s {own} divided by it.",
         ]
         if len(board.group.hardware) > 1:
             table.notes.append("Seconds are left out where the runs were on different hardware.")
@@ -284,31 +222,3 @@ def _reach(reach: Reach) -> list[str]:
             text += f" [{amount(low)}, {amount(high) if math.isfinite(high) else 'never'}]"
         texts.append(text + (f" ({ratio:.2f}×)" if math.isfinite(ratio) else ""))
     return texts
-
-
-def _beside_published(board: Leaderboard, against: published.Figures) -> Table:
-    table = Table(f"Published figures beside ours. Source: {against.credit}", labels=2)
-    if not board.scale.is_score:
-        table.notes = ["None is shown: published figures are scores, and this table is not."]
-        return table
-    matches = against.matching(board.group)
-    if not matches:
-        table.notes = [f"None is shown: {against.why_none_match(board.group)}."]
-        return table
-    tasks = sorted({match.task for match in matches})
-    table.header, table.cuts = ["method", "experiment"], range(2, 2 + 2 * len(tasks), 2)
-    table.header += [f"{task}: {whose}" for task in tasks for whose in ("ours", "published")]
-    lines = group_by(matches, lambda match: (match.method, match.experiment))
-    for (method, experiment), own in sorted(lines.items()):
-        theirs = {m.task: _mean_and_std(Estimate(m.mean, m.std), SCORE) for m in own}
-        for row in [row for row in board.rows if row.method == method] or [Row(method, method, {})]:
-            line = [row.label, experiment or ABSENT]
-            for task in tasks:
-                ours = _result(board, row, task, marked=False) if row.cells else "not run"
-                line += ["".join(ours), theirs.get(task, ABSENT)]
-            table.rows.append(line)
-    table.notes = [
-        "Published figures are quoted, not measured here. Model, task, metric and steps match; "
-        "samples, seeds and tuning may not."
-    ]
-    return table

@@ -1,37 +1,21 @@
-"""Markdown, LaTeX and HTML. Whatever a user named stays text in each of them."""
+"""Markdown and HTML. Whatever a user named stays text in both."""
 
 import html
 import re
 import textwrap
-import unicodedata
 from collections.abc import Iterator, Sequence
 from itertools import pairwise
 
 from tabulate import tabulate
 
-from zobench.results.tables.layout import Best, Section, Table
+from zobench.results.tables.model import Best, Section, Table
 from zobench.results.wording import one_line
 
 TERMINAL_COLUMNS = 120
-# What fits the text block of the article class at \scriptsize.
-LATEX_COLUMNS, LATEX_ROWS = 100, 50
 
 # Only what could open markup is escaped, since the Markdown is also read raw in a terminal.
 _MARKDOWN_ACTIVE = re.compile(r"[\\`*<|~$]|&(?=#?\w+;)|(?<=\])[(:]|(?<![^\W_])_|_(?![^\W_])")
 _MARKDOWN_BLOCK = re.compile(r"^(\d+(?=[.)](?: |$))|(?=[#>+=-]))")
-
-_LATEX = (
-    {c: "\\" + c for c in "&%$#_{}"}
-    | {c: f"$\\{unicodedata.name(c).split()[-1].lower()}$" for c in "αβγδεηθμνπρστφω"}
-    | {"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}"}
-    | {"<": r"\textless{}", ">": r"\textgreater{}", "|": r"\textbar{}", '"': "''", "`": r"\`{}"}
-    | {"[": "{[}", "]": "{]}", "*": "{*}", "–": "--", "—": "---", "’": "'", "ß": r"\ss{}"}
-    | {"▼": r"$\downarrow$"}
-    | {"±": r"$\pm$", "≈": r"$\approx$", "×": r"$\times$", "·": r"$\cdot$", "′": "$'$"}
-)
-_LATEX_ACCENTS = dict(
-    zip("\u0300\u0301\u0302\u0303\u0308\u030a\u030c\u0327", "`'^~\"rvc", strict=True)
-)
 
 
 def to_markdown(sections: Sequence[Section]) -> str:
@@ -40,7 +24,7 @@ def to_markdown(sections: Sequence[Section]) -> str:
         blocks.append("## " + _markdown(section.title).replace("#", r"\#"))
         for table in section.tables:
             blocks.append(_paragraph(table.caption + ":"))
-            for header, *rows in _cut(table, TERMINAL_COLUMNS):
+            for header, *rows in cut_to_width(table, TERMINAL_COLUMNS):
                 cells = [[_markdown(text) for text in row] for row in rows]
                 headers = [_markdown(text) for text in header]
                 blocks.append(tabulate(cells, headers, "github", disable_numparse=True))
@@ -50,33 +34,17 @@ def to_markdown(sections: Sequence[Section]) -> str:
     return "\n\n".join(blocks) + "\n"
 
 
-def to_latex(sections: Sequence[Section]) -> str:
-    lines = [r"% Needs \usepackage{booktabs}."]
-    for section in sections:
-        lines += ["", rf"\subsection*{{{_latex(section.title)}}}"]
-        for table in section.tables:
-            lines += ["", rf"\noindent {_latex(table.caption)}.\par\nopagebreak"]
-            for header, *rows in _cut(table, LATEX_COLUMNS):
-                for start in range(0, len(rows), LATEX_ROWS):
-                    lines += _tabular(header, rows[start : start + LATEX_ROWS])
-            lines += [rf"{{\footnotesize\noindent {_latex(note)}\par}}" for note in table.notes]
-            lines += [rf"\noindent {_latex(text)}\par" for text in table.conclusions]
-            lines.append(r"\medskip")
-    return "\n".join(lines) + "\n"
-
-
 def to_html(table: Table) -> str:
     def line(tag: str, row: list[str]) -> str:
         return "<tr>" + "".join(f"<{tag}>{escape_html(text)}</{tag}>" for text in row) + "</tr>"
 
     parts = [f"<h3>{escape_html(table.caption)}</h3>"]
-    for header, *rows in _cut(table, 150):
+    for header, *rows in cut_to_width(table, 150):
         body = "\n".join(line("td", row) for row in rows)
         parts.append(
             f'<div class="scroll"><table><thead>{line("th", header)}</thead>\n'
             f"<tbody>{body}</tbody></table></div>"
         )
-    parts += [f'<p class="verdict">{escape_html(text)}</p>' for text in table.conclusions]
     if table.notes:
         items = "".join(f"<li>{escape_html(note)}</li>" for note in table.notes)
         parts.append(f'<ul class="notes">{items}</ul>')
@@ -88,7 +56,7 @@ def escape_html(text: str) -> str:
     return f"<strong>{escaped}</strong>" if isinstance(text, Best) else escaped
 
 
-def _cut(table: Table, width: int) -> Iterator[list[list[str]]]:
+def cut_to_width(table: Table, width: float) -> Iterator[list[list[str]]]:
     """The header and rows, cut into as few pieces side by side as keep within ``width``."""
     if not table.rows:
         return
@@ -123,34 +91,3 @@ def _paragraph(text: str, bullet: str = "") -> str:
     )
     escaped = (_MARKDOWN_BLOCK.sub(r"\1\\", line) for line in lines)
     return bullet + ("\n" + " " * len(bullet)).join(escaped)
-
-
-def _tabular(header: list[str], rows: list[list[str]]) -> list[str]:
-    def line(row: list[str]) -> str:
-        return " & ".join(map(_latex, row)) + r" \\"
-
-    return [
-        r"\begin{center}\scriptsize\setlength{\tabcolsep}{4pt}",
-        rf"\begin{{tabular}}{{{'l' * len(header)}}}",
-        *[r"\toprule", line(header), r"\midrule", *map(line, rows), r"\bottomrule"],
-        r"\end{tabular}",
-        r"\end{center}",
-    ]
-
-
-def _latex(text: str) -> str:
-    escaped = "".join(map(_latex_character, unicodedata.normalize("NFC", one_line(text))))
-    if "--" in text:  # As in an option, not a dash.
-        escaped = re.sub("-(?=-)", "-{}", escaped)
-    escaped = re.sub(r"(^|[ ]|\{\[\})-(?=\d)", r"\1$-$", escaped)
-    return rf"\textbf{{{escaped}}}" if isinstance(text, Best) else escaped
-
-
-def _latex_character(character: str) -> str:
-    if character in _LATEX or character.isascii():
-        return _LATEX.get(character, character)
-    base, *accents = list(unicodedata.normalize("NFD", character))
-    if base.isascii() and base.isalpha() and len(accents) == 1 and accents[0] in _LATEX_ACCENTS:
-        return f"\\{_LATEX_ACCENTS[accents[0]]}{{{base}}}"
-    # pdflatex stops at a character that its fonts lack.
-    return f"{{[}}U+{ord(character):04X}{{]}}"

@@ -95,7 +95,8 @@ def footnotes(board: Leaderboard) -> tuple[dict[str, str], list[str]]:
     return marks, notes
 
 
-def remarks(board: Leaderboard) -> Iterator[str]:
+def remarks(board: Leaderboard, brief: bool = False) -> Iterator[str]:
+    """``brief`` leaves out what a paper says in its text."""
     cells = [cell for row in board.rows for cell in row.cells.values()]
     if any(cell.estimate.seeds == 1 for cell in cells):
         yield "Too few seeds: one seed gives no spread or interval, and a verdict needs three."
@@ -103,6 +104,9 @@ def remarks(board: Leaderboard) -> Iterator[str]:
         yield "Too few seeds: with two, intervals are very wide, and a verdict needs three."
     if older := [run for cell in cells for run in cell.finished if _lacks_loss(board, run)]:
         yield f"Left out: {wording.count(len(older), 'run')} stored in format 1, without test loss."
+    yield from _readings(board)
+    if any("unfinished" in cell.not_done for cell in cells):
+        yield "Unfinished runs count with what they have so far, in means but not in verdicts."
     if any(cell.broke_down for cell in cells):
         yield (
             "A cell with a diverged or oom (out of memory) seed has no mean and ranks last."
@@ -118,12 +122,16 @@ def remarks(board: Leaderboard) -> Iterator[str]:
         )
     if board.averaged and any(row.average is None for row in board.rows):
         yield "A row without a result on every task has no average: it would not be comparable."
-    if any(row.first_order for row in board.rows):
+    if any(row.first_order for row in board.rows) and not brief:
         yield "First-order rows use gradients. They are references, and never count as the best."
     if board.rows:
         yield _settings(board) + _tuning(board)
-    yield from _sample_sizes(board)
-    if board.group.hardware:
+    if board.swept:
+        each = (f"{board.view.names.method(m)} {count}" for m, count in board.swept.items())
+        yield f"Of several settings, each task shows the best on dev: {wording.some(each, 20)}."
+    if not brief:
+        yield from _sample_sizes(board)
+    if board.group.hardware and (not brief or board.group.info.budget == "wallclock"):
         yield f"Hardware: {wording.some(board.group.hardware, separator='; ')}."
     warnings = group_by(
         ((text, run.info.method) for run in board.runs for text in run.info.warnings),
@@ -161,6 +169,18 @@ def _tuning(board: Leaderboard) -> str:
     return text
 
 
+def _readings(board: Leaderboard) -> Iterator[str]:
+    if (point := board.view.at) is None:
+        return
+    runs = [run for run in board.runs if run.info.status == "done"]
+    spent = [run.last(point.column) for run in runs if run.last("step") > 0]
+    if spent and wording.span(spent) != wording.amount(point.amount):
+        unit = wording.BUDGET_UNITS[point.budget]
+        yield f"Each run is read at its last evaluation by then: {wording.span(spent)} {unit}."
+    if missing := len(runs) - len(spent):
+        yield f"Left out: {wording.count(missing, 'run')} that ended sooner or had no evaluation."
+
+
 def _sample_sizes(board: Leaderboard) -> Iterator[str]:
     counted = [run.info for run in board.runs if run.info.train_rows]
     if counted:
@@ -172,7 +192,7 @@ def _sample_sizes(board: Leaderboard) -> Iterator[str]:
 
 
 def _lacks_loss(board: Leaderboard, run: Run) -> bool:
-    return board.scale.name == "loss" and math.isnan(run.result(board.measure))
+    return board.scale.name == "loss" and math.isnan(run.last("test_loss"))
 
 
 def _where(row: Row, runs: list[Run]) -> str:

@@ -1,0 +1,91 @@
+"""The report in headless Chromium, driven by a script that is added to the page."""
+
+import html
+import json
+import re
+import shutil
+import subprocess
+
+import pytest
+
+from tests.results.factories import curve, info
+from zobench.results.api import report
+from zobench.results.store import write_run
+
+BROWSER = next(filter(None, map(shutil.which, ["chromium", "google-chrome"])), None)
+OFFLINE = ["--host-resolver-rules=MAP * ~NOTFOUND", "--disable-background-networking"]
+OFFLINE += ["--disable-component-update", "--no-first-run", "--no-proxy-server"]
+HOSTILE = "<img src=x onerror=alert(1)></script>"
+DRIVER = """<script>
+const seen = {errors: []}, pause = (ms) => new Promise((done) => setTimeout(done, ms));
+addEventListener("error", (event) => seen.errors.push(event.message));
+document.addEventListener("securitypolicyviolation", (e) => seen.errors.push(e.blockedURI));
+function mouse(target, type, clientX, clientY) {
+  const options = {bubbles: true, view: window, clientX, clientY, buttons: +(type !== "mouseup")};
+  target.dispatchEvent(new MouseEvent(type, options));
+}
+addEventListener("load", async () => { try {
+  await pause(500);
+  const plot = document.querySelector(".js-plotly-plot");
+  const all = (s) => [...plot.querySelectorAll(s)];
+  const lines = () => all(".scatterlayer .trace").length;
+  seen.first = document.querySelector("h2 + *").textContent;
+  seen.legend = all(".legendtext").map((each) => each.textContent);
+  seen.titles = all("text").map((each) => each.textContent);
+  seen.top = plot._fullLayout.yaxis.range[1];
+  seen.lines = [lines()];
+  const toggle = all(".legendtoggle")[1];
+  mouse(toggle, "mousedown"); mouse(toggle, "mouseup");
+  await pause(600);
+  seen.lines.push(lines());
+
+  const area = plot.querySelector(".nsewdrag"), box = area.getBoundingClientRect();
+  const {xaxis, yaxis} = plot._fullLayout;
+  area.dispatchEvent(new MouseEvent("mousemove", {bubbles: true,
+    clientX: box.left + xaxis.l2p(50), clientY: box.top + yaxis.l2p(65)}));
+  await pause(300);
+  seen.hover = plot.querySelector(".hoverlayer").textContent;
+  const span = () => plot._fullLayout.xaxis.range[1] - plot._fullLayout.xaxis.range[0];
+  seen.spans = [span()];
+  mouse(area, "mousedown", box.left + 20, box.top + 20);
+  mouse(document, "mousemove", box.left + box.width / 3, box.top + 120);
+  mouse(document, "mouseup", box.left + box.width / 3, box.top + 120);
+  await pause(600);
+  seen.spans.push(span());
+  mouse(all(".updatemenu-button")[1], "click");
+  await pause(600);
+  seen.forwards = plot.data[0].x;
+
+  const table = document.querySelector("table");
+  seen.orders = [1, 1, 0].map((column) => {
+    table.tHead.rows[0].cells[column].click();
+    return [...table.tBodies[0].rows].map((row) => row.cells[1].textContent.split(" ")[0]);
+  });
+  } catch (error) { seen.errors.push(String(error)); }
+  document.body.replaceChildren(Object.assign(document.createElement("output"),
+    {textContent: JSON.stringify(seen)}));
+});
+</script>"""
+
+
+@pytest.mark.skipif(BROWSER is None, reason="needs Chromium")
+def test_curves_switch_hover_and_zoom_and_tables_sort(tmp_path):
+    for method, end in (("mezo", 0.6), ("conmezo", 0.7), (HOSTILE, 0.8), ("adamw", 1.0)):
+        rows = curve([0.5, (0.5 + end) / 2, end], test_loss=1 - end)
+        write_run(tmp_path, info(method, first_order=method == "adamw"), rows)
+    page = report([tmp_path], tmp_path / "report")
+    text = page.read_text("utf-8")
+    page.write_text(text.replace("<title>", DRIVER + "<title>", 1), "utf-8")
+    command = [BROWSER, "--headless", "--no-sandbox", "--disable-gpu", "--window-size=1200,1000"]
+    command += [f"--user-data-dir={tmp_path}/profile", "--virtual-time-budget=20000", *OFFLINE]
+    done = subprocess.run([*command, "--dump-dom", page.as_uri()], capture_output=True, timeout=240)
+    seen = json.loads(html.unescape(re.findall("<output>(.*?)</output>", done.stdout.decode())[-1]))
+
+    assert seen["errors"] == [] and seen["first"].startswith("Verdict on SST-2")
+    assert seen["legend"] == [HOSTILE, "ConMeZO", "MeZO", "AdamW (first-order)"]
+    assert {"test score (%)", "test loss", "MeZO, at its end"} <= set(seen["titles"])
+    assert seen["top"] < 90 and seen["lines"] == [6, 4]
+    assert "65" in seen["hover"] and HOSTILE in seen["hover"]
+    assert seen["spans"][1] < seen["spans"][0] / 2 and seen["forwards"] == [0, 100, 200]
+    falling = ["100.0", "80.0", "70.0", "60.0", "50.0"]
+    assert seen["orders"][:2] == [falling, falling[::-1]] and seen["orders"][2][0] == "50.0"

@@ -1,0 +1,148 @@
+"""Which runs a table is about, and at which point of their curves."""
+
+import re
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from zobench.errors import UsageError, unknown
+from zobench.results import wording
+from zobench.results.run import BUDGET_COLUMNS, Run, group_by
+from zobench.results.trials import Trial, trials_among
+
+Listed = str | Iterable[str] | None
+_UNITS = {
+    **dict.fromkeys(["", "step", "steps"], ("steps", 1)),
+    **dict.fromkeys(["f", "forward", "forwards"], ("forwards", 1)),
+    **dict.fromkeys(["s", "seconds"], ("wallclock", 1)),
+    **{"m": ("wallclock", 60), "min": ("wallclock", 60), "h": ("wallclock", 3600)},
+}
+
+
+@dataclass(frozen=True)
+class Point:
+    """A place on every learning curve."""
+
+    budget: str
+    amount: float
+
+    @classmethod
+    def parse(cls, text: str | float) -> "Point":
+        plain = re.sub(r"(?<=\d)[,_](?=\d{3})", "", str(text).strip().lower())
+        match = re.fullmatch(r"(\d+\.?\d*(?:e\d+)?)\s*([a-z]*)", plain)
+        if not match or match[2] not in _UNITS or not float(match[1]):
+            raise UsageError(
+                f"Cannot read --at {text!r}. Write 1500 for a step, 3000forwards, or 90s."
+            )
+        budget, size = _UNITS[match[2]]
+        return cls(budget, float(match[1]) * size)
+
+    def __str__(self) -> str:
+        return f"{wording.amount(self.amount)} {wording.BUDGET_UNITS[self.budget]}"
+
+    @property
+    def column(self) -> str:
+        return BUDGET_COLUMNS[self.budget]
+
+
+def listed(names: Listed) -> list[str]:
+    items = names.split(",") if isinstance(names, str) else names or []
+    return [item.strip() for item in items if item.strip()]
+
+
+def renames(given: Mapping[str, str] | Listed) -> dict[str, str]:
+    """From a mapping, or from ``old=New`` texts."""
+    if isinstance(given, Mapping):
+        return dict(given)
+    pairs = {}
+    for text in [given] if isinstance(given, str) else given or []:
+        # A row's label may itself hold an equals sign, inside its brackets.
+        if not (match := re.fullmatch(r"((?:[^=(]|\(.*?\))+)=(.*\S.*)", text)):
+            raise UsageError(f"--rename takes old=New, as in --rename mine=Ours, not {text!r}.")
+        pairs[match[1].strip()] = match[2].strip()
+    return pairs
+
+
+def matches(run: Run, wanted: str) -> bool:
+    """``wanted`` is a method, ``method@source`` or ``method@key=value``."""
+    name, *conditions = wanted.split("@")
+    return run.info.method.lower() == name.lower() and all(meets(run, c) for c in conditions)
+
+
+def meets(run: Run, condition: str) -> bool:
+    key, _, value = condition.rpartition("=")
+    if key in ("", "source"):
+        return run.info.method_fingerprint.startswith(value)
+    return is_spelled(
+        (run.info.hyperparameters | {"arithmetic": run.info.arithmetic}).get(key), value
+    )
+
+
+def is_spelled(value: object, text: str) -> bool:
+    try:
+        return value == float(text)
+    except ValueError:
+        return wording.setting(value) == text
+
+
+def select(runs: Sequence[Run], methods: Listed, tasks: Listed) -> list[Run]:
+    for task in listed(tasks):
+        if all(run.info.task != task for run in runs):
+            raise unknown("task in these results", task, sorted({run.info.task for run in runs}))
+    runs = [run for run in runs if run.info.task in (listed(tasks) or [run.info.task])]
+    for method in listed(methods):
+        require_method(runs, method)
+    wanted = listed(methods)
+    return [run for run in runs if not wanted or any(matches(run, each) for each in wanted)]
+
+
+def require_method(runs: Sequence[Run], wanted: str) -> None:
+    if not any(matches(run, wanted) for run in runs):
+        names = {run.info.method for run in runs}
+        sources = {f"{r.info.method}@{s[:8]}" for r in runs if (s := r.info.method_fingerprint)}
+        raise unknown("method in these results", wanted, sorted(names | sources))
+
+
+def best_of_sweeps(runs: Sequence[Run]) -> tuple[list[Run], dict[str, int]]:
+    """Of settings that compete, the best on dev; and for each method, how many competed."""
+    kept = [run for run in runs if not run.info.config.get("best_of_sweep")]
+    competing = (run for run in runs if run.info.config.get("best_of_sweep"))
+    counts = {}
+    for (_, method), own in group_by(competing, lambda r: (r.info.task, r.info.method)).items():
+        settings = trials_among(own)
+        kept += min(settings, key=Trial.order).runs
+        if len(settings) > 1:
+            counts[method] = len(settings)
+    return kept, counts
+
+
+def read_at(run: Run, point: Point, best_so_far: bool = False) -> Run:
+    """The run as it stood at its last evaluation up to ``point``.
+
+    It has no result if it ended sooner, or had no evaluation by then.
+    """
+    info, spent, steps = run.info, run.curve[point.column], run.curve["step"]
+    got_there = run.last(point.column) >= point.amount or (
+        info.status == "done" and info.budget == point.budget and info.limit >= point.amount
+    )
+    if run.broke_down and run.last(point.column) <= point.amount:
+        return run
+    # An evaluation comes after the step that passes its mark, so up to a step late.
+    before_last_step = spent - spent / np.maximum(steps, 1)
+    evaluated = ~np.isnan(run.curve["dev_loss"])
+    kept = evaluated & (before_last_step < point.amount if got_there else steps == 0)
+    curve = {name: values[kept] for name, values in run.curve.items()}
+    curve["selected"] = np.zeros(kept.sum(), bool)
+    cut = Run(replace(info, status="done") if got_there else info, curve)
+    if cut.last("step") > 0:
+        curve["selected"][_best_row(cut) if best_so_far else -1] = True
+    return cut
+
+
+def _best_row(run: Run) -> int:
+    """As the training loop selects."""
+    by_score = Trial([run]).select_by == "dev_score"
+    merit = run.curve["dev_score"] if by_score else -run.curve["dev_loss"]
+    passed_over = np.isin(run.curve["step"], [0, *run.info.config.get("evaluate_at", [])])
+    return int(np.where(passed_over, -np.inf, merit).argmax())

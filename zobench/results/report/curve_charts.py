@@ -1,0 +1,99 @@
+"""Learning curves for print."""
+
+import math
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+
+from zobench.results.analysis.curves import AXES, cost_to_reach
+from zobench.results.analysis.leaderboard import Cell, Leaderboard, Row
+from zobench.results.report import canvas
+from zobench.results.report.canvas import Chart, drawable
+from zobench.results.report.mean_curves import mean_curve, quantity_name, shown_factor
+from zobench.results.report.palette import Styles
+from zobench.results.tables.layout import row_name
+
+_MOST_BANDS = 4
+
+
+def learning_curves(board: Leaderboard, task: str, column: str, name: str, styles: Styles) -> Chart:
+    cells = {row: row.cells[task] for row in board.rows if task in row.cells}
+    figure, panels = canvas.panels(len(AXES), 2.6 if len(cells) < 10 else 3.4, sharey=True)
+    machines = {run.info.hardware for cell in cells.values() for run in cell.runs} - {""}
+    banded = len(cells) <= _MOST_BANDS
+    for axes, axis in zip(panels, AXES, strict=True):
+        axes.set_xlabel(axis)
+        canvas.linear_axis(axes, "x")
+        if axis == "seconds" and len(machines) > 1:
+            axes.text(
+                0.5, 0.5, "not comparable:\nmixed hardware", ha="center", transform=axes.transAxes
+            )
+            axes.set_xticks([])
+            continue
+        for row, cell in cells.items():
+            _draw_cell(axes, cell, axis, column, styles[row], banded)
+    reach = cost_to_reach(board, task)
+    if board.reference and reach.column == column and np.isfinite(drawable(reach.target)):
+        for axes in panels:
+            label = f"{board.reference.label}, at its end" * (axes is panels[0])
+            canvas.reference_line(axes, "y", shown_factor(column) * reach.target, label)
+    labels = {row: row_name(row) for row in cells}
+    if board.is_objective:
+        canvas.log_axis(panels[0], "y")
+        _keep_blow_ups_off_the_scale(panels[0], board, task)
+    else:
+        labels |= _scale_to_zeroth_order(panels[0], cells, column)
+    panels[0].set_ylabel(quantity_name(board, column))
+    figure.suptitle(canvas.name(board.heading(task), 80), size=9)
+    canvas.legend(figure, {labels[row]: styles[row] for row in cells})
+    band = "± one standard deviation" if column.endswith("score") else "their range"
+    caption = f"Mean over seeds{f', in a band of {band}' * banded}."
+    if any(cell.broke_down for cell in cells.values()):
+        caption += " Where a seed diverged or ran out of memory, each seed is drawn thin, up to ×."
+    title = f"{quantity_name(board, column).capitalize()}: {board.heading(task)}"
+    return Chart(f"{name}-{task}", title, caption, figure)
+
+
+def _scale_to_zeroth_order(axes: Axes, cells: dict[Row, Cell], column: str) -> dict[Row, str]:
+    """Returns, for the legend, where each first-order row ends that leaves the scale."""
+    means = {row: curve.mean for row, cell in cells.items() if (curve := mean_curve(cell, column))}
+    ours = np.concatenate([[], *(mean for row, mean in means.items() if not row.first_order)])
+    ours = ours[~np.isnan(ours)]
+    if not len(ours) or not np.ptp(ours):
+        return {}
+    low, high = ours.min() - 0.1 * np.ptp(ours), ours.max() + 0.1 * np.ptp(ours)
+    outside = {r: m[-1] for r, m in means.items() if r.first_order and not low <= m[-1] <= high}
+    if outside:
+        axes.set_ylim(low, high)
+    return {row: f"{row.label} (first-order, ends at {end:.3g})" for row, end in outside.items()}
+
+
+def _keep_blow_ups_off_the_scale(axes: Axes, board: Leaderboard, task: str) -> None:
+    start = board.zero_shot.at(task)
+    if start and axes.get_yscale() == "log":
+        ceiling = 100 * start.estimate.mean
+        if 0 < (lowest := axes.yaxis.get_minpos()) < ceiling < axes.get_ylim()[1]:
+            axes.set_ylim(lowest / 2, ceiling)
+
+
+def _draw_cell(
+    axes: Axes, cell: Cell, axis: str, column: str, style: dict[str, Any], banded: bool
+) -> None:
+    if cell.broke_down:
+        for run in cell.runs:
+            y = shown_factor(column) * drawable(run.curve[column])
+            x, y = run.curve[AXES[axis]][~np.isnan(y)], y[~np.isnan(y)]
+            if run.info.status != "failed" and len(x):
+                axes.plot(x, y, color=style["color"], linestyle=style["linestyle"], linewidth=0.6)
+                if run.broke_down:
+                    axes.plot(x[-1], y[-1], "X", ms=9, mec="white", color=style["color"], zorder=5)
+    elif curve := mean_curve(cell, column):
+        x, mean = curve.costs[axis], curve.mean
+        axes.plot(x, mean, markevery=math.ceil(len(x) / 10), **style)
+        if banded and curve.seeds > 1:
+            spread = (mean - curve.std, mean + curve.std)
+            band = (
+                spread if column.endswith("score") else (curve.values.min(0), curve.values.max(0))
+            )
+            axes.fill_between(x, *band, color=style["color"], alpha=0.13, linewidth=0)

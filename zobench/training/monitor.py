@@ -1,0 +1,61 @@
+"""Showing a run to the outside while it goes on. All of this happens off the clock."""
+
+import dataclasses
+import math
+import time
+import warnings
+from collections.abc import Sequence
+
+from zobench.results.schema import Evaluation, RunInfo
+from zobench.results.store import write_run
+from zobench.training.folder import OutputFolder
+from zobench.training.trackers import Tracker, open_tracker
+
+_SNAPSHOT_SECONDS = 5.0  # shorter runs are not worth the writes
+
+
+class Monitor:
+    """Keeps the curve so far where `table --unfinished` finds it, and feeds the tracker."""
+
+    def __init__(self, info: RunInfo, folder: OutputFolder, track: str | None) -> None:
+        self._info, self._root = dataclasses.replace(info, status="unfinished"), folder.root
+        self._track, self._written_at = track, time.monotonic()
+        self._tracker: Tracker | None = None
+
+    def evaluated(self, curve: Sequence[Evaluation]) -> None:
+        if time.monotonic() - self._written_at >= _SNAPSHOT_SECONDS:
+            self.snapshot(curve)
+        if not self._track:
+            return
+        try:
+            self._tracker = self._tracker or open_tracker(self._track, self._info, self._root)
+            self._tracker.log(curve[-1].step, _figures(curve[-1]))
+        except Exception as error:  # a run is worth more than its log
+            warnings.warn(
+                f"Logging to {self._track} stopped: {error}", RuntimeWarning, stacklevel=1
+            )
+            self._track = None
+
+    def snapshot(self, curve: Sequence[Evaluation]) -> None:
+        write_run(self._root, self._info, curve)
+        self._written_at = time.monotonic()
+
+    def close(self) -> None:
+        if self._tracker is not None:
+            self._tracker.close()
+
+
+def describe_latest(curve: Sequence[Evaluation]) -> str:
+    """Dev figures only, so that watching a run gives nothing of the test set away."""
+    row = next((row for row in reversed(curve) if math.isfinite(row.dev_loss)), None)
+    if row is None:
+        return ""
+    score = f", score {100 * row.dev_score:.1f}" if math.isfinite(row.dev_score) else ""
+    return f"dev loss {row.dev_loss:.4g}{score}"
+
+
+def _figures(row: Evaluation) -> dict[str, float]:
+    figures = dataclasses.asdict(row)
+    figures |= figures.pop("diagnostics")
+    del figures["step"], figures["selected"]
+    return {name: value for name, value in figures.items() if math.isfinite(value)}

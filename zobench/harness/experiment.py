@@ -59,11 +59,11 @@ def open_experiment(
         preload = ["zobench.training.job", *(["zobench.models.loading"] if inputs.model else [])]
         small = inputs.model is None or inputs.model.weight_count < _SMALL_MODEL
         workers.start(folder.root, preload, small_jobs=small)
-        from zobench.harness.checks import check_method_settings, check_tokenising
+        from zobench.harness.checks import check_method_settings, check_tokenising, fitted_to_model
 
         check_method_settings(resolved, inputs)
         check_tokenising(inputs)
-        yield Experiment(resolved, inputs, workers, out, folder)
+        yield Experiment(resolved, fitted_to_model(inputs), workers, out, folder)
 
 
 def _usable(out: Path) -> Path:

@@ -128,11 +128,13 @@ class Suite(BaseModel):
     """`auto` is every visible GPU, or else the CPU."""
     dtype: Literal["float32", "float16", "bfloat16", "float64"] = "float32"
     """The weights' type."""
+    matmul: Literal["float32", "tf32"] = "float32"
+    """`tf32` lets a GPU round the entries of float32 matrix products to ten bits."""
     rounding: Literal["fused", "released"] = "fused"
     """In half precision, whether restoring and updating share one rounding."""
     objective: Literal["loss", "metric"] = "loss"
     """`metric` minimises 1 − accuracy or 1 − F1, which has no gradient."""
-    trainable: Literal["all", "lora", "pattern"] = "all"
+    trainable: Literal["all", "lora", "pattern", "prefix"] = "all"
     """Which weights every method trains."""
     train_patterns: Names = ()
     """With `pattern`, shell-style patterns for the parameters to train."""
@@ -144,6 +146,10 @@ class Suite(BaseModel):
     """The adapters' scale, times their rank."""
     lora_targets: Names = ()
     """The modules to adapt. Unset: peft's choice for the architecture."""
+    prefix_length: Count = 5
+    """With `prefix`, the trained keys and values in each attention layer."""
+    chat_template: bool = False
+    """Give a causal model each prompt as the user's turn in its chat template."""
     untie: bool = True
     """Give a masked model an output matrix of its own."""
     bos_token_id: int | None = Field(default=None, ge=0)
@@ -213,12 +219,16 @@ class Suite(BaseModel):
         if self.dtype in ("float16", "bfloat16"):
             keys += ["rounding"]
         keys += ["evaluate_at"] if self.evaluate_at else []
+        if self.matmul != "float32":
+            keys += ["matmul"]
         if self.kind != "quadratic":
             keys += ["batch_size", "micro_batch_size", "anchor_size", "sampling", "train_size"]
             keys += ["dev_size", "test_size", "objective", "trainable", "freeze_patterns"]
             keys += {"masked": ["untie"], "causal": ["bos_token_id"]}.get(self.kind, [])
             keys += ["train_patterns"] if self.trainable == "pattern" else []
             keys += ["lora_rank", "lora_alpha", "lora_targets"] if self.trainable == "lora" else []
+            keys += ["prefix_length"] if self.trainable == "prefix" else []
+            keys += ["chat_template"] if self.chat_template else []
         return self.model_dump(mode="json", include=set(keys))
 
     def hyperparameters(self, method: str, task: str) -> dict[str, Any]:

@@ -75,9 +75,8 @@ class RunJob:
             except (Exception, SystemExit) as error:
                 info.status, cause = _status_and_cause(error, spec.method.target.rpartition(":")[0])
                 info.error = without_paths(cause)
-        info.warnings += {
-            without_paths(str(w.message)): 0 for w in caught if w.category is RuntimeWarning
-        }
+        raised = [without_paths(str(w.message)) for w in caught if w.category is RuntimeWarning]
+        info.warnings = list(dict.fromkeys(info.warnings + raised))
         if loop is not None:
             _summarise(info, loop)
             self._write_replay(info, loop)

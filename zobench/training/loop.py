@@ -14,6 +14,7 @@ from zobench.training.folder import OutputFolder
 from zobench.training.ledger import Budget
 from zobench.training.machine import OtherLoad, PeakMemory
 from zobench.training.monitor import Monitor, describe_latest
+from zobench.training.problem import likely_cause
 from zobench.training.run_spec import RunSpec
 from zobench.training.trainer import Trainer
 
@@ -94,7 +95,8 @@ class TrainingLoop:
         test = self._info.role == "run"
         scores = self._eval_batch.attempt(lambda size: trainer.problem.evaluate(size, test))
         if not math.isfinite(scores.dev_loss):
-            raise NonFiniteLossError(f"The dev loss is {scores.dev_loss} at step {row.step}.")
+            why = "" if row.step else f" {likely_cause(self._suite.dtype)}"
+            raise NonFiniteLossError(f"The dev loss is {scores.dev_loss} at step {row.step}.{why}")
         row.dev_loss, row.dev_score, row.test_score, row.test_loss = scores
         row.train_loss = record.loss_sum / (row.step - record.curve[-1].step) if row.step else NAN
         row.diagnostics = trainer.optimizer.diagnostics()

@@ -17,6 +17,8 @@ _LAZY = {
         ["average", "by_shape", "combine", "maximum", "outer", "per_tensor", "where"],
         "kernels.expr",
     ),
+    **dict.fromkeys(["minimum", "rademacher", "stochastically_rounded"], "kernels.expr"),
+    "ZOTrainer": "integrations.zo_trainer",
     **dict.fromkeys(["run", "tune", "compare"], "harness.api"),
     "export": "harness.export",
     "check": "conformance",

@@ -225,9 +225,11 @@ def check(method: Annotated[str, Argument(help="A name, or FILE.py:Class.")]) ->
     """Run the conformance checks on a method."""
     findings = zobench.check(method)
     for finding in findings:
-        print(f"{'FAIL' if finding.problem else 'ok':<5}{finding.check}")
-        if finding.problem:
-            print(f"     {finding.problem}")
+        print(
+            f"{'FAIL' if finding.problem else 'note' if finding.note else 'ok':<5}{finding.check}"
+        )
+        if finding.problem or finding.note:
+            print(f"     {finding.problem or finding.note}")
     if failures := sum(finding.problem is not None for finding in findings):
         raise ZobenchError(f"{failures} of {len(findings)} checks failed.")
 

@@ -11,7 +11,7 @@ import zobench
 from baselines.speed.steps import layers
 from baselines.speed.timing import EIGHT, Row, Sources, best_times
 from zobench import registry
-from zobench.estimators.base import state_bytes
+from zobench.estimators.base import memory_bytes
 from zobench.results.store import load_runs
 from zobench.training.machine import PeakMemory
 from zobench.training.problem import build_problem, load_model
@@ -36,7 +36,7 @@ def memory(sources: Sources) -> Iterator[Row]:
     for name in EIGHT:
         trainer = Trainer(setup, problem, registry.find(name), {}, "cpu")
         peak = peak_of(lambda trainer=trainer: [trainer.step(), trainer.step()])  # type: ignore[misc]
-        state = state_bytes(trainer.optimizer.state_dict())
+        state = memory_bytes(trainer.optimizer)
         detail = f"{peak / MIB:.0f} MiB against {inference / MIB:.0f} + {state / MIB:.0f}"
         share = (peak - inference - state) / problem.model_bytes
         yield f"Peak above inference and state, {name}", f"{share:.1%}", detail

@@ -16,6 +16,7 @@ from zobench.executors.base import Executor, WorkerDied
 from zobench.executors.context import Interrupted, noting_signals
 from zobench.harness.calibration import Calibration, CalibrationJob
 from zobench.harness.doubts import doubts_about
+from zobench.harness.earlier_runs import continuing_earlier
 from zobench.harness.estimate import estimate_seconds
 from zobench.harness.experiment import Experiment
 from zobench.harness.inputs import Inputs
@@ -110,7 +111,8 @@ class Grid:
         )
 
     def plan(self, settings: Settings, seeds: Sequence[int], role: Role) -> list[RunSpec]:
-        return plan_runs(self.resolved, self.inputs, settings, seeds, self.calibration, role)
+        specs = plan_runs(self.resolved, self.inputs, settings, seeds, self.calibration, role)
+        return continuing_earlier(specs, self._folder)
 
     def pending(self, specs: Sequence[RunSpec]) -> list[RunSpec]:
         """Those without a result. What failed in an earlier command has none."""

@@ -12,6 +12,7 @@ from typing import Any, Literal
 from zobench import registry
 from zobench.errors import UsageError
 from zobench.harness.calibration import Calibration
+from zobench.harness.earlier_runs import arithmetic_of
 from zobench.harness.inputs import Inputs
 from zobench.results.schema import RunInfo
 from zobench.suites.budgets import parse_limit
@@ -110,6 +111,7 @@ def _describe(
         task_fingerprint=setup.task_fingerprint,
         data_fingerprint=data.fingerprint if data else setup.task_fingerprint,
         method_fingerprint=method.fingerprint,
+        arithmetic=arithmetic_of(method, setup),
         first_order=method.first_order,
         experimental=method.load().experimental,
         hardware=calibration.hardware,

@@ -130,8 +130,8 @@ class Suite(BaseModel):
     """The weights' type."""
     matmul: Literal["float32", "tf32"] = "float32"
     """`tf32` lets a GPU round the entries of float32 matrix products to ten bits."""
-    rounding: Literal["fused", "released"] = "fused"
-    """In half precision, whether restoring and updating share one rounding."""
+    rounding: Literal["fused", "released", "exact"] = "fused"
+    """In half precision, how probes are undone and updates are rounded. `exact` keeps a copy."""
     objective: Literal["loss", "metric"] = "loss"
     """`metric` minimises 1 − accuracy or 1 − F1, which has no gradient."""
     trainable: Literal["all", "lora", "pattern", "prefix"] = "all"
@@ -216,7 +216,7 @@ class Suite(BaseModel):
     def protocol(self) -> dict[str, Any]:
         """The keys in which runs must agree to share a table."""
         keys = ["evaluations", "select_by", "dtype"]
-        if self.dtype in ("float16", "bfloat16"):
+        if self.dtype in ("float16", "bfloat16") or self.rounding == "exact":
             keys += ["rounding"]
         keys += ["evaluate_at"] if self.evaluate_at else []
         if self.matmul != "float32":

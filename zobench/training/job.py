@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 from zobench.atomic import WriteError
 from zobench.errors import ClosureError, NewerFormatError, NonFiniteLossError, ZobenchError
-from zobench.estimators.base import state_bytes
+from zobench.estimators.base import memory_bytes
 from zobench.executors.context import Context
 from zobench.registry import describe
 from zobench.results.schema import RunInfo, Status
@@ -67,7 +67,9 @@ class RunJob:
             try:
                 _check_hardware(info, machine.describe_hardware(device))
                 problem = build_problem(spec.setup, device)
-                trainer = Trainer(spec.setup, problem, spec.method, info.hyperparameters, device)
+                trainer = Trainer(
+                    spec.setup, problem, spec.method, info.hyperparameters, device, info.arithmetic
+                )
                 loop = TrainingLoop(spec, trainer, self.folder, context)
                 loop.run()
             except (WriteError, NewerFormatError):
@@ -117,12 +119,16 @@ def _summarise(info: RunInfo, loop: TrainingLoop) -> None:
     info.peak_memory_bytes, info.disturbed = loop.record.peak_memory_bytes, loop.record.disturbed
     if info.status == "failed":  # the optimizer itself may be what is broken
         return
-    info.state_bytes = state_bytes(optimizer.state_dict())
+    info.state_bytes = memory_bytes(optimizer)
+    info.probe_drift, info.never_moved = (
+        optimizer.probe_drift,
+        trainer.never_moved(loop.record.curve),
+    )
     info.backend, info.update_share = optimizer.backend, optimizer.update_share
     if info.update_share < LEAST_UPDATE_SHARE:
         info.warnings.append(
             f"Only {info.update_share:.0%} of the update survived rounding to "
-            f"{info.config['dtype']}. Try --set rounding=fused, or a wider --dtype."
+            f"{info.config['dtype']}. Try --set rounding=exact, or a wider --dtype."
         )
     if trainer.micro_batch.lost_seconds:
         info.warnings.append(

@@ -145,7 +145,7 @@ class Quadratic:
         self._coefficients = torch.from_numpy(quadratic.coefficients(task)).to(device)
         # At this size torch's overhead would be most of a step.
         fast = device == "cpu" and dtype == torch.float64
-        self._arrays = (self._coefficients.numpy(), self._x.detach().numpy()) if fast else None
+        self._array = self._coefficients.numpy() if fast else None
         self.parameters = {"x": self._x}
         self.model_bytes = self._x.nbytes
 
@@ -153,10 +153,10 @@ class Quadratic:
         return rows
 
     def loss(self, batch: Any) -> torch.Tensor | float:
-        if self._arrays is None:
+        if self._array is None:
             return self._value()
-        coefficients, x = self._arrays
-        return np.vdot(coefficients * x, x)
+        x = self._x.detach().numpy()  # each time, since a method may rebind `.data`
+        return np.vdot(self._array * x, x)
 
     @torch.enable_grad()
     def backward(self, batch: Any) -> torch.Tensor:

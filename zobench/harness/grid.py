@@ -17,7 +17,7 @@ from zobench.executors.context import Interrupted, noting_signals
 from zobench.harness.calibration import Calibration, CalibrationJob
 from zobench.harness.doubts import doubts_about
 from zobench.harness.earlier_runs import continuing_earlier
-from zobench.harness.estimate import estimate_seconds
+from zobench.harness.estimate import estimate_seconds, why_too_large
 from zobench.harness.experiment import Experiment
 from zobench.harness.inputs import Inputs
 from zobench.harness.plan import Role, Settings, plan_runs, suite_settings
@@ -28,7 +28,7 @@ from zobench.results.measure import Measure
 from zobench.results.run import Run, group_by
 from zobench.results.schema import RunInfo
 from zobench.results.store import load_runs, read_run, run_path
-from zobench.training.folder import OutputFolder
+from zobench.training.folder import NOT_ATTEMPTED, OutputFolder
 from zobench.training.job import RunJob
 from zobench.training.monitor import describe_latest
 from zobench.training.run_spec import RunSpec
@@ -192,13 +192,22 @@ class Grid:
         late = -self.seconds_left()
         return max(len(self._signals), (late >= 0) + (late >= _SECONDS_TO_CHECKPOINT))
 
+    def _answers(self, jobs: list[RunJob], progress: Progress) -> Iterator[tuple[RunJob, Any]]:
+        fitting = []
+        for job in jobs:
+            if reason := why_too_large(job.spec, self.calibration):
+                yield job, job.record_failure(NOT_ATTEMPTED + reason, "oom")
+            else:
+                fitting.append(job)
+        yield from self._executor.map(
+            fitting, lambda job, news: progress.advance(job.spec, news), self._stops
+        )
+
     def _execute(self, specs: list[RunSpec], progress: Progress) -> None:
         folder, stops = self._folder, self._stops
         jobs, waiting = [RunJob(spec, folder) for spec in specs], False
         while jobs and not stops():
-            for job, answer in self._executor.map(
-                jobs, lambda job, news: progress.advance(job.spec, news), stops
-            ):
+            for job, answer in self._answers(jobs, progress):
                 if isinstance(answer, Interrupted) and stops():
                     continue
                 if isinstance(answer, WorkerDied | Interrupted):

@@ -115,6 +115,7 @@ def _describe(
         first_order=method.first_order,
         experimental=method.load().experimental,
         hardware=calibration.hardware,
+        slowdowns=calibration.slowdowns.get(setup.task, []),
         note=resolved.note_for(setup.task),
     )
     if data:

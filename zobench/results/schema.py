@@ -88,6 +88,10 @@ class RunInfo:
     """In half precision, how far probes alone moved the weights, over their norm."""
     never_moved: bool = False
     """It took steps, and its weights are where they began."""
+    shortcuts: list[str] = field(default_factory=list)
+    """Those of the forward pass that were in force."""
+    slowdowns: list[str] = field(default_factory=list)
+    """Slow kernels, and shortcuts that failed their check."""
 
 
 def added_columns() -> dict[str, Any]:

@@ -9,8 +9,10 @@ from zobench.atomic import WriteError
 from zobench.errors import ClosureError, NewerFormatError, NonFiniteLossError, ZobenchError
 from zobench.estimators.base import memory_bytes
 from zobench.executors.context import Context
+from zobench.executors.needs import Needs
 from zobench.registry import describe
 from zobench.results.schema import RunInfo, Status
+from zobench.results.slowdowns import slowdowns
 from zobench.results.store import unfinished_path, write_run
 from zobench.results.tables.remarks import LEAST_UPDATE_SHARE
 from zobench.tensor_files import write_tree
@@ -19,15 +21,20 @@ from zobench.training.batches import is_out_of_memory
 from zobench.training.checkpoint import losses_tensor
 from zobench.training.folder import Busy, OutputFolder, device_to_ourselves
 from zobench.training.loop import TrainingLoop
-from zobench.training.problem import build_problem
+from zobench.training.problem import Problem, build_problem
 from zobench.training.run_spec import RunSpec, without_paths
 from zobench.training.trainer import Trainer
+from zobench.training.worker_needs import needs_of
 
 
 @dataclass(frozen=True)
 class RunJob:
     spec: RunSpec
     folder: OutputFolder
+
+    @property
+    def needs(self) -> Needs:
+        return needs_of(self.spec.setup)
 
     def __call__(self, context: Context) -> RunInfo | None:
         """The run's result, or None if another process is working on it."""
@@ -37,8 +44,7 @@ class RunJob:
                 held.enter_context(self.folder.claim(spec.info.run_id))
             except Busy:
                 return None
-            stored = self.folder.result(spec.info.run_id)
-            if stored is not None and stored.status != "failed":
+            if stored := self.folder.final_result(spec.info.run_id):
                 return stored
             device = machine.resolve_device(spec.setup.suite.device)
             if spec.info.budget == "wallclock":
@@ -46,13 +52,12 @@ class RunJob:
             held.callback(machine.release_memory)
             return self._carry_out(device, context)
 
-    def record_failure(self, cause: str) -> RunInfo | None:
-        """Store that the worker died. Its checkpoint stays, for the next attempt."""
-        info = dataclasses.replace(self.spec.info, status="failed", error=without_paths(cause))
+    def record_failure(self, cause: str, status: Status = "failed") -> RunInfo | None:
+        """Store why no worker gave a result. The checkpoint stays, for the next attempt."""
+        info = dataclasses.replace(self.spec.info, status=status, error=without_paths(cause))
         try:
             with self.folder.claim(info.run_id):
-                stored = self.folder.result(info.run_id)
-                if stored is not None and stored.status != "failed":
+                if stored := self.folder.final_result(info.run_id):
                     return stored
                 write_run(self.folder.root, info, [])
         except Busy:
@@ -67,6 +72,7 @@ class RunJob:
             try:
                 _check_hardware(info, machine.describe_hardware(device))
                 problem = build_problem(spec.setup, device)
+                _check_slowdowns(info, problem, device)
                 trainer = Trainer(
                     spec.setup, problem, spec.method, info.hyperparameters, device, info.arithmetic
                 )
@@ -84,7 +90,7 @@ class RunJob:
             self._write_replay(info, loop)
         write_run(self.folder.root, info, loop.record.curve if loop else [])
         unfinished_path(self.folder.root, info.run_id).unlink(missing_ok=True)
-        if info.status != "failed":
+        if info.status not in ("failed", "oom"):
             self.folder.checkpoint(info.run_id).unlink(missing_ok=True)
         return info
 
@@ -102,6 +108,18 @@ def _check_hardware(info: RunInfo, hardware: str) -> None:
             "Restrict the workers to one kind, or use --budget steps."
         )
     info.hardware = hardware
+
+
+def _check_slowdowns(info: RunInfo, problem: Problem, device: str) -> None:
+    dtype = info.config["dtype"]
+    found = slowdowns(machine.backend_name(device, dtype), device, dtype, problem.dropped_shortcuts)
+    if info.budget == "wallclock" and found != info.slowdowns:
+        here, there = (", ".join(each) or "every fast path" for each in (found, info.slowdowns))
+        raise ZobenchError(
+            f"This worker has {here}, but the wall-clock budget is for one with {there}. "
+            "Give all workers the same environment, which `zobench doctor` checks."
+        )
+    info.shortcuts, info.slowdowns = list(problem.shortcuts), found
 
 
 def _status_and_cause(error: BaseException, method_file: str) -> tuple[Status, str]:

@@ -55,6 +55,8 @@ def run_id(info: RunInfo) -> str:
     facts = {name: getattr(info, name) for name in names.split()}
     facts["hardware"] = info.hardware if info.budget == "wallclock" else ""
     facts |= {name: info.config[name] for name in ("device", "diagnostics")}
+    if info.budget == "wallclock" and info.slowdowns:
+        facts["slowdowns"] = info.slowdowns
     if info.arithmetic > 1:
         facts["arithmetic"] = info.arithmetic
     return digest([MATHEMATICS_VERSION, facts])

@@ -8,6 +8,7 @@ from typing import Any
 from zobench.results import wording
 from zobench.results.run import Run, canonical, group_by, one_per_seed
 from zobench.results.schema import RunInfo
+from zobench.results.slowdowns import slowdowns_of
 
 
 @dataclass
@@ -98,9 +99,14 @@ def _conditions(run: Run) -> tuple[Any, ...]:
         info.budget,
         0 if timed else info.limit,
         info.hardware if timed else "",
+        _kernels(info),
         canonical(info.protocol),
         run.is_objective,
     )
+
+
+def _kernels(info: RunInfo) -> str:
+    return next((each for each in slowdowns_of(info) if each.endswith("kernels")), "")
 
 
 def _split_tasks(runs: list[Run]) -> list[list[Run]]:
@@ -108,7 +114,13 @@ def _split_tasks(runs: list[Run]) -> list[list[Run]]:
     tables: list[dict[str, list[Run]]] = []
     for _, same_limit in sorted(group_by(runs, lambda run: run.info.limit).items()):
         versions = group_by(
-            same_limit, lambda run: (run.info.task, run.info.task_fingerprint, run.info.metric)
+            same_limit,
+            lambda run: (
+                run.info.task,
+                run.info.task_fingerprint,
+                run.info.metric,
+                slowdowns_of(run.info),
+            ),
         )
         # Tasks that were given one limit stay together, apart from calibrated ones.
         bundles: list[dict[str, list[Run]]] = []
@@ -173,6 +185,8 @@ def _facts(group: Group) -> Facts:
     for task, first in group.tasks.items():
         if info.budget == "wallclock":
             facts[f"limit of {task}"] = first.limit, f"{first.limit:g} s"
+            slowed = slowdowns_of(first)
+            facts[f"slowdowns of {task}"] = slowed, ", ".join(slowed) or "none"
         version = first.task_fingerprint, first.metric
         facts[f"data or declaration of {task}"] = version, version[0][:8] or first.metric
     return facts

@@ -98,7 +98,7 @@ class RunJob:
         if info.status != "failed" and loop.record.curve:
             losses = losses_tensor(loop.trainer.losses)
             tree = {"losses": losses, "weights_checksum": loop.record.selected_checksum}
-            write_tree(self.folder.replay(info.run_id), tree)
+            write_tree(self.folder.replay(info.run_id), tree | {"backend": info.backend})
 
 
 def _check_hardware(info: RunInfo, hardware: str) -> None:

@@ -19,7 +19,7 @@ from zobench.suites.budgets import parse_limit
 from zobench.suites.keys import SHARED_HYPERPARAMETERS, TUNING_KEYS, Suite
 from zobench.suites.reading import ResolvedSuite, map_paths
 from zobench.training.optimizers import resolve_hyperparameters
-from zobench.training.run_spec import RunSpec, Setup, run_id, without_paths
+from zobench.training.run_spec import RunSpec, Setup, digest, run_id, without_paths
 
 Role = Literal["run", "trial"]
 Settings = Mapping[tuple[str, str], list[dict[str, Any]]]
@@ -118,6 +118,8 @@ def _describe(
         slowdowns=calibration.slowdowns.get(setup.task, []),
         note=resolved.note_for(setup.task),
     )
+    if (cost := calibration.tasks.get(setup.task)) and cost.dropped_on_rows:
+        info.task_fingerprint = digest([setup.task_fingerprint, cost.dropped_on_rows])
     if data:
         info.train_rows, info.dev_rows, info.test_rows = map(len, (data.train, data.dev, data.test))
     if info.settings == "tuned" and (record := suite.tuning.get(method.name, {}).get(setup.task)):

@@ -13,7 +13,7 @@ import torch
 from zobench.tasks.example import Example
 from zobench.training import machine
 from zobench.training.batches import AdaptiveBatchSize, BatchOrder, is_out_of_memory
-from zobench.training.problem import Problem, build_problem
+from zobench.training.problem import Problem, build_problem, check_start
 from zobench.training.run_spec import Setup
 
 _FORWARD_SECONDS, _LEAST_BATCHES, _MOST_BATCHES = 0.2, 2, 16
@@ -39,6 +39,7 @@ class TaskCost:
     evaluation_bytes: int
     shortcuts: list[str]
     dropped_shortcuts: list[str]
+    dropped_on_rows: list[str]
 
 
 def timed(work: Callable[[], Any], device: str) -> tuple[Any, float]:
@@ -53,6 +54,7 @@ def measure_task(
     setup: Setup, model: Any, problem: Problem, preparation: float, device: str, backward: bool
 ) -> TaskCost:
     """From a few batches, scaled by the length of the text in the others."""
+    check_start(setup, problem)
     suite, data = setup.suite, setup.data
     lengths = np.array([_length(example) for example in data.train] if data else [1])
     order = BatchOrder(problem.train_size, suite, setup.seed)
@@ -101,6 +103,7 @@ def measure_task(
         evaluation_bytes=max(dev_bytes, test_bytes),
         shortcuts=list(problem.shortcuts),
         dropped_shortcuts=list(problem.dropped_shortcuts),
+        dropped_on_rows=list(problem.dropped_on_rows),
     )
 
 

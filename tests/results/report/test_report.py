@@ -116,7 +116,7 @@ def test_first_order_rows_leave_the_scale_to_the_others_and_a_users_method_stand
         "mezo": "normal",
         "adamw (first-order, ends at 99)": "normal",
     }
-    assert [text.get_text() for text in figure.axes[0].texts] == ["mezo, at its end"]
+    assert [text.get_text() for text in figure.axes[-1].texts] == ["mezo, at its end"]
 
 
 def test_a_sweep_is_drawn_as_a_map_of_test_scores(tmp_path):

@@ -14,6 +14,7 @@ from zobench.results.run import BUDGET_COLUMNS, Run
 from zobench.results.schema import NAN
 
 AXES = {"steps": "step", "forwards": "forwards", "seconds": "train_seconds"}
+BUDGET_AXES = {"steps": "steps", "forwards": "forwards", "wallclock": "seconds"}
 _RESAMPLES = 1000
 _LEAST_SEEDS = 3
 

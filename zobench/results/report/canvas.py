@@ -71,9 +71,11 @@ def house_style() -> Iterator[None]:
         yield
 
 
-def panels(count: int, height: float, sharey: bool = False) -> tuple[Figure, list[Axes]]:
-    """``count`` panels of ``height`` inches, at most three side by side."""
-    columns = 2 if count == 4 else min(count, 3)
+def panels(
+    count: int, height: float, sharey: bool = False, most_columns: int = 3
+) -> tuple[Figure, list[Axes]]:
+    """``count`` panels of ``height`` inches."""
+    columns = 2 if count == 4 else min(count, most_columns)
     rows = math.ceil(count / columns)
     figure = Figure((WIDTH_INCHES, rows * height), layout="constrained")
     axes = list(figure.subplots(rows, columns, sharey=sharey, squeeze=False).flat)

@@ -11,7 +11,7 @@ from zobench.results import wording
 from zobench.results.analysis.leaderboard import Leaderboard, Row, cost
 from zobench.results.report import canvas
 from zobench.results.report.canvas import Chart, drawable
-from zobench.results.report.curve_charts import learning_curves
+from zobench.results.report.curve_charts import curves_one_by_one, learning_curves
 from zobench.results.report.heat_maps import Point, heat_maps
 from zobench.results.report.mean_curves import curve_columns, quantity_name
 from zobench.results.report.palette import Palette, Styles, is_users
@@ -31,8 +31,10 @@ def leaderboard_charts(
         yield _intervals(board, styles)
     for task in board.tasks if only in (None, "curves") else ():
         names = ("curves", "loss" if board.scale.is_score else "score")
-        for name, column in zip(names, curve_columns(board, task), strict=False):
+        columns = curve_columns(board, task)
+        for name, column in zip(names, columns, strict=False):
             yield learning_curves(board, task, column, name, styles)
+        yield from curves_one_by_one(board, task, columns[0], styles)
     if only is None:
         yield from _grids(board)
         yield from _profile(board, styles)

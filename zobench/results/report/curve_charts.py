@@ -1,20 +1,22 @@
 """Learning curves for print."""
 
 import math
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
 
-from zobench.results.analysis.curves import AXES, cost_to_reach
+from zobench.results.analysis.curves import AXES, BUDGET_AXES, cost_to_reach
 from zobench.results.analysis.leaderboard import Cell, Leaderboard, Row
 from zobench.results.report import canvas
 from zobench.results.report.canvas import Chart, drawable
 from zobench.results.report.mean_curves import mean_curve, quantity_name, shown_factor
-from zobench.results.report.palette import Styles
+from zobench.results.report.palette import Styles, is_users
 from zobench.results.tables.layout import row_name
 
 _MOST_BANDS = 4
+_MOST_IN_ONE_PANEL = 9
 
 
 def learning_curves(board: Leaderboard, task: str, column: str, name: str, styles: Styles) -> Chart:
@@ -36,7 +38,7 @@ def learning_curves(board: Leaderboard, task: str, column: str, name: str, style
     reach = cost_to_reach(board, task)
     if board.reference and reach.column == column and np.isfinite(drawable(reach.target)):
         for axes in panels:
-            label = f"{board.reference.label}, at its end" * (axes is panels[0])
+            label = f"{board.reference.label}, at its end" * (axes is panels[-1])
             canvas.reference_line(axes, "y", shown_factor(column) * reach.target, label)
     labels = {row: row_name(row) for row in cells}
     if board.is_objective:
@@ -53,6 +55,35 @@ def learning_curves(board: Leaderboard, task: str, column: str, name: str, style
         caption += " Where a seed diverged or ran out of memory, each seed is drawn thin, up to ×."
     title = f"{quantity_name(board, column).capitalize()}: {board.heading(task)}"
     return Chart(f"{name}-{task}", title, caption, figure)
+
+
+def curves_one_by_one(
+    board: Leaderboard, task: str, column: str, styles: Styles
+) -> Iterator[Chart]:
+    """A panel for each row in front of all the others, where one panel would be a tangle."""
+    cells = {row: row.cells[task] for row in board.rows if task in row.cells}
+    curves = {
+        r: c for r, cell in cells.items() if not r.first_order and (c := mean_curve(cell, column))
+    }
+    if len(curves) <= _MOST_IN_ONE_PANEL:
+        return
+    axis = BUDGET_AXES[board.group.info.budget]
+    figure, panels = canvas.panels(len(curves), 1.25, sharey=True, most_columns=4)
+    for axes, row in zip(panels, curves, strict=True):
+        for other in curves.values():
+            axes.plot(other.costs[axis], other.mean, color="#d4d4d4", linewidth=0.6)
+        _draw_cell(axes, cells[row], axis, column, styles[row], banded=True)
+        axes.set_title(
+            canvas.name(row.label, 26), size=7.5, weight="bold" if is_users(row) else None
+        )
+        canvas.linear_axis(axes, "x")
+    if board.is_objective:
+        canvas.log_axis(panels[0], "y")
+        _keep_blow_ups_off_the_scale(panels[0], board, task)
+    figure.supxlabel(axis, size=8)
+    figure.supylabel(quantity_name(board, column), size=8)
+    caption = "Each zeroth-order row with its band, in front of the others in grey."
+    yield Chart(f"each-{task}", f"One by one: {board.heading(task)}", caption, figure)
 
 
 def _scale_to_zeroth_order(axes: Axes, cells: dict[Row, Cell], column: str) -> dict[Row, str]:

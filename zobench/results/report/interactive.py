@@ -8,7 +8,7 @@ import plotly.graph_objects as go
 from plotly.offline import get_plotlyjs
 from plotly.subplots import make_subplots
 
-from zobench.results.analysis.curves import AXES, cost_to_reach
+from zobench.results.analysis.curves import AXES, BUDGET_AXES, cost_to_reach
 from zobench.results.analysis.leaderboard import Leaderboard, Row
 from zobench.results.report.mean_curves import (
     MeanCurve,
@@ -26,7 +26,6 @@ _MARKERS = {
     **{"^": "triangle-up", "v": "triangle-down", "<": "triangle-left", ">": "triangle-right"},
     **{"p": "pentagon", "h": "hexagon", "*": "star"},
 }
-_FIRST_AXIS = {"steps": "steps", "forwards": "forwards", "wallclock": "seconds"}
 
 
 def library() -> str:
@@ -37,7 +36,7 @@ def interactive_curves(board: Leaderboard, task: str, styles: Styles, element_id
     """A panel for each quantity, with one legend, and buttons for the horizontal axis."""
     columns = curve_columns(board, task)
     axes = [axis for axis in AXES if axis != "seconds" or len(board.group.hardware) < 2]
-    shown = _FIRST_AXIS[board.group.info.budget]
+    shown = BUDGET_AXES[board.group.info.budget]
     figure = make_subplots(1, len(columns), shared_xaxes=True, horizontal_spacing=0.09)
     curves: list[MeanCurve] = []
     for panel, column in enumerate(columns, 1):
@@ -72,7 +71,9 @@ def interactive_curves(board: Leaderboard, task: str, styles: Styles, element_id
         legend={"tracegroupgap": 0},
         updatemenus=[menu | {"buttons": list(map(button, axes)), "active": axes.index(shown)}],
     )
-    options = {"displaylogo": False, "responsive": True}
+    # Only what works offline.
+    buttons = [["zoom2d", "pan2d", "autoScale2d", "toImage"]]
+    options = {"displaylogo": False, "responsive": True, "modeBarButtons": buttons}
     return figure.to_html(options, include_plotlyjs=False, full_html=False, div_id=element_id)
 
 

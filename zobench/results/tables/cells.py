@@ -72,8 +72,8 @@ def difference(board: Leaderboard, cell: Cell | None) -> str:
     return f"{board.scale.spell(gap.mean, True)} {interval(gap, board.scale, True)}"
 
 
-def difference_heading(board: Leaderboard) -> str:
+def difference_heading(board: Leaderboard, brief: bool = False) -> str:
     """For the differences in the last column."""
     baseline = board.reference.label if board.reference else board.view.baseline
-    on_task = len(board.columns) > 1 and not board.averaged
+    on_task = len(board.columns) > 1 and not (board.averaged or brief)
     return f"vs {baseline}" + (f" on {board.heading(board.columns[-1])}" if on_task else "")

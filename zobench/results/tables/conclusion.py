@@ -52,7 +52,9 @@ def _findings(board: Leaderboard, cells: dict[str, Cell]) -> str:
         parts.append(f"Level, within {margin}: {wording.some(level, 20)}")
     if undecided:
         needs = [cells[label].more_seeds for label in undecided]
-        parts.append(f"Undecided: {wording.some(undecided, 20)} ({_more_seeds(needs)})")
+        everyone = len(undecided) > 3 and not (behind or level)
+        names = f"all {len(undecided)} others" if everyone else wording.some(undecided, 20)
+        parts.append(f"Undecided: {names} ({_more_seeds(needs)})")
     return ". ".join(parts) + "."
 
 

@@ -1,36 +1,58 @@
 """A leaderboard as a paper prints it: results alone, turned whichever way is narrower."""
 
+import math
+
 from zobench.results.analysis.leaderboard import Leaderboard, Row
+from zobench.results.analysis.stats import Estimate
 from zobench.results.analysis.verdicts import ERROR_RATE
 from zobench.results.measure import ABSENT
 from zobench.results.tables import cells, remarks
+from zobench.results.tables.latex import fits_a_column, points
 from zobench.results.tables.model import Table
 
 _MARKS = {"behind": " ▼", "level": " ≈"}
 
 
 def printed_leaderboard(board: Leaderboard) -> Table:
+    """The zero-shot row goes if that is what it takes to fit one column."""
+    whole = _table(board, [*board.rows, board.zero_shot])
+    if board.rows and not fits_a_column(whole) and fits_a_column(less := _table(board, board.rows)):
+        return less
+    return whole
+
+
+def _table(board: Leaderboard, rows: list[Row]) -> Table:
     marks, footnotes = remarks.footnotes(board)
-    rows = [*board.rows, board.zero_shot]
     lines = [["", *(board.heading(column, capital=True) for column in board.columns)]]
     for row in rows:
         name = row.label.capitalize() if row is board.zero_shot else row.label
         lines.append([name + "†" * (row in board.rows and row.first_order) + marks.get(name, "")])
         lines[-1] += [_result(board, row, column) for column in board.columns]
+    caption = [
+        f"{cells.caption(board)} ({board.group.title.replace(' · ', ', ')}).",
+        *_legend(board),
+    ]
     if board.view.baseline:
-        lines[0] += [cells.difference_heading(board), "95% interval"]
+        lines[0].append("Δ")
         for row, line in zip(rows, lines[1:], strict=True):
-            gap, _, interval = cells.difference(board, row.at(board.columns[-1])).partition(" ")
-            line += [gap, interval or ABSENT]
+            line.append(_difference(board, row))
+        subject = (
+            f"{board.heading(board.columns[-1])} {cells.difference_heading(board, brief=True)}"
+        )
+        caption.append(f"Δ: paired difference, {subject}, ± its 95% interval.")
     turned = [list(column) for column in zip(*lines, strict=True)]
-    header, *body = min(lines, turned, key=lambda table: Table("", table[0], table[1:]).width)
-    caption = [f"{cells.caption(board)}.", f"{board.group.title.replace(' · ', ', ')}."]
-    return Table(
-        " ".join(caption + _legend(board)),
-        header,
-        body,
-        [*footnotes, *remarks.remarks(board, brief=True)],
+    notes = [*footnotes, *remarks.remarks(board, brief=True)]
+    return min(
+        (Table(" ".join(caption), each[0], each[1:], notes) for each in (lines, turned)), key=points
     )
+
+
+def _difference(board: Leaderboard, row: Row) -> str:
+    cell = row.at(board.columns[-1])
+    if cell is None or (gap := cell.difference) is None or not math.isfinite(gap.mean):
+        return ABSENT
+    spread = max(gap.high - gap.mean, gap.mean - gap.low)
+    return "+" * (gap.mean >= 0) + cells.mean_and_std(Estimate(gap.mean, spread), board.scale)
 
 
 def _result(board: Leaderboard, row: Row, column: str | None) -> str:

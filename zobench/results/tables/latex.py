@@ -23,7 +23,7 @@ _LATEX = (
     | {"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}"}
     | {"<": r"\textless{}", ">": r"\textgreater{}", "|": r"\textbar{}", '"': "''", "`": r"\`{}"}
     | {"[": "{[}", "]": "{]}", "*": "{*}", "–": "--", "—": "---", "’": "'", "ß": r"\ss{}"}
-    | {"▼": r"$\downarrow$", "†": r"$^\dagger$"}
+    | {"▼": r"$\downarrow$", "†": r"$^\dagger$", "Δ": r"$\Delta$"}
     | {"±": r"$\pm$", "≈": r"$\approx$", "×": r"$\times$", "·": r"$\cdot$", "′": "$'$"}
 )
 _LATEX_ACCENTS = dict(
@@ -52,14 +52,17 @@ def to_latex_floats(sections: Sequence[Section], part: str) -> str:
     lines = [r"% Needs \usepackage{booktabs}."]
     for number, (section, table) in enumerate(tables, 1):
         size = next(
-            (size for size, factor in _SIZES.items() if factor * _points(table) <= _COLUMN_POINTS),
+            (size for size, factor in _SIZES.items() if factor * points(table) <= _COLUMN_POINTS),
             None,
         )
         kind = "table" if size else "table*"
         caption = f"{table.caption}. {section.title}." if section.title else table.caption
         label = f"tab:zobench-{part}" + f"-{number}" * (len(tables) > 1)
         lines += [rf"\begin{{{kind}}}[t]", r"\centering", rf"\caption{{{_latex(caption)}}}"]
-        lines += [rf"\label{{{label}}}", (size or r"\scriptsize") + r"\setlength{\tabcolsep}{3pt}"]
+        lines += [
+            rf"\label{{{label}}}\smallskip\renewcommand{{\arraystretch}}{{1.25}}",
+            (size or r"\scriptsize") + r"\setlength{\tabcolsep}{2.5pt}",
+        ]
         for header, *rows in cut_to_width(table, math.inf if size else _PAGE_CHARACTERS):
             lines += [*_aligned_tabular(header, rows, table.labels), r"\par\smallskip"]
         if table.notes:
@@ -69,7 +72,7 @@ def to_latex_floats(sections: Sequence[Section], part: str) -> str:
     return "\n".join(lines) + "\n"
 
 
-def _points(table: Table) -> float:
+def points(table: Table) -> float:
     """About how wide it is at the smallest size."""
 
     def width(text: str) -> float:
@@ -78,36 +81,55 @@ def _points(table: Table) -> float:
             6.2 if c.isupper() or c in "+%m" else 2.6 if c in " .,[]il" else 4.1 for c in text
         )
 
-    return sum(
-        max(map(width, column)) + 6 for column in zip(table.header, *table.rows, strict=True)
-    )
+    columns = zip(table.header, *table.rows, strict=True)
+    return sum(max(map(width, [*_broken(head), *texts])) + 5 for head, *texts in columns) - 5
+
+
+def fits_a_column(table: Table) -> bool:
+    return points(table) <= _COLUMN_POINTS
+
+
+def _broken(heading: str) -> list[str]:
+    """A long heading as two lines, which keeps its column narrow."""
+    places = [match.end() for match in re.finditer(r"[-+ ](?=\w{2})", heading)]
+    if len(heading) < 9 or not places:
+        return [heading]
+    place = min(places, key=lambda place: abs(2 * place - len(heading)))
+    return [heading[:place].rstrip(), heading[place:]]
 
 
 def _aligned_tabular(header: list[str], rows: list[list[str]], labels: int) -> list[str]:
-    """Each value takes two columns, so that its leading number ends on one line with the others."""
+    """Each value takes two columns, which meet at its decimal point."""
 
     def centred(text: str) -> str:
         return rf"\multicolumn{{2}}{{c}}{{{_latex(text)}}}"
 
+    def heading(text: str) -> str:
+        lines = r"\\".join(map(_latex, _broken(text)))
+        return (
+            rf"\multicolumn{{2}}{{c}}{{\shortstack{{{lines}}}}}"
+            if text not in _broken(text)
+            else centred(text)
+        )
+
     def value(text: str) -> str:
         if not (match := _NUMBER.fullmatch(text)):
             return centred(text)
-        number, rest = _latex(match[1]), _latex(match[2])
+        whole, point, decimals = match[1].partition(".")
+        halves, rest = [_latex(whole), point + decimals], _latex(match[2])
         if spread := _SPREAD.match(match[2]):
-            mark = _latex(spread[2] or "").strip(" $")
-            rest = rf"$_{{\pm\mathrm{{{spread[1]}}}}}^{{{mark}}}$" + _latex(
-                match[2][spread.end() :]
-            )
-        # The ordinary bold is wider, which would move the decimal point.
-        weight = r"\fontseries{b}\selectfont " * isinstance(text, Best)
-        return f"{weight}{number} & {weight}{rest}"
+            mark = rf"\rlap{{$^{{{_latex(spread[2]).strip(' $')}}}$}}" if spread[2] else ""
+            rest = rf"{mark}$_{{\pm\mathrm{{{spread[1]}}}}}$" + _latex(match[2][spread.end() :])
+        if isinstance(text, Best):
+            halves = [rf"\textbf{{{half}}}" for half in halves]
+        return " & ".join(halves) + rest
 
     def line(row: list[str], show: Callable[[str], str]) -> str:
         return " & ".join([*map(_latex, row[:labels]), *map(show, row[labels:])]) + r" \\"
 
     columns = "l" * labels + "r@{}l" * (len(header) - labels)
     body = [line(row, value) for row in rows]
-    head = [rf"\begin{{tabular}}{{@{{}}{columns}@{{}}}}", r"\toprule", line(header, centred)]
+    head = [rf"\begin{{tabular}}{{@{{}}{columns}@{{}}}}", r"\toprule", line(header, heading)]
     return [*head, r"\midrule", *body, r"\bottomrule", r"\end{tabular}"]
 
 

@@ -20,13 +20,6 @@ class Table:
     """The columns before which a wide table may be cut. None allows any."""
     conclusions: list[str] = field(default_factory=list)
 
-    @property
-    def width(self) -> int:
-        """In characters, with two between columns."""
-        return sum(
-            max(map(len, column)) + 2 for column in zip(self.header, *self.rows, strict=True)
-        )
-
 
 @dataclass
 class Section:

@@ -9,7 +9,7 @@ from zobench.tasks.example import Kind
 
 DTYPES = ("float32", "float16", "bfloat16", "float64")
 Trainable = Literal["all", "lora", "pattern", "prefix"]
-MATMULS = ("float32", "tf32")
+Matmul = Literal["float32", "tf32"]
 
 
 @dataclass(frozen=True)
@@ -35,7 +35,7 @@ class ModelSettings:
     """With ``trainable="prefix"``, the number of trained keys and values in each layer."""
     chat_template: bool = False
     """Give a causal model each prompt as the user's turn in its chat template."""
-    matmul: Literal["float32", "tf32"] = "float32"
+    matmul: Matmul = "float32"
     """The precision of float32 matrix products. Loading sets it for the whole process."""
     train_other_media: bool = False
     """Also train the parts for images and sound, which text never reaches, as format 1 did."""
@@ -56,7 +56,7 @@ class ModelSettings:
             ("model kind", self.kind, get_args(Kind)),
             ("dtype", self.dtype, DTYPES),
             ("trainable setting", self.trainable, get_args(Trainable)),
-            ("matmul", self.matmul, MATMULS),
+            ("matmul", self.matmul, get_args(Matmul)),
         ):
             if value not in choices:
                 raise unknown(what, value, choices)

@@ -49,7 +49,7 @@ class Problem(Protocol):
 def build_problem(setup: Setup, device: str, model: "LoadedModel | None" = None) -> Problem:
     """A problem at its pristine weights, unless a loaded ``model`` is to be used again."""
     if setup.data is None:
-        choose_arithmetic(dict(setup.suite).get("matmul", "float32"), torch.device(device))
+        choose_arithmetic(setup.suite.matmul, torch.device(device))
         return Quadratic(setup.task, device, getattr(torch, setup.suite.dtype))
     return FineTuning(setup, model or load_model(setup, device))
 

@@ -89,7 +89,7 @@ def _hub(spec: TaskSpec, notes: list[str]) -> Splits:
 
 
 def _declared_files(spec: TaskSpec, train_file: str, notes: list[str]) -> Splits:
-    def rows(file: str) -> Rows:
+    def rows(file: str, spec: TaskSpec = spec) -> Rows:
         path = spec.base_dir / Path(file).expanduser()
         if not path.exists():
             raise UsageError(
@@ -100,7 +100,7 @@ def _declared_files(spec: TaskSpec, train_file: str, notes: list[str]) -> Splits
 
     train = rows(train_file)
     if spec.data.validation:
-        return Splits(train, rows(spec.data.validation))
+        return Splits(train, rows(spec.data.validation, spec.for_held_out()))
     if len(train) < 5:
         raise UsageError(
             f"{train_file} has {len(train)} row(s), too few to hold out a fifth. Add rows, or "
@@ -117,7 +117,7 @@ def _folder(spec: TaskSpec, folder: Path, notes: list[str]) -> Splits:
     # SST-5 is tested on its test split even where a dev file lies beside it.
     held_out = ("validation", spec.data.validation or "validation", *folders.DEV, *folders.TEST)
     paths = [folders.split_files(folder, names) for names in (folders.TRAIN, held_out)]
-    return Splits(_read(spec, paths[0], notes), _read(spec, paths[1], notes))
+    return Splits(_read(spec, paths[0], notes), _read(spec.for_held_out(), paths[1], notes))
 
 
 def _read(spec: TaskSpec, paths: Sequence[Path], notes: list[str]) -> Rows:

@@ -15,6 +15,7 @@ from zobench.models import loading
 from zobench.training import problem
 from zobench.training.job import RunJob
 
+POCKET_WEIGHTS = 59_798  # steps on toy weights are free
 KEYS = SMALL | {"tasks": "toy-topic", "seeds": 0, "executor": "inline", "evaluations": 2}
 KEYS |= {"budget": "steps", "limit": 6, "train_size": 48, "dev_size": 40, "eval_batch_size": 8}
 
@@ -57,7 +58,7 @@ def spent(monkeypatch):
     charge(problem.FineTuning, "__init__", lambda *_: 20)
     charge(problem.FineTuning, "loss", lambda _, batch: len(batch) / 8)
     charge(problem.FineTuning, "evaluate", lambda self, *_: len(self._dev) / 4 + len(self._test))
-    charge(ZOEstimator, "descend", lambda self, *_: 5 * (len(self.matrices) > 1))  # not on toys
+    charge(ZOEstimator, "descend", lambda self, *_: 5 * (self.weights.space.size == POCKET_WEIGHTS))
     return by_run
 
 
@@ -85,12 +86,12 @@ def test_the_planned_state_is_what_each_run_reports(tmp_path, planned):
 def test_state_measured_on_a_sample_scales_to_thirteen_billion_weights(monkeypatch):
     monkeypatch.setitem(method_costs._SAMPLE_WEIGHTS, "cpu", 1 << 20)
     layer = [[5120, 5120], [5120]] * 4 + [[20480, 5120], [20480], [5120, 20480], [5120]]
-    shapes = [[50272, 5120], *layer * 40]
+    shapes = {str(n): shape for n, shape in enumerate([[50272, 5120], *layer * 40])}
     sample, count = (
         method_costs.sample_weights(shapes, "float16", "cpu"),
-        sum(map(math.prod, shapes)),
+        sum(map(math.prod, shapes.values())),
     )
-    assert sum(map(torch.numel, sample)) < 2 << 20
+    assert sum(map(torch.numel, sample.values())) < 2 << 20
     cost = method_costs.measure_method(registry.find("zo-adamm"), {}, "fused", sample, count)
     assert 2 * count + cost.state_bytes == pytest.approx(103e9, rel=0.01)
 

@@ -66,7 +66,7 @@ def trainer_of(method, layers=16):
     )
 
 
-def test_saving_and_loading_hold_no_second_copy(tmp_path):
+def test_saving_and_resuming_hold_no_second_copy(tmp_path):
     first, state = trainer_of("hizoo"), 64 << 20
     first.optimizer.step(lambda: 1.0)
     meter = PeakMemory("cpu")
@@ -74,4 +74,5 @@ def test_saving_and_loading_hold_no_second_copy(tmp_path):
     assert meter.read() < 0.3 * state
     resumed, meter = trainer_of("hizoo"), PeakMemory("cpu")
     load_checkpoint(tmp_path / "checkpoint", resumed)
+    resumed.optimizer.step(lambda: 1.0)
     assert meter.read() < 1.4 * state

@@ -16,6 +16,7 @@ from zobench.atomic import atomic_path
 from zobench.errors import UsageError
 from zobench.executors.context import Context, Interrupted
 from zobench.executors.needs import Needs
+from zobench.harness.earlier_runs import arithmetic_of
 from zobench.harness.method_costs import MethodCost, measure_method, sample_weights
 from zobench.harness.task_costs import TaskCost, measure_task, timed
 from zobench.results.slowdowns import slowdowns
@@ -33,7 +34,7 @@ Figures = TypeVar("Figures")
 # Enough steps to average over batch lengths, unless that would take long.
 _LEAST_SECONDS, _ENOUGH_STEPS, _MOST_SECONDS, _LEAST_STEPS = 1.0, 30, 10.0, 3
 _WORTH_RELOADING = 60.0  # seconds; in a longer load, imports no longer matter
-_TOY_SHAPES = [[256, 4], [4]]
+_TOY_SHAPES = {"matrix": [256, 4], "vector": [4]}
 
 
 @dataclass(frozen=True)
@@ -50,8 +51,8 @@ class ModelCost:
     checksum_seconds: float
     model_bytes: int
     trainable_bytes: int
-    shapes: list[list[int]]
-    """Of the trainable tensors."""
+    shapes: dict[str, list[int]]
+    """Of the trainable tensors, by name."""
 
 
 @dataclass
@@ -178,7 +179,9 @@ class _Measurements:
             checksum_seconds=summing * trainable_bytes / largest.nbytes,
             model_bytes=problem.model_bytes,
             trainable_bytes=trainable_bytes,
-            shapes=[list(w.shape) for w in weights] if self._model else _TOY_SHAPES,
+            shapes={n: list(p.shape) for n, p in problem.parameters.items()}
+            if self._model
+            else _TOY_SHAPES,
         )
 
     def _task_cost(self, setup: Setup, slowed: list[str]) -> TaskCost | None:
@@ -205,13 +208,13 @@ class _Measurements:
     def _method_cost(self, method: registry.Method) -> MethodCost | None:
         settings = self._suite.hyperparameters(method.name, self._first.task)
         key = self._cost_key(method.name, method.fingerprint, settings)
-        count, rounding = sum(map(math.prod, self._shapes)), self._suite.rounding
+        count, rounding = sum(map(math.prod, self._shapes.values())), self._suite.rounding
         return self._figures(
             MethodCost, key, lambda: measure_method(method, settings, rounding, self._sample, count)
         )
 
     @cached_property
-    def _sample(self) -> list[torch.Tensor]:
+    def _sample(self) -> dict[str, torch.Tensor]:
         return sample_weights(self._shapes, self._suite.dtype, self._device)
 
     def _cost_key(self, *subject: Any) -> list[Any]:
@@ -264,7 +267,8 @@ def _named_methods(names: Sequence[str]) -> list[registry.Method]:
 
 def _measure(setup: Setup, problem: Problem, device: str) -> Speed:
     # At rate 0 a step costs the same, cannot diverge, and leaves the model fit for the next task.
-    trainer = Trainer(setup, problem, registry.find("conmezo"), {"lr": 0.0}, device)
+    method = registry.find("conmezo")
+    trainer = Trainer(setup, problem, method, {"lr": 0.0}, device, arithmetic_of(method, setup))
     trainer.warm_up()
     trainer.step()  # the first also allocates the momentum
     start, seconds, steps = trainer.ledger.seconds, 0.0, 0

@@ -37,7 +37,7 @@ def estimate_seconds(spec: RunSpec, calibration: Calibration) -> float | None:
         training += max(method.first_step_seconds - method.step_seconds, 0)
     warm_up = _step(spec, task, _FREE, (1, 0)).seconds
     warm_up *= 1 if warm_up > 1 else 2
-    later = min(suite.evaluations, steps)
+    later = min(suite.evaluations + sum(step < steps for step in suite.evaluate_at), steps)
     evaluation = task.dev_evaluation + task.test_evaluation * (info.role == "run")
     selections = 1 + (later + 1) / 2 if later else 1  # if every other one is the best so far
     working = training + (1 + later) * evaluation
@@ -110,7 +110,7 @@ def estimate_bytes(spec: RunSpec, calibration: Calibration) -> int | None:
     """The run's peak memory, as its result will report it."""
     if (task := calibration.tasks.get(spec.setup.task)) is None or calibration.model is None:
         return None
-    cycle, passes = _cycle(spec), [task.evaluation_bytes, task.minibatch_bytes]
+    cycle, passes = _cycle(spec), [task.forward_bytes]
     if cycle.first[1] or cycle.others[1]:
         passes.append(task.anchor_bytes)
     if spec.method.first_order:

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 import torch
 
-from zobench.estimators.base import state_bytes
+from zobench.estimators.base import memory_bytes
 from zobench.harness.task_costs import timed
 from zobench.kernels.compile_clock import compile_seconds
 from zobench.registry import Method
@@ -58,12 +58,15 @@ class _StandInLoss:
         return self()
 
 
-def sample_weights(shapes: Sequence[Sequence[int]], dtype: str, device: str) -> list[torch.Tensor]:
+def sample_weights(
+    shapes: Mapping[str, Sequence[int]], dtype: str, device: str
+) -> dict[str, torch.Tensor]:
     """Random tensors of some of these shapes, taken evenly, or of all if they are small."""
     most = _SAMPLE_WEIGHTS["cpu" if device == "cpu" else "accelerator"]
-    share, owed = min(1, most / sum(map(math.prod, shapes))), 0.0
-    generator, sample = torch.Generator(device).manual_seed(0), []
-    for shape in map(list, shapes):
+    share, owed = min(1, most / sum(map(math.prod, shapes.values()))), 0.0
+    generator, sample = torch.Generator(device).manual_seed(0), {}
+    for name, full in shapes.items():
+        shape = list(full)
         owed += share * math.prod(shape)
         if owed <= 0:
             continue
@@ -71,7 +74,7 @@ def sample_weights(shapes: Sequence[Sequence[int]], dtype: str, device: str) -> 
             shape[0] = math.ceil(shape[0] * share)
         owed -= math.prod(shape)
         tensor = torch.empty(shape, dtype=getattr(torch, dtype), device=device)
-        sample.append(tensor.uniform_(-0.1, 0.1, generator=generator).requires_grad_())
+        sample[name] = tensor.uniform_(-0.1, 0.1, generator=generator)
     return sample
 
 
@@ -79,12 +82,13 @@ def measure_method(
     method: Method,
     hyperparameters: Mapping[str, Any],
     rounding: str,
-    sample: list[torch.Tensor],
+    sample: Mapping[str, torch.Tensor],
     weight_count: int,
 ) -> MethodCost | None:
     """Its cost on ``sample``, scaled to ``weight_count`` weights. None if it cannot step."""
-    scale = weight_count / sum(tensor.numel() for tensor in sample)
-    weights = [tensor.detach().clone().requires_grad_() for tensor in sample]
+    scale = weight_count / sum(tensor.numel() for tensor in sample.values())
+    named = {name: tensor.clone().requires_grad_() for name, tensor in sample.items()}
+    weights = list(named.values())
 
     def step() -> float:
         compiled, closure = compile_seconds(), _StandInLoss(weights)
@@ -94,18 +98,14 @@ def measure_method(
     try:
         hyperparameters = resolve_hyperparameters(method, hyperparameters)
         toy_state = cycle_of(method, hyperparameters).toy_state_bytes  # also loads the kernels
-        optimizer = build_optimizer(method, weights, hyperparameters, 0, rounding)
+        optimizer = build_optimizer(method, named, hyperparameters, 0, rounding)
         first, later = step(), [step() for _ in range(_LEAST_STEPS)]
         while len(later) < _MOST_STEPS and sum(later) < _ENOUGH_SECONDS:
             later.append(step())
-        state = int(scale * _held_bytes(optimizer))
+        state = int(scale * memory_bytes(optimizer))
         return MethodCost(first, median(later), state, toy_state)
     except (Exception, SystemExit):  # its runs will record what is wrong with the method
         return None
-
-
-def _held_bytes(optimizer: Any) -> int:
-    return state_bytes(optimizer.state_dict()) + getattr(optimizer, "scratch_bytes", 0)
 
 
 def cycle_of(method: Method, hyperparameters: Mapping[str, Any]) -> Cycle:
@@ -126,7 +126,7 @@ def _cycle_of(method: Method, hyperparameters: str) -> Cycle:
             minibatch, anchor = _StandInLoss(weights), _StandInLoss(weights)
             optimizer.step(minibatch, anchor=anchor)
             calls.append((minibatch.calls, anchor.calls))
-        state = _held_bytes(optimizer)
+        state = memory_bytes(optimizer)
     except (Exception, SystemExit):  # its runs will record what is wrong with the method
         return Cycle((2, 0), (2, 0), 1, 0)
     on_minibatch, on_anchor = zip(*calls[1:] or calls, strict=True)

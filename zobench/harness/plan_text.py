@@ -99,6 +99,7 @@ def _method_table(specs: list[RunSpec], seconds: Counter[str], calibration: Cali
         own = [spec for spec in specs if spec.method.name == name]
         peak = max(estimate_bytes(spec, calibration) or 0 for spec in own)
         tight = ", so batches will be split" if peak > calibration.memory_capacity else ""
+        tight += "" if name in calibration.methods else ", without its own passes and state"
         share = f"{duration(spent):>9} {spent / total:>4.0%} of the time"
         lines.append(f"{name:<{width}} {share}, {size(peak):>8} of memory{tight}")
     return "\n".join(lines)

@@ -32,11 +32,11 @@ class TaskCost:
     """With its forward pass."""
     dev_evaluation: float
     test_evaluation: float
-    minibatch_bytes: int
+    forward_bytes: int
+    """In training and evaluation."""
     anchor_bytes: int
     backward_bytes: int
     """With the gradients. 0 if it was not measured."""
-    evaluation_bytes: int
     shortcuts: list[str]
     dropped_shortcuts: list[str]
     dropped_on_rows: list[str]
@@ -70,10 +70,10 @@ def measure_task(
     searched = map(order.minibatch, range(min(suite.steps, _BATCHES_SEARCHED)))
     heaviest = max(searched, key=lambda rows: lengths[rows].sum())
     longest = lengths.argsort()[-split.size :].tolist()
-    minibatch_bytes, anchor_bytes = (
-        _peak(partial(split.attempt, partial(forward, rows)), device)[1]
-        for rows in (heaviest, longest)
-    )
+    # One meter for all passes, as in a run: on the CPU, each leaves holes in the heap for the next.
+    meter = machine.PeakMemory(device)
+    at_rest = meter.read()
+    split.attempt(partial(forward, heaviest))
 
     seconds, examples = np.zeros(2), 0.0
     for step in range(min(_MOST_BATCHES, problem.train_size // suite.batch_size + 1)):
@@ -84,12 +84,15 @@ def measure_task(
             break
     collate, loss = (seconds / examples).tolist()
 
+    dev, test = (_evaluation_seconds(setup, model, device, name) for name in ("dev", "test"))
+    forward_bytes = meter.read() - at_rest
+    split.attempt(partial(forward, longest))
+    anchor_bytes = meter.read() - at_rest
+
     gradient, backward_bytes = 3 * loss, 0
-    if backward and (found := _backward(problem, heaviest, split.size, device)):
-        gradient, backward_bytes = found[0] * lengths.mean() / lengths[heaviest].sum(), found[1]
-    (dev, dev_bytes), (test, test_bytes) = (
-        _evaluation(setup, model, device, name) for name in ("dev", "test")
-    )
+    if backward and (taken := _backward_seconds(problem, heaviest, split.size, device)):
+        gradient = taken * lengths.mean() / lengths[heaviest].sum()
+        backward_bytes = meter.read() - at_rest
     return TaskCost(
         preparation=preparation,
         collate_per_example=collate,
@@ -97,28 +100,20 @@ def measure_task(
         backward_per_example=float(gradient),
         dev_evaluation=dev,
         test_evaluation=test,
-        minibatch_bytes=minibatch_bytes,
+        forward_bytes=forward_bytes,
         anchor_bytes=anchor_bytes,
         backward_bytes=backward_bytes,
-        evaluation_bytes=max(dev_bytes, test_bytes),
         shortcuts=list(problem.shortcuts),
         dropped_shortcuts=list(problem.dropped_shortcuts),
         dropped_on_rows=list(problem.dropped_on_rows),
     )
 
 
-def _peak(work: Callable[[], Any], device: str) -> tuple[float, int]:
-    """The seconds that ``work`` takes, and the memory that it adds at most."""
-    meter = machine.PeakMemory(device)
-    before = meter.read()
-    return timed(work, device)[1], meter.read() - before
-
-
-def _backward(
+def _backward_seconds(
     problem: Problem, rows: Sequence[int], size: int, device: str
-) -> tuple[float, int] | None:
+) -> float | None:
     try:
-        return _peak(partial(problem.backward, problem.batch(rows, size)), device)
+        return timed(partial(problem.backward, problem.batch(rows, size)), device)[1]
     except Exception as error:
         if not is_out_of_memory(error):
             raise
@@ -128,24 +123,24 @@ def _backward(
             parameter.grad = None
 
 
-def _evaluation(setup: Setup, model: Any, device: str, name: str) -> tuple[float, int]:
+def _evaluation_seconds(setup: Setup, model: Any, device: str, name: str) -> float:
     """One evaluation on the split ``name``, with whatever it generates."""
     data, size = setup.data, AdaptiveBatchSize(setup.suite.eval_batch_size)
     if data is None or not getattr(data, name):
-        return 0.0, 0
+        return 0.0
     rows = sorted(getattr(data, name), key=_length)
     batches = [tuple(rows[start : start + size.size]) for start in range(0, len(rows), size.size)]
     lengths = [sum(map(_length, batch)) for batch in batches]
     # The last batch has the longest rows, but may have few of them.
-    last, seconds, peak = len(batches) - 1, {}, 0
-    for index in {0, last // 2, len(rows) // size.size - 1 if last else 0, last}:
+    last, seconds = len(batches) - 1, {}
+    for index in sorted({0, last // 2, len(rows) // size.size - 1 if last else 0, last}):
         splits: dict[str, Any] = {"dev": (), "test": (), name: batches[index]}
         part = dataclasses.replace(data, train=data.train[:1], **splits)
         problem = build_problem(dataclasses.replace(setup, data=part), device, model)
-        taken, held = _peak(partial(size.attempt, partial(_evaluate, problem)), device)
-        seconds[lengths[index]], peak = taken, max(peak, held)
+        evaluate = partial(size.attempt, partial(_evaluate, problem))
+        seconds[lengths[index]] = timed(evaluate, device)[1]
     known = sorted(seconds)
-    return float(np.interp(lengths, known, [seconds[length] for length in known]).sum()), peak
+    return float(np.interp(lengths, known, [seconds[length] for length in known]).sum())
 
 
 def _evaluate(problem: Problem, size: int) -> None:

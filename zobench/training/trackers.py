@@ -24,7 +24,7 @@ def require_tracker(name: str | None) -> None:
 
 
 def open_tracker(name: str, info: RunInfo, out: Path) -> Tracker:
-    return {"tensorboard": _TensorBoard, "wandb": _WeightsAndBiases}[name](info, out)
+    return _TensorBoard(info, out) if name == "tensorboard" else _WeightsAndBiases(info, out)
 
 
 def _run_name(info: RunInfo) -> str:

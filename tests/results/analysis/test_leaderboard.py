@@ -292,3 +292,12 @@ def test_doubts_about_tuning_are_flagged(tmp_path, fields, flag):
     write_scores(tmp_path, "mezo", [0.6], settings="tuned", **fields)
     assert cells(tmp_path)["mezo", "sst2"]["flags"] == flag
     assert "Settings: tuned. Tuning: 12 trials of " in prose(tmp_path)
+
+
+def test_timed_gpu_runs_of_format_1_are_not_ranked_against_faster_kernels(tmp_path):
+    timed = {"budget": "wallclock", "config": {"device": "cuda", "dtype": "float16"}}
+    write_scores(tmp_path, "mezo", [0.6], backend="triton", **timed)
+    write_scores(tmp_path, "adamw", [0.9], backend="torch", first_order=True, **timed)
+    assert len(tables(tmp_path)) == 1
+    write_scores(tmp_path, "conmezo", [0.7], backend="triton", train_rows=8, **timed)
+    assert sorted(len(each["cells"]) for each in tables(tmp_path)) == [2, 3]

@@ -240,7 +240,8 @@ def _alignment(board: Leaderboard, styles: Styles) -> Iterator[Chart]:
                 values = run.diagnostic(ALIGNMENT)
                 steps, values = run.curve["step"][values > 0], values[values > 0]
                 every = max(1, len(steps) // 8)
-                axes.plot(steps, values, markevery=every, **styles[row] | {"linewidth": 0.8})
+                thin: dict[str, Any] = styles[row] | {"linewidth": 0.8}
+                axes.plot(steps, values, markevery=every, **thin)
                 weights.add(run.info.trainable_weights)
         for size in sorted(weights - {0}):
             axes.plot(axes.xaxis.get_data_interval(), [1 / size] * 2, **chance)

@@ -91,7 +91,8 @@ def _why_none(board: Leaderboard, against: Figures) -> str:
         return f"there is no figure for {board.group.info.model} on these tasks"
     missing = [unmet(figure, board.runs[0], of_method=False) for figure in near]
     if all(missing):
-        return f"these figures need {' '.join(min(missing, key=len))}"
+        fewest = min(missing, key=len)
+        return f"these figures need {' '.join(fewest)}"
     steps = sorted({int(figure.steps) for figure in near if math.isfinite(figure.steps)})
     if not steps:
         return "the figures for this model and these tasks give no number of steps"

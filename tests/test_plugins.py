@@ -8,6 +8,7 @@ import pandas as pd
 import pytest
 
 import zobench
+from tests.support import before_each_step
 from zobench import registry
 from zobench.cli import main
 
@@ -109,3 +110,23 @@ def test_a_faulty_plugin_file_is_explained(tmp_path, source, message):
     (tmp_path / "mine.py").write_text(source)
     with pytest.raises(zobench.UsageError, match=message):
         registry.find(f"{tmp_path}/mine.py:Mine")
+
+
+@pytest.mark.parametrize(
+    ("statement", "cause"),
+    [
+        ("self.hyper['absent']", r"KeyError: 'absent' \(mine.py, line 4\)"),
+        ("assert self.steps < 4", r"AssertionError.*\(mine.py, line 4\)"),
+        ("self.seed = int.from_bytes(os.urandom(4))", r"Two runs .*\(mine.py, line 3\)"),
+    ],
+)
+def test_check_reports_one_cause_once_with_its_line(plugin, statement, cause):
+    findings = zobench.check(plugin(before_each_step(statement)))
+    (problem,) = [finding.problem for finding in findings if finding.problem]
+    assert re.search(cause, problem) and any("Not checked" in (f.note or "") for f in findings)
+
+
+def test_comments_docstrings_and_layout_are_not_part_of_a_method(plugin):
+    bodies = ["x = [1, 2]", '"""Better."""\n\nx = [\n  1,  # one\n  2,\n]', "x = [1, 3]"]
+    first, reworded, changed = (registry.find(plugin(body)).fingerprint for body in bodies)
+    assert first == reworded != changed

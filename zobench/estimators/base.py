@@ -90,7 +90,8 @@ class ZOEstimator(SteppingOptimizer):
         self, closure: Closure, offset: Expr | None = None, around: Vector | None = None
     ) -> float:
         """The loss at ``weights + offset``, or at ``around + offset`` for a buffer ``around``."""
-        self._before_pass().move(offset, around, self._undoes_each_probe())
+        position = self._before_pass(writes_state=around is not None)
+        position.move(offset, around, self._undoes_each_probe())
         try:
             value, loss = self._evaluate(
                 closure.closure if isinstance(closure, GuardedClosure) else closure

@@ -1,6 +1,7 @@
 """The trainable parameters, and the vector through which kernels reach their memory."""
 
 import dataclasses
+import operator
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -21,7 +22,8 @@ class Binding:
     """``shaped`` gives the view of a tensor that the method works on."""
 
     def __init__(self, groups: Groups, shaped: Callable[[Tensor], Tensor]) -> None:
-        self._listing: list[Any] | None = _listing(groups)
+        self._listed = [list(group["params"]) for group in groups]
+        self._frozen = [p for listed in self._listed for p in listed if not p.requires_grad]
         self._shaped = shaped
         self._watched: list[Tensor] = []
         # Tied weights may be separate objects over the same memory.
@@ -48,31 +50,35 @@ class Binding:
             )
         tensors = [shaped(_alias(parameter)) for parameter in self.parameters]
         self.weights = Space.of(tensors, backend_for, numbers).wrap(tensors)
+        repoint(self.weights, tensors)
         self._lost: list[int] = []
         self._remember()
 
     def is_current(self, groups: Groups) -> bool:
         """Whether the same parameters are trained, and all lie where they did."""
-        return self._listing == _listing(groups) and not self._parameter_watch.changed()
+        return (
+            not self._lost
+            and len(groups) == len(self._listed)
+            and all(map(same_objects, [group["params"] for group in groups], self._listed))
+            and not any(parameter.requires_grad for parameter in self._frozen)
+            and not self._parameter_watch.changed()
+        )
 
-    def follow(self, thorough: bool) -> None:
-        """Keep up with ``p.data = ...`` inside a step, on a parameter or on one of our tensors.
+    def follow(self, ours_too: bool) -> None:
+        """Keep up with ``p.data = ...`` inside a step, on a parameter or on ``weights.tensors``.
 
         A parameter that cannot be followed is swapped for its old memory, or for a dummy, so
         that the others' probe can still be undone. `loss` then says what happened.
         """
-        if self._lost or not (
-            (self._parameter_watch.changed() if thorough else self._parameter_watch.moved())
-            or self._tensor_watch.moved()
-            or not same_objects(self.weights.tensors, self._tensors)
-        ):
+        rebound = ours_too and (
+            self._tensor_watch.moved() or not same_objects(self.weights.tensors, self._tensors)
+        )
+        if self._lost or not (rebound or self._parameter_watch.moved()):
             return
         for index in range(len(self._ties)):
             self._follow_one(index)
         repoint(self.weights, self._tensors)
-        if self._lost:
-            self._listing = None
-        else:
+        if not self._lost:
             self._remember()
 
     @property
@@ -127,12 +133,14 @@ class Binding:
 
 
 def same_objects(first: Sequence[Any], second: Sequence[Any]) -> bool:
-    return list(map(id, first)) == list(map(id, second))
+    return len(first) == len(second) and all(map(operator.is_, first, second))
 
 
 def repoint(vector: Vector, tensors: Sequence[Tensor | None]) -> None:
     """Make ``vector``, and so every expression that reads it, stand for these tensors."""
-    vector.parts[:] = Vector(vector.space, tensors).parts
+    # The kernels get objects of their own, which nobody can rebind between two checks.
+    private = [None if tensor is None else tensor.detach() for tensor in tensors]
+    vector.parts[:] = Vector(vector.space, private).parts
     vector.tensors[:] = tensors
 
 
@@ -147,10 +155,6 @@ def numbers_by_tensor(space: Space, values: Sequence[float]) -> Expr:
     vector = reshaped(space, lambda shape: (1, 1)).full(precision="full")
     torch._foreach_add_(vector.held, [float(value) for value in values])
     return per_tensor(vector)
-
-
-def _listing(groups: Groups) -> list[Any]:
-    return [[id(p) for p in group["params"] if p.requires_grad] for group in groups]
 
 
 def _trainable(groups: Groups) -> list[tuple[str, int, Tensor]]:

@@ -31,6 +31,7 @@ class Recipe:
 class Buffer:
     """Memory of our own, which takes its values from whatever ``state`` holds under its name."""
 
+    _in_place: list[Tensor | None]
     _homes: list[Tensor]
     """Our memory, under objects that nobody else can rebind."""
 
@@ -67,23 +68,28 @@ class Buffer:
     def is_partial(self) -> bool:
         return 0 < self.gaps < len(self._tensors)
 
-    def follow(self, state: State, thorough: bool, in_use: bool = False) -> bool:
+    def is_safe(self) -> bool:
+        """Whether kernels may still read our memory."""
+        return not self._watch.reallocated()
+
+    def follow(self, state: State, in_step: bool, is_in_use: Callable[[Vector], bool]) -> bool:
         """Take over tensors that were replaced or rebound, and say whether there were any.
 
-        ``in_use`` refuses other values than we had, since a probe may have to be undone from them.
+        New values are refused while it ``is_in_use``: a probe is undone from the old ones.
         """
-        ours = [self.vector.tensors[index] for index in self._covered]
-        listed = self._listed(state) if self.recipe.saved and thorough else self._tensors
         if (
-            same_objects(listed, self._tensors)
-            and same_objects(ours, self._tensors)
-            and not (self._watch.changed() if thorough else self._watch.moved())
+            (not self.recipe.saved or self._is_listed(state))
+            and same_objects(self.vector.tensors, self._in_place)
+            and not (
+                self._watch.moved() or self._watch.resized() if in_step else self._watch.changed()
+            )
         ):
             return False
+        ours = [self.vector.tensors[index] for index in self._covered]
         listed = self._listed(state) if self.recipe.saved else self._tensors
         rows = zip(listed, ours, self._tensors, strict=True)
         sources = self._checked([mine if theirs is own else theirs for theirs, mine, own in rows])
-        if in_use and not all(map(_has_values_of, sources, self._homes)):
+        if is_in_use(self.vector) and not all(map(_has_values_of, sources, self._homes)):
             raise UsageError(f"Its {self.recipe.name!r} was replaced. Do that between steps.")
         self.gaps = sum(source is None for source in sources)
         self._renew(sources)
@@ -95,12 +101,11 @@ class Buffer:
         kept = [None if defect(home) else home for home in self._homes]
         self._tensors = self._allocate().held
         self._fill_from(kept, self._tensors)
-        repoint(self.vector, self._placed())
-        self._watch = Watch(self._tensors)
+        self._remember()
 
     def writes(self) -> int:
         """A count that rises with each write through torch."""
-        return sum([tensor._version for tensor in self._tensors])
+        return sum([tensor._version for tensor in self._counted])
 
     def _allocate(self) -> Vector:
         recipe = self.recipe
@@ -119,6 +124,14 @@ class Buffer:
             and not t.is_inference()
             for t, p in zip(tensors, self._owners, strict=True)
         )
+
+    def _is_listed(self, state: State) -> bool:
+        # Looking a tensor up is slow, so the entries are looked up only when they are others.
+        if not (same_objects([*state], self._keys) and same_objects([*state.values()], self._all)):
+            self._keys, self._all = [*state], [*state.values()]
+            self._entries = [state.get(parameter) or {} for parameter in self._owners]
+        name = self.recipe.name
+        return same_objects([entry.get(name) for entry in self._entries], self._tensors)
 
     def _listed(self, state: State) -> list[Any]:
         name = self.recipe.name
@@ -147,14 +160,23 @@ class Buffer:
         self._fill_from(sources, fresh)
         for own, tensor in zip(self._tensors, fresh, strict=True):
             own.data = tensor
-        repoint(self.vector, self._placed())
 
     def _placed(self) -> list[Tensor | None]:
         placed = dict(zip(self._covered, self._tensors, strict=True))
         return [placed.get(index) for index in range(len(self._binding.parameters))]
 
-    def _publish(self, state: State) -> None:
+    def _remember(self) -> None:
+        self._in_place = self._placed()
+        repoint(self.vector, self._in_place)
         self._watch, self._homes = Watch(self._tensors), [t.detach() for t in self._tensors]
+        # Views of one flat buffer share their count of writes.
+        bases = {id(t if t._base is None else t._base): t for t in self._tensors}
+        self._counted = list(bases.values())
+
+    def _publish(self, state: State) -> None:
+        self._remember()
+        self._keys: list[Any] = [None]
+        self._all: list[Any] = []
         if self.recipe.saved:
             for parameter, tensor in zip(self._owners, self._tensors, strict=True):
                 state.setdefault(parameter, {})[self.recipe.name] = tensor

@@ -2,7 +2,7 @@
 
 import ctypes
 import os
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from types import SimpleNamespace
 from typing import Any
 
@@ -76,37 +76,68 @@ def overlapping(tensors: Sequence[Tensor]) -> Iterator[tuple[int, int]]:
 
 
 class Watch:
-    """Notices when tensors stop lying where they did."""
+    """Notices when tensors stop lying where they did. It runs several times in every step."""
 
     def __init__(self, tensors: Sequence[Tensor]) -> None:
         self._tensors = list(tensors)
         # Held, so that an address cannot be given to another tensor while we compare with it.
-        self._storages = [tensor.untyped_storage() for tensor in tensors]
+        self._storages = list({id(s): s for s in map(Tensor.untyped_storage, tensors)}.values())
+        self._blocks = [storage.data_ptr() for storage in self._storages]
+        self._sizes = [storage.nbytes() for storage in self._storages]
         self._addresses = list(map(Tensor.data_ptr, tensors))
-        self._layouts = _layouts(self._tensors, self._storages)
+        self._layouts = list(map(_layout, tensors))
+        self._quick_check: Callable[..., bool] | None = None
 
     def moved(self) -> bool:
-        """The cheap half of `changed`."""
+        """Whether any begins at another address."""
         try:
             return list(map(Tensor.data_ptr, self._tensors)) != self._addresses
         except RuntimeError:
             return True
 
+    def resized(self) -> bool:
+        """Whether the memory that they had has been freed, or has another size."""
+        return list(map(torch.UntypedStorage.nbytes, self._storages)) != self._sizes
+
+    def reallocated(self) -> bool:
+        """Whether the memory that they had is gone. Quick for tensors that share one block."""
+        blocks = list(map(torch.UntypedStorage.data_ptr, self._storages))
+        return blocks != self._blocks or self.resized()
+
     def changed(self) -> bool:
-        return self.moved() or _layouts(self._tensors, self._storages) != self._layouts
+        """In any way, but for their values."""
+        if self.moved() or self.resized():
+            return True
+        if self._quick_check and self._quick_check(*self._tensors):
+            return False
+        if list(map(_layout, self._tensors)) != self._layouts:
+            return True
+        self._quick_check = _compiled_layout_check(self._tensors)
+        return False
 
     def changed_at(self, index: int) -> bool:
         tensor = self._tensors[index]
         return (
             defect(tensor) is not None
             or tensor.data_ptr() != self._addresses[index]
-            or _layouts([tensor], [self._storages[index]]) != [self._layouts[index]]
+            or _layout(tensor) != self._layouts[index]
         )
 
 
-def _layouts(tensors: list[Tensor], storages: list[Any]) -> list[tuple[Any, ...]]:
-    pairs = zip(tensors, storages, strict=True)
-    return [(t.dtype, t.shape, t.stride(), storage.nbytes()) for t, storage in pairs]
+def _layout(tensor: Tensor) -> tuple[Any, ...]:
+    return tensor.dtype, tensor.shape, tensor.stride(), tensor.requires_grad
+
+
+def _compiled_layout_check(tensors: list[Tensor]) -> Callable[..., bool] | None:
+    """torch.compile's own test, five times as fast as ours. It also fails when a mode changes."""
+    try:
+        return torch._C._dynamo.guards.TensorGuards(
+            *tensors,
+            dynamic_dims_sizes=[list(tensor.shape) for tensor in tensors],
+            dynamic_dims_strides=[list(tensor.stride()) for tensor in tensors],
+        ).check
+    except (AttributeError, TypeError):  # it is not public
+        return None
 
 
 def _axes(tensor: Tensor) -> list[tuple[int, int]]:

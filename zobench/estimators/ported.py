@@ -54,6 +54,7 @@ class Ported(ZOEstimator):
         )
         if not hasattr(self.optimizer, "param_groups"):
             raise UsageError(f"{owner}.__init__ must call super().__init__(params, defaults).")
+        self._placeholder = torch.zeros(1, device=self._device(), requires_grad=True)
         groups = [{"params": group["params"]} for group in self.optimizer.param_groups]
         super().__init__(groups, seed=seed, rounding=rounding, process_group=process_group)
         self.defaults = self.options | given
@@ -101,6 +102,13 @@ class Ported(ZOEstimator):
         attributes.restore(self.optimizer, self._all_parameters(), state_dict["attributes"])
         self._share()
         self._take_own_state(own)
+
+    def _kernel_groups(self) -> list[dict[str, Any]]:
+        """No kernel touches its tensors, and holding them would keep alive what it rebinds."""
+        return [{"params": [self._placeholder]}]
+
+    def _device(self) -> torch.device:
+        return next(p for group in self.optimizer.param_groups for p in group["params"]).device
 
     def _share(self) -> None:
         """So that schedulers and diagnostics reach the optimizer itself."""

@@ -28,6 +28,10 @@ class Position:
     def is_displaced(self) -> bool:
         return self._offset is not None or self._centre is not None
 
+    @property
+    def has_centre(self) -> bool:
+        return self._centre is not None
+
     def move(
         self, offset: Expr | None, centre: Vector | None = None, undo_first: bool = False
     ) -> None:
@@ -79,7 +83,7 @@ class Position:
 
     def depends_on(self, vector: Vector) -> bool:
         """Whether undoing the current probe will read ``vector``."""
-        pending = [] if self._offset is None else [self._offset]
+        pending = [node for node in (self._offset, self._centre) if node is not None]
         while pending:
             node = pending.pop()
             if node is vector:

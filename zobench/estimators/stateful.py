@@ -253,6 +253,10 @@ class StatefulOptimizer(torch.optim.Optimizer):
         if self._stepping:
             raise UsageError(f"{call}() was called during a step, while the weights hold a probe.")
 
+    def _kernel_groups(self) -> list[dict[str, Any]]:
+        """The parameter groups that kernels may be run on."""
+        return self.param_groups
+
     def _shaped(self, tensor: torch.Tensor) -> torch.Tensor:
         """The view of a parameter that the method works on."""
         return tensor
@@ -264,7 +268,7 @@ class StatefulOptimizer(torch.optim.Optimizer):
         self._newcomers |= buffer.is_partial
 
     def _bind_afresh(self) -> None:
-        self._binding = Binding(self.param_groups, self._shaped)
+        self._binding = Binding(self._kernel_groups(), self._shaped)
         self._bound_as = self.arithmetic
         self._shapes = [parameter.shape for parameter in self._binding.parameters]
         self._buffers: dict[str, Buffer] = {}
@@ -280,11 +284,13 @@ class StatefulOptimizer(torch.optim.Optimizer):
     def _bind(self) -> None:
         """Follow the parameters and the state: either may have been moved, cast or replaced."""
         self._state_edited |= self._state_writes != self._count_state_writes()
-        if self._bound_as == self.arithmetic and self._binding.is_current(self.param_groups):
-            self._binding.follow(thorough=False)
-            self._follow_buffers(thorough=True)
+        if self._bound_as == self.arithmetic and self._binding.is_current(self._kernel_groups()):
+            for buffer in self._buffers.values():
+                if buffer.follow(self.state, in_step=False, is_in_use=lambda vector: False):
+                    self._state_edited = True
+                    self._newcomers |= buffer.gaps > 0
             return
-        old, new = self._binding, Binding(self.param_groups, self._shaped)
+        old, new = self._binding, Binding(self._kernel_groups(), self._shaped)
         saved = {name: b.recipe for name, b in self._buffers.items() if b.recipe.saved}
         buffers = {name: Buffer(recipe, new, self.state) for name, recipe in saved.items()}
         shapes = [parameter.shape for parameter in new.parameters]
@@ -296,12 +302,6 @@ class StatefulOptimizer(torch.optim.Optimizer):
         )
         self._binding, self._buffers, self._selections = new, buffers, {}
         self._bound_as, self._shapes, self._state_edited = self.arithmetic, shapes, True
-
-    def _follow_buffers(self, thorough: bool) -> None:
-        for buffer in self._buffers.values():
-            if buffer.follow(self.state, thorough):
-                self._state_edited = True
-                self._newcomers |= buffer.gaps > 0
 
     def _count_state_writes(self) -> int:
         return sum(buffer.writes() for buffer in self._buffers.values() if buffer.recipe.saved)

@@ -23,6 +23,8 @@ _FLAT_STEPS = 20
 
 class SteppingOptimizer(StatefulOptimizer):
     _flat_steps = 0
+    _fault: str
+    """Why the current step must be abandoned, if it must."""
     _warned: frozenset[str] = frozenset()
     _position: Position
     _losses: list[float]
@@ -52,11 +54,7 @@ class SteppingOptimizer(StatefulOptimizer):
             finally:
                 self._stepping = False
                 self._end()
-        self.uses_kernels = self._position.has_written or (self.uses_kernels and self.steps > 0)
-        self.steps += 1
-        self._newcomers = self._state_edited = False
-        self._state_writes = self._count_state_writes()
-        self._notice_flat_loss()
+        self._note_step()
         return self.mean_loss
 
     @property
@@ -78,7 +76,8 @@ class SteppingOptimizer(StatefulOptimizer):
         self._losses, self._all_losses, self._fault = [], [], ""
         self._position = self._new_position()
         self._drift_sample, self._drift_counted = None, False
-        is_due = drift.is_due(self.steps) or "probe_error_squared" not in self.scalars
+        self._is_audited, self._closure_ran = drift.is_due(self.steps), False
+        is_due = self._is_audited or "probe_error_squared" not in self.scalars
         if (
             weights.space.half_precision
             and self.rounding != "exact"
@@ -95,12 +94,19 @@ class SteppingOptimizer(StatefulOptimizer):
         return ExactPosition(self.weights, copy, lambda n: noise_key(self.seed, self.steps, -n))
 
     def _end(self) -> None:
-        self._follow(thorough=False)
+        self._follow_method(writes_state=True)
         self._position.settle({})
         torch.clear_autocast_cache()
         if self._fault:
             self._binding.hand_back()
             raise ClosureError(self._fault)
+
+    def _note_step(self) -> None:
+        self.uses_kernels = self._position.has_written or (self.uses_kernels and self.steps > 0)
+        self.steps += 1
+        self._newcomers = self._state_edited = False
+        self._state_writes = self._count_state_writes()
+        self._notice_flat_loss()
 
     def _check_ranks(self) -> None:
         if self.process_group:
@@ -111,33 +117,55 @@ class SteppingOptimizer(StatefulOptimizer):
             ]
             facts = {"seed": self.seed, "steps": self.steps, "rounding": self.rounding}
             facts |= {"method": type(self).__name__, "hyperparameters": settings}
-            ranks.require_agreement(self.process_group, self.weights.held, facts)
+            trained = [p for group in self.param_groups for p in group["params"] if p.requires_grad]
+            ranks.require_agreement(self.process_group, trained, facts)
         elif self.process_group is None:
             ranks.warn_if_ignored()
         self._ranks_checked = True
 
-    def _follow(self, thorough: bool) -> None:
-        """Keep the kernels' addresses true. What cannot be followed is noted in `_fault`.
-
-        It is ``thorough`` after the closure, which could have done anything.
-        """
-        self._binding.follow(thorough)
-        self._fault = self._fault or self._binding.loss or ""
+    def _follow_buffers(
+        self,
+    ) -> None:
+        # A method that may rebind its own state cannot be told from a closure that does.
+        is_in_use = self._position.depends_on if self._may_rebind else lambda vector: True
         for buffer in self._buffers.values():
             try:
-                buffer.follow(self.state, thorough, in_use=thorough)
+                buffer.follow(self.state, in_step=True, is_in_use=is_in_use)
             except UsageError as error:
                 buffer.rescue()
                 self._fault = self._fault or (
                     f"The optimizer's state changed during the step, so no update was made. {error}"
                 )
+        self._closure_ran = False
 
-    def _before_pass(self) -> Position:
-        """The position, once it is safe to run kernels: the method may have rebound a tensor."""
+    def _follow_closure(self) -> None:
+        """Keep the kernels' addresses true. What cannot be followed is noted in `_fault`."""
+        self._binding.follow(ours_too=False)
+        self._fault, self._closure_ran = self._fault or self._binding.loss or "", True
+        # State that was only rebound can still be read where it was, until it is to be written.
+        if not all(buffer.is_safe() for buffer in self._buffers.values()):
+            self._follow_buffers()
+
+    def _follow_method(self, writes_state: bool) -> None:
+        # Between two probes a method keeps off the tensors, which hold the first.
+        if self._may_rebind and (writes_state or not self._position.is_displaced):
+            self._binding.follow(ours_too=True)
+            self._fault = self._fault or self._binding.loss or ""
+            self._follow_buffers()
+        elif writes_state and self._closure_ran:
+            self._follow_buffers()
+
+    @functools.cached_property
+    def _may_rebind(self) -> bool:
+        """Only the built-in methods are known never to assign to a tensor's ``.data``."""
+        return not type(self).__module__.startswith(f"{__package__}.")
+
+    def _before_pass(self, writes_state: bool = True) -> Position:
+        """The position, once it is safe to run kernels."""
         if not self._stepping:
             self._bind()
             return self._new_position()
-        self._follow(thorough=False)
+        self._follow_method(writes_state or self._position.has_centre)
         if self._fault:
             raise ClosureError(self._fault)
         return self._position
@@ -146,12 +174,12 @@ class SteppingOptimizer(StatefulOptimizer):
         """What the closure returns, and that as a number, averaged over any ranks."""
         # Under autocast the model would otherwise read the copy that it cast for the last probe.
         torch.clear_autocast_cache()
-        writes = self._binding.versions(), self._count_state_writes()
+        writes = self._count_writes() if self._is_audited else None
         try:
             try:
                 value = closure()
             finally:
-                self._follow(thorough=True)
+                self._follow_closure()
             if self._fault:
                 raise ClosureError(self._fault)
             loss = _as_number(value)
@@ -159,7 +187,7 @@ class SteppingOptimizer(StatefulOptimizer):
             if self.process_group:  # the other ranks are waiting
                 ranks.mean_over(self.process_group, math.nan, self.weights.held[0].device)
             raise
-        if writes != (self._binding.versions(), self._count_state_writes()):
+        if self._is_audited and writes != self._count_writes():
             self._warn_once(
                 "The closure writes to trainable parameters or to the optimizer's state. A probe "
                 "then cannot be undone faithfully. Make such changes between steps."
@@ -173,6 +201,9 @@ class SteppingOptimizer(StatefulOptimizer):
         if loss is not None:
             self._all_losses.append(loss)
         return value, loss
+
+    def _count_writes(self) -> tuple[list[int], int]:
+        return self._binding.versions(), self._count_state_writes()
 
     def _count_drift(self) -> None:
         """Add this step's share. To be called while the last probe is still in place."""

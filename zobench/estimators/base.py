@@ -169,7 +169,7 @@ class ZOEstimator(SteppingOptimizer):
 
     @property
     def backend(self) -> str:
-        """Which kernels do the work: ``cpu``, ``triton`` or ``plain``; ``torch`` for none."""
+        """The kernels: ``cpu``, ``triton``, ``triton-precise`` or ``plain``; ``torch`` for none."""
         return self.weights.space.backend_name if self.uses_kernels else "torch"
 
     def _remeasured(self, norm: Total, vector: Vector) -> Total:

@@ -1,8 +1,8 @@
 """The trainable parameters, and the vector through which kernels reach their memory."""
 
-import dataclasses
 import operator
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any
 
 import torch
@@ -12,16 +12,16 @@ from zobench.errors import UsageError
 from zobench.estimators.memory import Watch, defect, extent_key, overlapping, write_defect
 from zobench.kernels.backends import backend_for
 from zobench.kernels.expr import Expr, per_tensor
-from zobench.kernels.space import Shape, Space, Vector
+from zobench.kernels.space import Space, Vector
 
 Groups = list[dict[str, Any]]
 _DTYPES = (torch.float64, torch.float32, torch.float16, torch.bfloat16)
 
 
 class Binding:
-    """``shaped`` gives the view of a tensor that the method works on."""
+    """``shaped`` gives the view of a tensor that the method works on; ``choice``, the kernels."""
 
-    def __init__(self, groups: Groups, shaped: Callable[[Tensor], Tensor]) -> None:
+    def __init__(self, groups: Groups, shaped: Callable[[Tensor], Tensor], choice: str) -> None:
         self._listed = [list(group["params"]) for group in groups]
         self._frozen = [p for listed in self._listed for p in listed if not p.requires_grad]
         self._shaped = shaped
@@ -49,7 +49,7 @@ class Binding:
                 "memory, which a step would move twice. Train one of them, or clone() the other."
             )
         tensors = [shaped(_alias(parameter)) for parameter in self.parameters]
-        self.weights = Space.of(tensors, backend_for, numbers).wrap(tensors)
+        self.weights = Space.of(tensors, partial(backend_for, choice=choice), numbers).wrap(tensors)
         repoint(self.weights, tensors)
         self._lost: list[int] = []
         self._remember()
@@ -144,15 +144,9 @@ def repoint(vector: Vector, tensors: Sequence[Tensor | None]) -> None:
     vector.tensors[:] = tensors
 
 
-def reshaped(space: Space, reshape: Callable[[Shape], Shape]) -> Space:
-    """The same space with another shape for every tensor."""
-    slabs = [dataclasses.replace(s, shapes=list(map(reshape, s.shapes))) for s in space.slabs]
-    return Space(slabs, backend_for)
-
-
 def numbers_by_tensor(space: Space, values: Sequence[float]) -> Expr:
     """An expression that is ``values[i]`` throughout tensor ``i``."""
-    vector = reshaped(space, lambda shape: (1, 1)).full(precision="full")
+    vector = space.reshaped(lambda shape: (1, 1)).full(precision="full")
     torch._foreach_add_(vector.held, [float(value) for value in values])
     return per_tensor(vector)
 

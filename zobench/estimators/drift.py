@@ -8,7 +8,7 @@ import math
 
 import torch
 
-from zobench.estimators.binding import numbers_by_tensor, reshaped
+from zobench.estimators.binding import numbers_by_tensor
 from zobench.kernels.expr import Expr, rounded
 from zobench.kernels.space import Shape, Space, Vector
 
@@ -29,7 +29,7 @@ class Sample:
 
     def __init__(self, weights: Vector) -> None:
         self._share = min(1.0, _SAMPLE / weights.space.size)
-        self._space = reshaped(weights.space, self._cropped_shape)
+        self._space = weights.space.reshaped(self._cropped_shape)
         self._before = self._space.full()
         for kept, tensor in zip(self._before.held, self._cropped(weights).held, strict=True):
             kept.copy_(tensor)
@@ -65,5 +65,5 @@ class Sample:
                 return tensor
             return tensor[: self._cropped_shape(tensor.shape)[0]]
 
-        space: Space = reshaped(vector.space, self._cropped_shape)
+        space: Space = vector.space.reshaped(self._cropped_shape)
         return space.wrap(list(map(crop, vector.tensors)))  # type: ignore[arg-type]

@@ -25,7 +25,15 @@ _COMMON_RULES = {
     "seed": validation.SEED,
     "rounding": validation.one_of("fused", "released", "exact"),
 }
-_OWN_STATE = ("steps", "seed", "rounding", "scalars", "arithmetic", "uses_kernels")
+_OWN_STATE = (
+    "steps",
+    "seed",
+    "rounding",
+    "scalars",
+    "arithmetic",
+    "backend_choice",
+    "uses_kernels",
+)
 
 
 class replaceable(Generic[Value]):
@@ -48,11 +56,12 @@ class StatefulOptimizer(torch.optim.Optimizer):
 
     # What a copy, or the state of an earlier release, does not bring along.
     arithmetic = FIRST
+    backend_choice = "precise"
     uses_kernels = True
     process_group: Any = None
     private_generators: PrivateGenerators | None = None
     _stepping = False
-    _bound_as: int | None
+    _bound_as: tuple[int, str] | None
 
     def __init__(
         self,
@@ -85,7 +94,7 @@ class StatefulOptimizer(torch.optim.Optimizer):
         self.seed = int(seed)
         self.rounding = rounding
         self.process_group = process_group
-        self.arithmetic = LATEST
+        self.arithmetic, self.backend_choice = LATEST, "auto"
         self.steps = 0
         """How many steps have been completed."""
         self.scalars: dict[str, Total] = {}
@@ -230,6 +239,7 @@ class StatefulOptimizer(torch.optim.Optimizer):
             raise UsageError(f"This state belongs to {method}, not to {type(self).__name__}.")
         if own.setdefault("arithmetic", FIRST) > LATEST:
             raise UsageError("This state was saved by a later zobench. Upgrade zobench.")
+        own.setdefault("backend_choice", StatefulOptimizer.backend_choice)
         return own
 
     def _take_own_state(self, own: dict[str, Any]) -> None:
@@ -268,8 +278,8 @@ class StatefulOptimizer(torch.optim.Optimizer):
         self._newcomers |= buffer.is_partial
 
     def _bind_afresh(self) -> None:
-        self._binding = Binding(self._kernel_groups(), self._shaped)
-        self._bound_as = self.arithmetic
+        self._binding = Binding(self._kernel_groups(), self._shaped, self.backend_choice)
+        self._bound_as = self.arithmetic, self.backend_choice
         self._shapes = [parameter.shape for parameter in self._binding.parameters]
         self._buffers: dict[str, Buffer] = {}
         self._loaded = weakref.WeakValueDictionary[int, torch.Tensor]()
@@ -284,13 +294,14 @@ class StatefulOptimizer(torch.optim.Optimizer):
     def _bind(self) -> None:
         """Follow the parameters and the state: either may have been moved, cast or replaced."""
         self._state_edited |= self._state_writes != self._count_state_writes()
-        if self._bound_as == self.arithmetic and self._binding.is_current(self._kernel_groups()):
+        wanted = self.arithmetic, self.backend_choice
+        if self._bound_as == wanted and self._binding.is_current(self._kernel_groups()):
             for buffer in self._buffers.values():
                 if buffer.follow(self.state, in_step=False, is_in_use=lambda vector: False):
                     self._state_edited = True
                     self._newcomers |= buffer.gaps > 0
             return
-        old, new = self._binding, Binding(self._kernel_groups(), self._shaped)
+        old, new = self._binding, Binding(self._kernel_groups(), self._shaped, self.backend_choice)
         saved = {name: b.recipe for name, b in self._buffers.items() if b.recipe.saved}
         buffers = {name: Buffer(recipe, new, self.state) for name, recipe in saved.items()}
         shapes = [parameter.shape for parameter in new.parameters]
@@ -301,7 +312,7 @@ class StatefulOptimizer(torch.optim.Optimizer):
             or any(buffer.gaps for buffer in buffers.values())
         )
         self._binding, self._buffers, self._selections = new, buffers, {}
-        self._bound_as, self._shapes, self._state_edited = self.arithmetic, shapes, True
+        self._bound_as, self._shapes, self._state_edited = wanted, shapes, True
 
     def _count_state_writes(self) -> int:
         return sum(buffer.writes() for buffer in self._buffers.values() if buffer.recipe.saved)

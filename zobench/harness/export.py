@@ -3,7 +3,6 @@
 import logging
 import os
 import shutil
-from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -13,6 +12,7 @@ from zobench.errors import DamagedFileError, NewerFormatError, UsageError, Zoben
 from zobench.estimators.arithmetic import LATEST
 from zobench.harness import known_paths
 from zobench.harness.experiment import PathLike
+from zobench.kernels.backends import choice_giving
 from zobench.models.loading import load
 from zobench.models.locate import ModelSource, locate
 from zobench.models.settings import ModelSettings
@@ -77,7 +77,7 @@ def export(
     if weights is not None:
         set_weights(parameters, weights)
     elif replaying:
-        _replay(info, plugin or _method(info), parameters, iter(replay["losses"].tolist()), step)
+        _replay(info, plugin or _method(info), parameters, replay, step)
     if checksum(parameters.values()) != replay["weights_checksum"]:
         raise ReplayError(_why_different(info, device))
     _write(loaded, target)
@@ -148,7 +148,7 @@ def _replay(
     info: RunInfo,
     method: registry.Method,
     parameters: dict[str, Any],
-    losses: Iterator[float],
+    replay: dict[str, Any],
     steps: int,
 ) -> None:
     if info.method_fingerprint not in (method.fingerprint, method.text_fingerprint or None):
@@ -161,6 +161,10 @@ def _replay(
     optimizer = build_optimizer(
         method, parameters, info.hyperparameters, info.seed, rounding, info.arithmetic
     )
+    # The first release's replays name no back end, and its Triton kernels are now the precise ones.
+    earlier = "triton-precise" if info.backend == "triton" else info.backend
+    optimizer.backend_choice = choice_giving(replay.get("backend", earlier))
+    losses = iter(replay["losses"].tolist())
     for _ in range(steps):
         optimizer.step(losses.__next__, anchor=losses.__next__)
 

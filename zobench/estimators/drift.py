@@ -19,7 +19,7 @@ _LONGEST_GAP = 256
 def is_due(step: int) -> bool:
     """At 0, 1, 2, 4 and so on, since the first steps differ most, and then regularly.
 
-    One step later each time, so that a method which alternates is seen in all its moods.
+    The gap is odd, so that a method which alternates between two kinds of step shows both.
     """
     return step & (step - 1) == 0 if step < _LONGEST_GAP else step % (_LONGEST_GAP + 1) == 0
 

@@ -103,6 +103,11 @@ class Ported(ZOEstimator):
         self._share()
         self._take_own_state(own)
 
+    def __getstate__(self) -> dict[str, Any]:
+        raise UsageError(
+            f"{type(self).__name__} cannot be copied or pickled whole. Use its state_dict()."
+        )
+
     def _kernel_groups(self) -> list[dict[str, Any]]:
         """No kernel touches its tensors, and holding them would keep alive what it rebinds."""
         return [{"params": [self._placeholder]}]

@@ -6,7 +6,7 @@ from array import array
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from zobench.estimators.arithmetic import FIRST
+from zobench.estimators.arithmetic import LATEST
 from zobench.kernels.compile_clock import compile_seconds
 from zobench.registry import Method
 from zobench.results.schema import Evaluation
@@ -29,7 +29,7 @@ class Trainer:
         method: Method,
         hyperparameters: Mapping[str, Any],
         device: str,
-        arithmetic: int = FIRST,
+        arithmetic: int = LATEST,
     ) -> None:
         suite, params = setup.suite, problem.parameters
         self.problem, self.device = problem, device

@@ -20,6 +20,8 @@ _LAZY = {
     **dict.fromkeys(["minimum", "rademacher", "stochastically_rounded"], "kernels.expr"),
     "ZOTrainer": "integrations.zo_trainer",
     **dict.fromkeys(["run", "tune", "compare"], "harness.api"),
+    "doctor": "harness.doctor",
+    "fetch": "harness.fetch",
     "export": "harness.export",
     "check": "conformance",
     "catalog": "listing",

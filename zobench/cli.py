@@ -151,6 +151,40 @@ def compare(
 
 
 @app.command()
+def doctor(
+    suite: Suite = "quick",
+    methods: Methods = None,
+    tasks: Tasks = None,
+    model: Model = None,
+    data_dir: DataDir = None,
+    device: Device = None,
+    dtype: Dtype = None,
+    out: Out = None,
+    assignments: Set = None,
+    executor: Executor = "local",
+    executor_option: ExecutorOptions = None,
+) -> None:
+    """Check that this machine can run a suite, and say how to mend what cannot."""
+    checkup = zobench.doctor(**_call_arguments(locals()))
+    print(checkup)
+    if checkup.failed:
+        raise ZobenchError(f"{len(checkup.failed)} of {len(checkup.checks)} checks failed.")
+
+
+@app.command()
+def fetch(
+    suite: Suite = "quick",
+    tasks: Tasks = None,
+    model: Model = None,
+    data_dir: DataDir = None,
+    assignments: Set = None,
+) -> None:
+    """Download a suite's model and data, for nodes without a network."""
+    for name, found in zobench.fetch(**_call_arguments(locals())).items():
+        print(f"{name}: {found}")
+
+
+@app.command()
 def table(
     folders: Folders,
     format: Annotated[str, _text("The output format.", "markdown|latex|csv|json")] = "markdown",
@@ -254,7 +288,8 @@ def _call_arguments(given: dict[str, Any]) -> dict[str, Any]:
 
     arguments = dict(given)
     arguments["set"] = parse_assignments(arguments.pop("assignments") or [])
-    arguments["executor_options"] = parse_assignments(arguments.pop("executor_option") or [])
+    if "executor" in arguments:
+        arguments["executor_options"] = parse_assignments(arguments.pop("executor_option") or [])
     return arguments
 
 

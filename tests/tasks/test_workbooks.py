@@ -103,6 +103,12 @@ def test_a_sheet_is_chosen_by_name_or_position_and_never_guessed(tmp_path):
         load_file(path, {"sheet": "Test"})
 
 
+def test_the_held_out_rows_may_be_another_sheet(tmp_path):
+    path = saved(tmp_path / "a.xlsx", {"Train": TABLE, "Test": TABLE[:3]})
+    splits = load_file(path, {"sheet": "Train", "validation_sheet": "Test"}).splits
+    assert (len(splits.train), len(splits.held_out)) == (5, 2)
+
+
 def test_a_sheet_without_a_header(tmp_path):
     path = saved(tmp_path / "a.xlsx", {"a": ROWS})
     assert pairs(load_file(path, {"column_names": HEADER})) == ROWS

@@ -60,7 +60,8 @@ def stored_names(config: Any) -> dict[str, str]:
 
 def restore_prefix(module: Any, folder: Path) -> None:
     """Read the prefix of an exported model, which transformers has passed over."""
-    names, stored = stored_names(module.config), {}
+    names = stored_names(module.config)
+    stored: dict[str, Tensor] = {}
     for path in folder.glob("model*.safetensors"):
         with safe_open(path, framework="pt") as file:
             stored |= {key: file.get_tensor(key) for key in set(names.values()) & set(file.keys())}

@@ -144,7 +144,8 @@ def _narrowed(forward: Forward, names: list[str], holds: Callable[[Forward], boo
                 return str(error)
             return f"the model fails with {type(error).__name__}"
 
-    shortcuts, dropped = replace(forward.shortcuts, **dict.fromkeys(names, True)), {}
+    shortcuts = replace(forward.shortcuts, **dict.fromkeys(names, True))
+    dropped: dict[str, str] = {}
     if names and fault(shortcuts):
         shortcuts = replace(shortcuts, **dict.fromkeys(names, False))
         for name in names:

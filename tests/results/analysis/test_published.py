@@ -133,3 +133,16 @@ def test_bad_files_name_the_line_and_the_fix(tmp_path, text, message):
     (tmp_path / "f.csv").write_text(text)
     with pytest.raises(UsageError, match=message):
         read_published(tmp_path / "f.csv")
+
+
+@pytest.mark.parametrize(
+    ("metric", "text", "value"),
+    [
+        ("peak_mib", "15.820", 15820),
+        ("peak_mib", "2 178", 2178),
+        ("seconds_per_step", "1,250", 1.25),
+    ],
+)
+def test_costs_as_spreadsheets_write_them(tmp_path, metric, text, value):
+    (tmp_path / "f.csv").write_text(HEADER.replace(",", ";") + f"m;t;mezo;;{metric};{text};\n")
+    assert read_published(tmp_path / "f.csv").figures[0].mean == value

@@ -140,7 +140,9 @@ def _figure(record: dict[str, str], place: str) -> Figure:
     experiment = record.get("experiment", "")
     names = (record[name].lower() for name in ("method", "metric"))
     counts = (_count(record.get(name, ""), name, place) for name in ("steps", "seeds"))
-    read = _percent if record["metric"].lower() in _SCORES else _cost
+    read = {"seconds_per_step": _amount, "peak_mib": _mebibytes}.get(
+        record["metric"].lower(), _percent
+    )
     scores = (read(record.get(name, ""), name, place) for name in ("mean", "std"))
     (method, metric), (steps, seeds), (mean, std) = names, counts, scores
     reading, requires = record.get("reading", "").lower() or "best", record.get("requires", "")
@@ -155,9 +157,8 @@ def _figure(record: dict[str, str], place: str) -> Figure:
 def _count(text: str, name: str, place: str) -> float:
     if text.lower() in _BLANKS:
         return NAN
-    # A count has no decimals, so a mark before three digits can only group thousands.
-    if re.fullmatch(r"[1-9]\d{0,2}([,.'’_\s]\d{3})+([.,]00?)?", text):
-        return float(re.sub(r"[.,]00?$|\D", "", text))
+    if grouped := _thousands(text):
+        return grouped
     value = _number(text)
     if not (value >= 0 and value.is_integer()):
         raise UsageError(f"{place}: {name} is {text!r}. Write a whole number, such as 10000.")
@@ -173,13 +174,20 @@ def _percent(text: str, name: str, place: str) -> float:
     return value / 100
 
 
-def _cost(text: str, name: str, place: str) -> float:
-    if text.lower() in _BLANKS:
-        return NAN
-    # Seconds have decimals and MiB have thousands, so 2,178 could be either.
-    if re.fullmatch(r"[1-9]\d{0,2},\d{3}", text) or not 0 <= _number(text) < math.inf:
-        raise UsageError(f"{place}: {name} is {text!r}. Write a plain number: 0.193, or 2178.")
+def _thousands(text: str) -> float | None:
+    """For what has no three decimals, where a mark before three digits can only group thousands."""
+    is_grouped = re.fullmatch(r"[1-9]\d{0,2}([,.'’_\s]\d{3})+([.,]00?)?", text)
+    return float(re.sub(r"[.,]00?$|\D", "", text)) if is_grouped else None
+
+
+def _amount(text: str, name: str, place: str) -> float:
+    if text.lower() not in _BLANKS and not 0 <= _number(text) < math.inf:
+        raise UsageError(f"{place}: {name} is {text!r}. Write a plain number.")
     return _number(text)
+
+
+def _mebibytes(text: str, name: str, place: str) -> float:
+    return _thousands(text) or _amount(text, name, place)
 
 
 def _number(text: str) -> float:

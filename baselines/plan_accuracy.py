@@ -26,6 +26,8 @@ from zobench.harness.plan import suite_settings
 TIME_TOLERANCE, MEMORY_TOLERANCE = 0.25, 0.10
 _COMMON = {"device": "cpu", "seeds": [0], "evaluations": 1, "steps": 3}
 _SHAPE = {"hidden_size": 1024, "num_hidden_layers": 4, "num_attention_heads": 16}
+# Such a run is slow, and mostly alike for all methods. These differ most in passes and state.
+_ON_SQUAD = ("mezo", "mezo-svrg", "zo-adamm")
 SUITES: dict[str, dict[str, Any]] = {
     "roberta": {"tasks": "sst2,snli", "batch_size": 4, "eval_batch_size": 4, "test_size": 20}
     | {"train_size": 4, "dev_size": 2},
@@ -66,6 +68,7 @@ def measure(suite: str, keys: dict[str, Any], out: Path, executor: str) -> list[
         open_grid(experiment, dry_run=False) as grid,
     ):
         specs = grid.plan(suite_settings(resolved.suite, experiment.inputs.methods), seeds, "run")
+        specs = [s for s in specs if s.info.task != "squad" or s.info.method in _ON_SQUAD]
         grid.announce(specs)
         for spec in specs:
             start = time.perf_counter()

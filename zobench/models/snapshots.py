@@ -78,4 +78,4 @@ def _changes_results(folder: Path, added: set[str], kind: Kind) -> bool:
 
 def _ends(config: dict[str, Any]) -> set[int]:
     ends = config.get("eos_token_id")
-    return set(ends if isinstance(ends, list) else [ends]) - {None}
+    return {end for end in (ends if isinstance(ends, list) else [ends]) if end is not None}

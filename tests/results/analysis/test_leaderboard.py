@@ -102,7 +102,7 @@ def test_failed_and_missing_cells_are_shown_and_not_averaged(tmp_path):
         ({}, {"budget": "forwards"}, "budget (forwards)"),
         ({}, {"limit": 200}, "limit in steps (200)"),
         ({}, {"protocol": {"batch_size": 8}}, "protocol key batch_size (8)"),
-        ({}, {"task_fingerprint": "abc"}, "data or declaration of sst2 (abc)"),
+        ({}, {"task_fingerprint": "abc"}, "data, declaration or scoring of sst2 (abc)"),
         ({"budget": "wallclock"}, {"hardware": "H100"}, "hardware (H100)"),
         ({"budget": "wallclock"}, {"limit": 2.5}, "limit of sst2 (2.5 s)"),
     ],
@@ -301,3 +301,8 @@ def test_timed_gpu_runs_of_format_1_are_not_ranked_against_faster_kernels(tmp_pa
     assert len(tables(tmp_path)) == 1
     write_scores(tmp_path, "conmezo", [0.7], backend="triton", train_rows=8, **timed)
     assert sorted(len(each["cells"]) for each in tables(tmp_path)) == [2, 3]
+
+
+def test_a_model_with_an_untrained_prefix_is_not_called_zero_shot(tmp_path):
+    write_scores(tmp_path, "mezo", [0.6], protocol={"trainable": "prefix"})
+    assert set(cells(tmp_path)) == {("mezo", "sst2"), ("start", "sst2")}

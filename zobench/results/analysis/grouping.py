@@ -188,7 +188,7 @@ def _facts(group: Group) -> Facts:
             slowed = slowdowns_of(first)
             facts[f"slowdowns of {task}"] = slowed, ", ".join(slowed) or "none"
         version = first.task_fingerprint, first.metric
-        facts[f"data or declaration of {task}"] = version, version[0][:8] or first.metric
+        facts[f"data, declaration or scoring of {task}"] = version, version[0][:8] or first.metric
     return facts
 
 

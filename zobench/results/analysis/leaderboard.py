@@ -198,7 +198,9 @@ class Leaderboard:
             if first:
                 values = {seed: run.zero_shot(column) for seed, run in first.items()}
                 cells[task] = Cell(list(first.values()), [values], self.scale)
-        return self._with_average(Row("start" if self.is_objective else "zero-shot", "", cells))
+        # An untrained prefix already changes the model.
+        is_plain = not self.is_objective and self.group.info.protocol.get("trainable") != "prefix"
+        return self._with_average(Row("zero-shot" if is_plain else "start", "", cells))
 
     def _badness(self, cell: Cell) -> float:
         # Rounded, so that the order of a sum does not break a tie.

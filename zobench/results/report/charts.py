@@ -127,7 +127,7 @@ def _intervals(board: Leaderboard, styles: Styles) -> Chart:
         if board.is_objective:
             canvas.log_axis(axes, "x")
         elif start := board.zero_shot.at(column):
-            canvas.reference_line(axes, "x", scale * start.estimate.mean, "zero-shot")
+            canvas.reference_line(axes, "x", scale * start.estimate.mean, board.zero_shot.label)
         _name_rows(axes, board.rows)
         axes.set_title(canvas.name(board.heading(column)))
         axes.set_xlabel(quantity_name(board, board.scale.column))

@@ -8,6 +8,7 @@ Version 2:
 - So does ZO-Muon. Its P has fixed signs, and a rank that only the matrix's rows limit.
 - SubZero treats a tensor with a single row or column as a vector.
 - In half precision, AdamW and SGD update float32 master weights.
+- On a GPU, the large batch is cut into micro-batches by tokens instead of by rows.
 """
 
 from collections.abc import Callable, Sequence

@@ -44,6 +44,11 @@ class ZOEstimator(SteppingOptimizer):
         """Whether the next step will use the large batch, so that a budget can foresee its cost."""
         return False
 
+    @classmethod
+    def uses_anchor(cls) -> bool:
+        """Whether any step may use the large batch."""
+        return cls.needs_anchor is not ZOEstimator.needs_anchor
+
     def diagnostics(self) -> dict[str, float]:
         """Figures to store with each evaluation. Called off the clock."""
         return {}

@@ -59,7 +59,7 @@ class Ported(ZOEstimator):
         super().__init__(groups, seed=seed, rounding=rounding, process_group=process_group)
         self.defaults = self.options | given
         self._share()
-        self._takes_anchor = "anchor" in inspect.signature(self.optimizer.step).parameters
+        self._takes_anchor = self.uses_anchor()
         if named:
             self.name_parameters(params)
 
@@ -82,6 +82,10 @@ class Ported(ZOEstimator):
 
     def needs_anchor(self) -> bool:
         return bool(getattr(self.optimizer, "needs_anchor", bool)())
+
+    @classmethod
+    def uses_anchor(cls) -> bool:
+        return "anchor" in inspect.signature(cls.optimizer_class.step).parameters
 
     def diagnostics(self) -> dict[str, float]:
         own = getattr(self.optimizer, "diagnostics", None)

@@ -8,6 +8,7 @@ from zobench.estimators.arithmetic import FIRST, Conditions
 from zobench.registry import Method
 from zobench.results.run import Run
 from zobench.results.store import load_runs, run_path
+from zobench.training.batches import sizes_anchor_by_tokens
 from zobench.training.folder import OutputFolder
 from zobench.training.problem import model_settings
 from zobench.training.run_spec import RunSpec, Setup, run_id
@@ -15,8 +16,10 @@ from zobench.training.run_spec import RunSpec, Setup, run_id
 log = logging.getLogger(__name__)
 
 
-def arithmetic_of(method: Method, setup: Setup) -> int:
-    suite = setup.suite
+def arithmetic_of(method: Method, setup: Setup, device: str = "cpu") -> int:
+    suite, kind = setup.suite, method.load()
+    if kind.uses_anchor() and sizes_anchor_by_tokens(suite, device):
+        return 2
 
     def trains_thin_matrix() -> bool:
         if setup.model is None:
@@ -26,7 +29,7 @@ def arithmetic_of(method: Method, setup: Setup) -> int:
         return may_train_thin_matrix(setup.model, model_settings(suite, "cpu"))
 
     is_half = suite.dtype in ("float16", "bfloat16")
-    return method.load().arithmetic_under(Conditions(is_half, suite.rounding, trains_thin_matrix))
+    return kind.arithmetic_under(Conditions(is_half, suite.rounding, trains_thin_matrix))
 
 
 def continuing_earlier(specs: list[RunSpec], folder: OutputFolder) -> list[RunSpec]:

@@ -29,6 +29,14 @@ def anchor_size(suite: Suite, train_size: int) -> int:
     return train_size if suite.anchor_size == "all" else min(suite.anchor_size, train_size)
 
 
+def sizes_anchor_by_tokens(suite: Suite, device: str) -> bool:
+    """Where small passes leave the device idle, unless the suite says how many rows to take.
+
+    Another split gives other float sums, so this is part of version 2 of the arithmetic.
+    """
+    return device != "cpu" and suite.kind != "quadratic" and suite.micro_batch_size is None
+
+
 class BatchOrder:
     """A function of the seed and the step alone, so that the step is the whole data position."""
 
@@ -86,6 +94,7 @@ class BatchLoss:
         rows: Callable[[], Sequence[int]],
         micro_batch: AdaptiveBatchSize,
         record: Callable[[float], None],
+        by_tokens: bool = False,
     ) -> None:
         self._problem, self._rows, self._micro_batch, self._record = (
             problem,
@@ -93,6 +102,7 @@ class BatchLoss:
             micro_batch,
             record,
         )
+        self._cut = {"by_tokens": True} if by_tokens else {}
         self._batch: Any = None
         self._batch_split = 0
         self.passes = 0
@@ -121,5 +131,6 @@ class BatchLoss:
 
     def _collated(self, split: int) -> Any:
         if split != self._batch_split:
-            self._batch, self._batch_split = self._problem.batch(self._rows(), split), split
+            self._batch = self._problem.batch(self._rows(), split, **self._cut)
+            self._batch_split = split
         return self._batch

@@ -86,6 +86,10 @@ class FirstOrder:
         self._steps += 1
         return loss
 
+    @classmethod
+    def uses_anchor(cls) -> bool:
+        return False
+
     def needs_anchor(self) -> bool:
         return False
 

@@ -10,7 +10,12 @@ from zobench.estimators.arithmetic import LATEST
 from zobench.kernels.compile_clock import compile_seconds
 from zobench.registry import Method
 from zobench.results.schema import Evaluation
-from zobench.training.batches import AdaptiveBatchSize, BatchLoss, BatchOrder
+from zobench.training.batches import (
+    AdaptiveBatchSize,
+    BatchLoss,
+    BatchOrder,
+    sizes_anchor_by_tokens,
+)
 from zobench.training.ledger import Ledger
 from zobench.training.machine import synchronise
 from zobench.training.movement import Movement
@@ -47,6 +52,7 @@ class Trainer:
         self.losses = array("d")
         """Every loss that the optimizer was given, from which its path can be rebuilt."""
         self.seconds_per_example = 0.0
+        self._anchor_by_tokens = arithmetic >= 2 and sizes_anchor_by_tokens(suite, device)
         self._first_order = method.first_order
 
     def warm_up(self) -> None:
@@ -74,7 +80,13 @@ class Trainer:
         start = self._clock()
         rows, record = self.order.minibatch(step), self.losses.append
         closure = BatchLoss(self.problem, lambda: rows, self.micro_batch, record)
-        anchor = BatchLoss(self.problem, lambda: self.order.anchor(step), self.micro_batch, record)
+        anchor = BatchLoss(
+            self.problem,
+            lambda: self.order.anchor(step),
+            self.micro_batch,
+            record,
+            self._anchor_by_tokens,
+        )
         try:
             return float(self.optimizer.step(closure, anchor=anchor))
         finally:

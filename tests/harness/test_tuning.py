@@ -113,3 +113,18 @@ def test_trials_see_neither_the_test_set_nor_the_final_seeds(tmp_path):
     assert load_suite(tuned.suite_file).suite.select_by == "dev_loss"
     with pytest.raises(zobench.UsageError, match="Seed 1 is a seed of the final runs"):
         zobench.tune(out=tmp_path, tuning_seeds=[7, 1], **keys)
+
+
+@pytest.mark.parametrize(("failures", "is_tuned"), [(1, True), (2, False)])
+def test_a_failed_trial_gets_one_more_attempt(plugin, tmp_path, failures, is_tuned):
+    log = tmp_path / "attempts"
+    fail = f"print(end='x', file=open('{log}', 'a')); assert os.path.getsize('{log}') > {failures}"
+    method = plugin(before_each_step(f"if self.steps == 30: {fail}"))
+    keys = {"methods": method, "trials": 1, "tuning_rounds": 0, "out": tmp_path / "out"}
+    tuned = zobench.tune("quadratic", **keys, **QUADRATIC)
+    assert (tuned.suite_file is not None, not tuned.failed) == (is_tuned, is_tuned)
+
+
+def test_a_method_that_takes_no_step_sets_off_no_further_rounds(tmp_path):
+    keys = QUADRATIC | {"budget": "forwards", "limit": 1, "trials": 2, "confirmations": 0}
+    assert len(zobench.tune("quadratic", methods="mezo", out=tmp_path, **keys).runs) == 2

@@ -188,7 +188,7 @@ def _add_seeds(grid: Grid, source: Iterator[int], measure: Measure) -> None:
         # All the seeds, since a method that is undecided again has some to catch up on.
         runs = grid.plan({cell: settings[cell] for cell in active}, seeds, "run")
         methods = ", ".join(dict.fromkeys(run.info.method for run in runs))
-        if not grid.carry_out(runs, f"Up to {count} seeds for {methods}"):
+        if not grid.carry_out_with_retry(runs, f"Up to {count} seeds for {methods}"):
             log.warning("The time is up. The same command adds more seeds.")
             return
         active, count = undecided_cells(grid.runs("run"), measure), next_look(count)

@@ -164,6 +164,16 @@ class Grid:
             raise Interrupted
         return not unfinished
 
+    def carry_out_with_retry(self, specs: Sequence[RunSpec], heading: str = "") -> bool:
+        """For a study, which one passing fault should not end hours early."""
+        fresh = self.pending(specs)
+        if not self.carry_out(specs, heading):
+            return False
+        failed = [spec for spec in fresh if self._results[spec.info.run_id].status == "failed"]
+        for spec in failed:
+            del self._results[spec.info.run_id]
+        return self.carry_out(failed, "Trying the failed runs once more")
+
     def outcomes(self) -> list[RunInfo]:
         """Of every run that was asked for and has ended, now or earlier."""
         return [self._results[run_id] for run_id in self._specs if run_id in self._results]

@@ -44,7 +44,9 @@ def trials_in_a_round(suite: Suite) -> int:
 
 def open_directions(method: Method, ranking: list[Trial], suite: Suite) -> dict[str, int]:
     """Where a better value may lie outside the search: below it (-1) or above (1)."""
-    if method.name in suite.grid:
+    # No rate helps a method that fits neither in memory nor in the limit.
+    runs = [run for trial in ranking for run in trial.runs if run.info.status != "oom"]
+    if method.name in suite.grid or not any(run.last("step") > 0 for run in runs):
         return {}
     ranges = [name for name, each in _space(method, suite).items() if isinstance(each, Around)]
     # If even the winner got nowhere, it won by chance among rates that are all too high.

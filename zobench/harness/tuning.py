@@ -159,7 +159,7 @@ class Search:
             self._carry_out(runs, f"Confirming the leading settings on seed {seed}")
 
     def _carry_out(self, runs: Sequence[RunSpec], heading: str = "") -> None:
-        in_time = self._grid.carry_out(runs, heading)
+        in_time = self._grid.carry_out_with_retry(runs, heading)
         trials = self._grid.runs("trial")
         self._whole = in_time and all(trial.info.status != "failed" for trial in trials)
         self.rankings = ranked(trials)

@@ -62,6 +62,7 @@ def test_two_commands_share_a_folder_and_sigterm_hands_a_run_over(run, plugin, t
     )
     arguments = ["--suite", "quadratic", "--tasks", "released", "--limit", 40, "--seeds", "1,2"]
     arguments += ["--methods", method, "--set", "evaluations=2", "--out", tmp_path / "out"]
+    arguments += ["--executor-option", "workers=1"]  # or it would take both runs at once
     with process("zobench", "run", *arguments, stderr=subprocess.PIPE, text=True) as first:
         go.with_suffix(".pid").write_text(str(first.pid))
         wait_for(lambda: log.exists() and "1 20" in log.read_text())

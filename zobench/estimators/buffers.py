@@ -31,6 +31,9 @@ class Recipe:
 class Buffer:
     """Memory of our own, which takes its values from whatever ``state`` holds under its name."""
 
+    _keys: list[Any]
+    _all: list[Any]
+    """The keys and values of the state when its entries were last looked up."""
     _in_place: list[Tensor | None]
     _homes: list[Tensor]
     """Our memory, under objects that nobody else can rebind."""
@@ -175,8 +178,7 @@ class Buffer:
 
     def _publish(self, state: State) -> None:
         self._remember()
-        self._keys: list[Any] = [None]
-        self._all: list[Any] = []
+        self._keys, self._all = [None], []
         if self.recipe.saved:
             for parameter, tensor in zip(self._owners, self._tensors, strict=True):
                 state.setdefault(parameter, {})[self.recipe.name] = tensor

@@ -131,7 +131,8 @@ def _layout(tensor: Tensor) -> tuple[Any, ...]:
 def _compiled_layout_check(tensors: list[Tensor]) -> Callable[..., bool] | None:
     """torch.compile's own test, five times as fast as ours. It also fails when a mode changes."""
     try:
-        return torch._C._dynamo.guards.TensorGuards(
+        guards: Any = torch._C._dynamo.guards
+        return guards.TensorGuards(
             *tensors,
             dynamic_dims_sizes=[list(tensor.shape) for tensor in tensors],
             dynamic_dims_strides=[list(tensor.stride()) for tensor in tensors],

@@ -7,7 +7,7 @@ import tempfile
 from collections.abc import Callable, Iterator
 from pathlib import Path
 
-from baselines.speed import sizes, steps
+from baselines.speed import drift, guards, sizes, steps
 from baselines.speed.timing import Row, Sources
 from zobench.errors import ZobenchError, unknown
 from zobench.training.machine import describe_hardware
@@ -19,10 +19,12 @@ SECTIONS: dict[str, Callable[[Sources], Iterator[Row]]] = {
     "cone": steps.cone_cost,
     "memory": sizes.memory,
     "loop": steps.loop_overhead,
+    "guards": guards.guards,
     "start-up": steps.start_up,
     "growth": sizes.growth,
     "full-size": sizes.full_size,
     "rounding": sizes.rounding,
+    "drift": drift.drift,
 }
 
 parser = argparse.ArgumentParser(prog="python -m baselines.speed", description=__doc__)

@@ -111,7 +111,7 @@ def _describe(
         task_fingerprint=setup.task_fingerprint,
         data_fingerprint=data.fingerprint if data else setup.task_fingerprint,
         method_fingerprint=method.fingerprint,
-        arithmetic=arithmetic_of(method, setup),
+        arithmetic=arithmetic_of(method, setup, calibration.device),
         first_order=method.first_order,
         experimental=method.load().experimental,
         hardware=calibration.hardware,

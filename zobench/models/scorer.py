@@ -15,6 +15,7 @@ from torch.nn.functional import cross_entropy
 from zobench.errors import UsageError
 from zobench.models.encoding import Encoder, Row
 from zobench.models.forward import Forward, Prepared
+from zobench.models.micro_batches import cut_by_tokens
 from zobench.models.packing import on_device, pad
 from zobench.models.self_check import Request, checked_on, warn_of_dropped
 from zobench.tasks.example import Example
@@ -75,11 +76,17 @@ class Scorer(ABC):
         self.encode(usable)
         self._settled = True
 
-    def collate(self, rows: Sequence[Row], micro_batch_size: int | None = None) -> Batch:
+    def collate(
+        self, rows: Sequence[Row], micro_batch_size: int | None = None, by_tokens: bool = False
+    ) -> Batch:
+        """``by_tokens`` lets a micro-batch hold more rows, the shorter they are."""
         if not rows:
             raise UsageError(f"Task {self.scoring.task}: a batch needs at least one row.")
         size = len(rows) if micro_batch_size is None else micro_batch_size
         parts = [rows] if size >= len(rows) else _cut(sorted(rows, key=_length), size)
+        if by_tokens and len(parts) > 1:
+            rising = sorted(rows, key=_length)
+            parts = [rising[part] for part in cut_by_tokens(list(map(_length, rising)), size)]
         return Batch(parts, [self._prepare_loss_sum(part) for part in parts], self._weight(rows))
 
     def loss(self, batch: Batch) -> Tensor:

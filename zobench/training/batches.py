@@ -102,7 +102,7 @@ class BatchLoss:
             micro_batch,
             record,
         )
-        self._cut = {"by_tokens": True} if by_tokens else {}
+        self._by_tokens = by_tokens
         self._batch: Any = None
         self._batch_split = 0
         self.passes = 0
@@ -131,6 +131,6 @@ class BatchLoss:
 
     def _collated(self, split: int) -> Any:
         if split != self._batch_split:
-            self._batch = self._problem.batch(self._rows(), split, **self._cut)
+            self._batch = self._problem.batch(self._rows(), split, self._by_tokens)
             self._batch_split = split
         return self._batch

@@ -37,7 +37,7 @@ class Problem(Protocol):
     dropped_on_rows: tuple[str, ...]
     """Those of them that only the task's own rows gave away. Format 1 used them, wrongly."""
 
-    def batch(self, rows: Sequence[int], micro_batch_size: int) -> Any: ...
+    def batch(self, rows: Sequence[int], micro_batch_size: int, by_tokens: bool = False) -> Any: ...
 
     def loss(self, batch: Any) -> torch.Tensor | float: ...
 
@@ -117,8 +117,8 @@ class FineTuning:
         longest = sorted(self._dev, key=lambda row: len(row.tokens))[-2:]
         return self._scorer.evaluate(self._train[:14] + longest, batch_size=2, score=False).loss
 
-    def batch(self, rows: Sequence[int], micro_batch_size: int) -> Any:
-        return self._scorer.collate([self._train[row] for row in rows], micro_batch_size)
+    def batch(self, rows: Sequence[int], micro_batch_size: int, by_tokens: bool = False) -> Any:
+        return self._scorer.collate([self._train[row] for row in rows], micro_batch_size, by_tokens)
 
     def loss(self, batch: Any) -> torch.Tensor | float:
         return self._objective(batch)
@@ -149,7 +149,7 @@ class Quadratic:
         self.parameters = {"x": self._x}
         self.model_bytes = self._x.nbytes
 
-    def batch(self, rows: Sequence[int], micro_batch_size: int) -> Any:
+    def batch(self, rows: Sequence[int], micro_batch_size: int, by_tokens: bool = False) -> Any:
         return rows
 
     def loss(self, batch: Any) -> torch.Tensor | float:

@@ -79,12 +79,6 @@ def test_weights_that_are_not_finite_are_not_blamed_on_the_shortcuts(saved):
 
 
 def test_internals_that_have_gone_are_named(saved, monkeypatch):
-    scoring, examples = cases.masked()
-    monkeypatch.setattr(forward, "_ATTENTION_SWITCH", "_renamed")
-    with pytest.warns(RuntimeWarning, match=r"packing, last_layer \(.* has no config\._renamed"):
-        cases.assert_agrees(
-            cases.loaded(saved("masked"), "masked"), Naive(saved("masked"), scoring), examples
-        )
     elsewhere = type(modeling_utils)("modeling_utils")
     monkeypatch.setattr("zobench.models.pretrained.modeling_utils", elsewhere)
     with pytest.warns(RuntimeWarning, match=r"has no modeling_utils\.safe_open, so loading"):

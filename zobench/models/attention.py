@@ -1,10 +1,6 @@
 """Attention over a packed row, plugged into stock models through ``AttentionInterface``."""
 
-import contextlib
-from collections.abc import Callable
-from contextvars import ContextVar
-from dataclasses import dataclass
-from typing import Any, Literal
+from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -20,63 +16,38 @@ class UnsupportedAttentionError(RuntimeError):
     """The model asks for more than plain scaled dot-product attention."""
 
 
-class _Attended(Exception):
-    """Leaves the last layer once its attention is known."""
-
-
-@dataclass
 class PackedPass:
-    """The state of one forward pass over a packing."""
+    """What a model's attention modules find in their ``packed_pass``."""
 
-    packing: Packing
-    attention_calls: int = 0
-    phase: Literal["all tokens", "attend and leave", "picked tokens"] = "all tokens"
-    picked_attention: Tensor | None = None
+    def __init__(self) -> None:
+        self.clear()
 
-    def run_last_layer(self, forward: Callable[..., Any], *args: Any, **kwargs: Any) -> Any:
-        """Run a layer for the picked tokens alone: of the others it needs only keys and values.
-
-        The stock layer is entered twice: with all tokens as far as its attention, then with the
-        picked tokens, for which attention hands back what it has just computed.
-        """
-        self.phase = "attend and leave"
-        with contextlib.suppress(_Attended):
-            forward(*args, **kwargs)
-        self.phase = "picked tokens"
-        return forward(*self._picked(args), **{k: self._picked(v) for k, v in kwargs.items()})
-
-    def _picked(self, value: Any) -> Any:
-        if isinstance(value, tuple):
-            return tuple(map(self._picked, value))
-        if isinstance(value, Tensor) and value.shape[:2] == self.packing.input_ids.shape:
-            return value.index_select(1, self.packing.picks)
-        return value
-
-
-current_pass: ContextVar[PackedPass] = ContextVar("current_pass")
+    def clear(self) -> None:
+        self.packing: Any = None
+        self.attention_calls = 0
+        self.in_last_layer = False
+        """From here to the next attention, of which only the picked tokens' outputs are read."""
 
 
 def packed_attention(
-    module: nn.Module,
+    module: Any,
     query: Tensor,
     key: Tensor,
     value: Tensor,
     attention_mask: Tensor | None,
     scaling: float | None = None,
     **options: Any,
-) -> tuple[Tensor | None, None]:
+) -> tuple[Tensor, None]:
     """Takes (1, heads, tokens, size) and returns (1, tokens, heads, size), as transformers does."""
-    state = current_pass.get()
-    if state.phase == "picked tokens":
-        return state.picked_attention, None
     if attention_mask is not None:
         raise UnsupportedAttentionError("its attention has a mask of its own")
     require_plain(options)
+    state: PackedPass = module.packed_pass
+    packing: Packing = state.packing
+    picks_only = state.in_last_layer and packing.one_query_each
     state.attention_calls += 1
-    packing = state.packing
+    state.in_last_layer = False
     queries, keys, values = (states[0].transpose(0, 1) for states in (query, key, value))
-    last = state.phase == "attend and leave"
-    picks_only = last and packing.one_query_each
     outputs = []
     for group in packing.groups:
         asking = _gather(queries, packing.picks if picks_only else group.slots, group)
@@ -84,11 +55,9 @@ def packed_attention(
         output = _attend(module, asking, own_keys, own_values, group.bias, packing.causal, scaling)
         outputs.append(output.transpose(1, 2).flatten(0, 1))
     padded = outputs[0] if len(outputs) == 1 else torch.cat(outputs)
-    if not last:
-        return padded.index_select(0, packing.sources)[None], None
-    picked = padded if picks_only else padded.index_select(0, packing.sources[packing.picks])
-    state.picked_attention = picked.contiguous()[None]
-    raise _Attended
+    # Where only the picks have asked, every token is given the output of its sequence's pick.
+    sources = packing.sources // own_keys.shape[2] if picks_only else packing.sources
+    return padded.index_select(0, sources)[None], None
 
 
 def require_plain(options: dict[str, Any]) -> None:

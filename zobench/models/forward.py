@@ -1,28 +1,19 @@
-"""A forward pass through a stock transformers model that computes only the wanted outputs.
-
-The shortcuts are patched in for the length of one call. Between calls the model is the stock one.
-"""
+"""A forward pass through a stock transformers model that computes only the wanted outputs."""
 
 import inspect
 import math
 from collections.abc import Callable, Sequence
 from contextlib import nullcontext
 from dataclasses import asdict, dataclass
-from functools import partial
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 import torch
-from torch import Tensor, nn
-from torch.nn.functional import linear
+from torch import Tensor
 
 from zobench.models import architecture
-from zobench.models.attention import (
-    IMPLEMENTATION,
-    PackedPass,
-    UnsupportedAttentionError,
-    current_pass,
-)
+from zobench.models.lean import LeanModel
 from zobench.models.packing import Packing, group_by_length, on_device, pack, pad
 from zobench.tasks.example import Kind
 
@@ -30,16 +21,14 @@ Prepared = Callable[[], Tensor]
 """A computation whose inputs are already on the device. It reads the weights anew at each call."""
 Picks = tuple[np.ndarray, np.ndarray]
 """The sequence and the position of each wanted output."""
-Patch = tuple[Any, str, Any]
 
 # Padding, in tokens times model width, that costs about as much as one more call does.
 _ATTENTION_WASTE = {"cpu": 1 << 16, "accelerator": 1 << 23}
 _MODEL_WASTE = {"cpu": 1 << 15, "accelerator": 1 << 21}
 # Tokens times width in one attention call: a prompt is repeated there for each of its candidates.
 _ATTENTION_CAPACITY = {"cpu": 1 << 22, "accelerator": 1 << 26}
-# On an accelerator a smaller pass is bound by launches, which entering a layer twice adds to.
+# On an accelerator a smaller pass is bound by launches, which picking early adds to.
 _LAST_LAYER_FROM = {"cpu": 0, "accelerator": 1 << 20}
-_ATTENTION_SWITCH = "_attn_implementation_internal"
 
 
 @dataclass(frozen=True)
@@ -86,17 +75,9 @@ class Forward:
         config, text = module.config, module.config.get_text_config()
         self._hardware = "cpu" if self.device.type == "cpu" else "accelerator"
         self._width = module.get_input_embeddings().weight.shape[1]
-        self._layer_count = getattr(text, "num_hidden_layers", None)
         self._first_position = architecture.first_position(config)
         self._packable_length = architecture.full_attention_length(config)
         self._filler = max(getattr(text, "pad_token_id", None) or 0, 0)
-        self._head: Any = None if kind == "encoder" else module.get_output_embeddings()
-        self._last_layer = _last_layer(module, self._layer_count)
-        self._output = "last_hidden_state" if kind == "encoder" else "logits"
-        self._options = {"return_dict": True}
-        if kind == "causal" and "use_cache" in inspect.signature(module.forward).parameters:
-            self._options["use_cache"] = False
-        self._packed_attention: Patch = (text, _ATTENTION_SWITCH, IMPLEMENTATION)
 
     def packs(self, length: int) -> bool:
         """Whether a batch whose longest sequence has this length is packed."""
@@ -109,10 +90,6 @@ class Forward:
         columns = None if words is None else on_device(np.array(words), self.device)
         lengths = [len(sequence) for sequence in sequences]
         if self.packs(max(lengths)):
-            if _ATTENTION_SWITCH not in vars(self._packed_attention[0]):
-                raise UnsupportedAttentionError(
-                    f"this version of transformers has no config.{_ATTENTION_SWITCH}"
-                )
             groups = group_by_length(
                 lengths,
                 waste=_ATTENTION_WASTE[self._hardware] // self._width,
@@ -130,28 +107,40 @@ class Forward:
             return partial(self._run_packed, packing, columns)
         return self._prepare_padded(sequences, lengths, picks, columns)
 
-    def _run_packed(self, packing: Packing, words: Tensor | None) -> Tensor:
-        state = PackedPass(packing)
-        patches = [self._packed_attention]
-        picks: Tensor | None = packing.picks
+    def picks_early(self, packing: Packing) -> bool:
+        """Whether the last layer keeps only the picks after its attention."""
         unpicked = packing.input_ids.shape[1] - packing.picks.shape[0]
         repays = unpicked * self._width > _LAST_LAYER_FROM[self._hardware]
-        if self.shortcuts.last_layer and (repays or self._regardless_of_cost):
-            layer = self._last_layer
-            patches.append((layer, "forward", partial(state.run_last_layer, layer.forward)))
-            picks = None
-        inputs = {"input_ids": packing.input_ids, "position_ids": packing.position_ids}
-        token = current_pass.set(state)
-        try:
-            # Without gradients, inference mode makes each small operation a little cheaper.
-            with nullcontext() if torch.is_grad_enabled() else torch.inference_mode():
-                outputs = self._run(inputs, picks, words, patches)
-        finally:
-            current_pass.reset(token)
-        if state.attention_calls != self._layer_count:
-            # It would have mixed tokens across sequences.
-            raise UnsupportedAttentionError("some layer does not use transformers' attention")
-        return outputs
+        # The last layer tells all tokens from the picked ones by their number.
+        return self.shortcuts.last_layer and unpicked != 0 and (repays or self._regardless_of_cost)
+
+    @cached_property
+    def packed_model(self) -> LeanModel:
+        return self._lean_model(packed=True, last_layer=self.shortcuts.last_layer)
+
+    @cached_property
+    def _padded_model(self) -> LeanModel:
+        return self._lean_model()
+
+    def _lean_model(self, **packing: bool) -> LeanModel:
+        options = {"return_dict": True}
+        takes = inspect.signature(self.module.forward).parameters
+        if self.kind == "causal" and "use_cache" in takes:
+            options["use_cache"] = False
+        return LeanModel(
+            self.module,
+            "last_hidden_state" if self.kind == "encoder" else "logits",
+            options,
+            head_positions=self.shortcuts.head_positions,
+            head_words=self.shortcuts.head_words,
+            **packing,
+        )
+
+    def _run_packed(self, packing: Packing, words: Tensor | None) -> Tensor:
+        model = self.packed_model
+        # Without gradients, inference mode makes each small operation a little cheaper.
+        with nullcontext() if torch.is_grad_enabled() else torch.inference_mode():
+            return model.packed(packing, words, self.picks_early(packing))
 
     def _prepare_padded(
         self,
@@ -177,60 +166,10 @@ class Forward:
                 "input_ids": on_device(ids, self.device),
                 "attention_mask": on_device(real.astype(np.int64), self.device),
             }
-            calls.append(partial(self._run, inputs, on_device(places, self.device), words, []))
+            run = self._padded_model.padded
+            calls.append(partial(run, inputs, on_device(places, self.device), words))
             served.append(own)
         if len(calls) == 1:
             return calls[0]
         order = on_device(np.concatenate(served).argsort(), self.device)
         return lambda: torch.cat([call() for call in calls]).index_select(0, order)
-
-    def _run(
-        self,
-        inputs: dict[str, Tensor],
-        picks: Tensor | None,
-        words: Tensor | None,
-        patches: list[Patch],
-    ) -> Tensor:
-        """Call the model. Whatever selection its head cannot make is made afterwards."""
-        if self.shortcuts.head_positions:
-            head_words = words if self.shortcuts.head_words else None
-            head = partial(_run_head, self._head, self._head.forward, picks, head_words)
-            patches = [*patches, (self._head, "forward", head)]
-            picks, words = None, words if head_words is None else None
-        result = _call_patched(patches, partial(self.module, **inputs, **self._options))
-        outputs = result[self._output].flatten(0, -2)
-        if picks is not None:
-            outputs = outputs.index_select(0, picks)
-        return outputs if words is None else outputs.index_select(1, words)
-
-
-def _run_head(
-    head: Any, stock: Callable, picks: Tensor | None, words: Tensor | None, hidden: Tensor
-) -> Tensor:
-    if picks is not None:
-        hidden = hidden.flatten(0, -2).index_select(0, picks)[None]
-    if words is None:
-        return stock(hidden)
-    # So few rows are cheap in float32, which spares half-precision logits their coarse rounding.
-    bias = None if head.bias is None else head.bias.index_select(0, words).float()
-    return linear(hidden.float(), head.weight.index_select(0, words).float(), bias)
-
-
-def _call_patched(patches: list[Patch], call: Callable[[], Any]) -> Any:
-    # Going through __dict__ avoids the slow attribute machinery of modules and configs.
-    saved = [(owner.__dict__, name, owner.__dict__.get(name)) for owner, name, _ in patches]
-    try:
-        for owner, name, value in patches:
-            owner.__dict__[name] = value
-        return call()
-    finally:
-        for attributes, name, previous in saved:
-            if previous is None:
-                attributes.pop(name, None)
-            else:
-                attributes[name] = previous
-
-
-def _last_layer(module: nn.Module, layer_count: int | None) -> Any:
-    stacks = (each for each in module.modules() if isinstance(each, nn.ModuleList))
-    return next((stack[-1] for stack in stacks if len(stack) == layer_count), None)

@@ -6,6 +6,7 @@ row of real tokens, and only attention sees them as separate sequences again.
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -38,6 +39,16 @@ class Packing:
     """The packed tokens whose outputs are wanted."""
     one_query_each: bool
     """Whether the picks can attend by themselves: one per sequence of a single, ordered group."""
+
+
+class Layout(NamedTuple):
+    tokens: np.ndarray
+    """The packed row."""
+    positions: np.ndarray
+    slots: np.ndarray
+    """For each sequence and position, the index of its token in the packed row."""
+    real: np.ndarray
+    """Which of the slots are no padding."""
 
 
 def on_device(array: np.ndarray, device: torch.device) -> Tensor:
@@ -84,14 +95,7 @@ def pack(
 
     ``picks`` holds the sequence and the position of each wanted output.
     """
-    ids, real = pad(sequences, -1)
-    if causal:
-        slots, tokens, positions = _share_prefixes(ids, real)
-    else:
-        # A padded slot repeats the token before it, which attention then hides.
-        slots = real.cumsum().reshape(real.shape) - 1
-        tokens, positions = ids[real], real.nonzero()[1]
-
+    tokens, positions, slots, real = lay_out(sequences, causal)
     sources = np.empty(len(tokens), dtype=np.int64)
     packed_groups, start = [], 0
     for members in groups:
@@ -104,8 +108,7 @@ def pack(
         start += own.size
         bias = None
         if not causal and len(places) < own.size:
-            hidden = np.where(filled, _OPEN, _HIDDEN)
-            bias = on_device(hidden[:, None, None, :], device).to(dtype)
+            bias = key_bias(filled, device, dtype)
         packed_groups.append(Group(on_device(own.ravel(), device), len(members), bias))
     return Packing(
         input_ids=on_device(tokens[None], device),
@@ -116,6 +119,19 @@ def pack(
         picks=on_device(slots[picks], device),
         one_query_each=not causal and len(groups) == 1 and picks[0].tolist() == groups[0],
     )
+
+
+def lay_out(sequences: Sequence[np.ndarray], causal: bool) -> Layout:
+    ids, real = pad(sequences, -1)
+    if causal:
+        slots, tokens, positions = _share_prefixes(ids, real)
+        return Layout(tokens, positions, slots, real)
+    # A padded slot repeats the token before it, which attention then hides.
+    return Layout(ids[real], real.nonzero()[1], real.cumsum().reshape(real.shape) - 1, real)
+
+
+def key_bias(visible: np.ndarray, device: torch.device, dtype: torch.dtype) -> Tensor:
+    return on_device(np.where(visible, _OPEN, _HIDDEN)[:, None, None, :], device).to(dtype)
 
 
 def _share_prefixes(ids: np.ndarray, real: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

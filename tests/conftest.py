@@ -1,3 +1,4 @@
+import functools
 import gc
 import os
 from pathlib import Path
@@ -71,3 +72,14 @@ def plugin(tmp_path):
         return f"{path}:{name}"
 
     return plugin
+
+
+@pytest.fixture
+def untraced(monkeypatch):
+    """`compile = true` pads and checks as usual, but its graphs are the eager code."""
+
+    @functools.cache
+    def graph_for(key, device, cuda_graphs):
+        return lambda model, *arguments: model.packed(*arguments)
+
+    monkeypatch.setattr("zobench.models.compiled.graph_for", graph_for)

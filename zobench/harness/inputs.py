@@ -43,10 +43,20 @@ class Inputs:
         if task not in self.sources:
             return Setup(suite, task, seed, digest(task))
         source = self.sources[task]
+        data, fixed = self._sample(suite, task, seed), _fixed_seed(source, suite.train_size)
+        typical = self._sample(suite, task, fixed).train if suite.compile else ()
+        return Setup(suite, task, seed, source.fingerprint, self.model, data, typical)
+
+    def _sample(self, suite: Suite, task: str, seed: int) -> TaskData:
         if (task, seed) not in self._samples:
             sampling = Sampling(suite.sampling, suite.train_size, suite.dev_size, suite.test_size)
-            self._samples[task, seed] = sample(source, sampling, seed)
-        return Setup(suite, task, seed, source.fingerprint, self.model, self._samples[task, seed])
+            self._samples[task, seed] = sample(self.sources[task], sampling, seed)
+        return self._samples[task, seed]
+
+
+def _fixed_seed(source: Source, train_size: int) -> int:
+    """0, unless the data comes as k-shot folders, which exist for some seeds only."""
+    return min(source.k_shot, key=lambda each: (each[0] != train_size, each), default=(0, 0))[1]
 
 
 def gather(suite: Suite, seeds: Sequence[int]) -> Inputs:

@@ -12,7 +12,6 @@ import torch
 
 from zobench.estimators.base import memory_bytes
 from zobench.harness.task_costs import timed
-from zobench.kernels.compile_clock import compile_seconds
 from zobench.registry import Method
 from zobench.training.optimizers import build_optimizer, resolve_hyperparameters, toy_weights
 
@@ -91,9 +90,9 @@ def measure_method(
     weights = list(named.values())
 
     def step() -> float:
-        compiled, closure = compile_seconds(), _StandInLoss(weights)
+        closure = _StandInLoss(weights)
         work = functools.partial(optimizer.step, closure, anchor=closure)
-        return scale * (timed(work, str(weights[0].device))[1] - compile_seconds() + compiled)
+        return scale * timed(work, str(weights[0].device))[1]
 
     try:
         hyperparameters = resolve_hyperparameters(method, hyperparameters)

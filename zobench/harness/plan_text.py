@@ -47,6 +47,7 @@ def grid_facts(
     time_text = f"about {duration(max([sum(seconds) / (executor.workers or 1), *seconds]))}" + (
         "" if executor.workers else " of one worker"
     )
+    time_text += ", and the time to compile" * specs[0].setup.suite.compile
     facts = {
         "budget": f"{budget}, {limit} a run",
         "runs": f"{len(specs)}, of which {len(specs) - len(estimates)} already done",

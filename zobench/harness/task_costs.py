@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 import torch
 
+from zobench.kernels.compile_clock import compile_seconds
 from zobench.tasks.example import Example
 from zobench.training import machine
 from zobench.training.batches import AdaptiveBatchSize, BatchOrder, is_out_of_memory
@@ -43,11 +44,12 @@ class TaskCost:
 
 
 def timed(work: Callable[[], Any], device: str) -> tuple[Any, float]:
+    """The result and the seconds, less any that went on compiling."""
     machine.synchronise(device)
-    start = time.perf_counter()
+    start = time.perf_counter() - compile_seconds()
     result = work()
     machine.synchronise(device)
-    return result, time.perf_counter() - start
+    return result, time.perf_counter() - compile_seconds() - start
 
 
 def measure_task(

@@ -22,9 +22,12 @@ def relative_error(found: Tensor, expected: Tensor) -> float:
     return float(error / expected.std()) if error else 0.0
 
 
+def tolerance(dtype: torch.dtype) -> float:
+    return _TOLERANCE.get(dtype, _FULL_PRECISION_TOLERANCE)
+
+
 def agree(found: Tensor, expected: Tensor, dtype: torch.dtype) -> bool:
-    tolerance = _TOLERANCE.get(dtype, _FULL_PRECISION_TOLERANCE)
-    return found.shape == expected.shape and relative_error(found, expected) <= tolerance
+    return found.shape == expected.shape and relative_error(found, expected) <= tolerance(dtype)
 
 
 def is_sound(outputs: Tensor) -> bool:

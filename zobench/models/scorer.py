@@ -1,11 +1,13 @@
 """Losses, scores and predictions from tokenised rows: the part that all kinds of model share."""
 
+import copy
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import suppress
-from dataclasses import dataclass, field
-from typing import NamedTuple, TypeVar
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple, Self, TypeVar
 
 import numpy as np
 import torch
@@ -40,8 +42,12 @@ class Batch:
     """One per micro-batch."""
     weight: int
     """What the summed loss is divided by: the number of rows, or of target tokens."""
-    scores: list[Prepared] = field(default_factory=list)
-    """One per micro-batch, prepared when the error is first asked for."""
+    prepare_scores: Callable[[Sequence[Row]], Prepared]
+
+    @cached_property
+    def scores(self) -> list[Prepared]:
+        """One per micro-batch, prepared when the error is first asked for."""
+        return [self.prepare_scores(part) for part in self.micro_batches]
 
     def __len__(self) -> int:
         return sum(map(len, self.micro_batches))
@@ -76,6 +82,12 @@ class Scorer(ABC):
         self.encode(usable)
         self._settled = True
 
+    def through(self, forward: Forward) -> Self:
+        """This scorer, settled, with another way to make the same passes."""
+        other = copy.copy(self)
+        other.forward, other._settled = forward, True
+        return other
+
     def collate(
         self, rows: Sequence[Row], micro_batch_size: int | None = None, by_tokens: bool = False
     ) -> Batch:
@@ -87,7 +99,8 @@ class Scorer(ABC):
         if by_tokens and len(parts) > 1:
             rising = sorted(rows, key=_length)
             parts = [rising[part] for part in cut_by_tokens(list(map(_length, rising)), size)]
-        return Batch(parts, [self._prepare_loss_sum(part) for part in parts], self._weight(rows))
+        loss_sums = [self._prepare_loss_sum(part) for part in parts]
+        return Batch(parts, loss_sums, self._weight(rows), self._prepare_scores)
 
     def loss(self, batch: Batch) -> Tensor:
         """The mean loss, in float32. It is left on the device, and follows the grad mode."""
@@ -108,8 +121,6 @@ class Scorer(ABC):
     @torch.no_grad()
     def error(self, batch: Batch) -> float:
         """One minus the batch's accuracy or F1. NaN if the model's outputs are."""
-        if not batch.scores:
-            batch.scores = [self._prepare_scores(part) for part in batch.micro_batches]
         chosen = torch.cat([choose(scores()) for scores in batch.scores]).tolist()
         if -1 in chosen:
             return math.nan

@@ -130,6 +130,8 @@ class Suite(BaseModel):
     """The weights' type."""
     matmul: Literal["float32", "tf32"] = "float32"
     """`tf32` lets a GPU round the entries of float32 matrix products to ten bits."""
+    compile: bool = False
+    """Run each step's forward passes as [compiled graphs](compile.md). Not yet run on a GPU."""
     rounding: Literal["fused", "released", "exact"] = "fused"
     """In half precision, how probes are undone and updates are rounded. `exact` keeps a copy."""
     objective: Literal["loss", "metric"] = "loss"
@@ -211,6 +213,8 @@ class Suite(BaseModel):
                 "The quadratic has no model, data or metric, so model, data_dir, objective and "
                 "trainable do not apply. Remove them, or choose another --suite."
             )
+        if self.kind == "quadratic" and self.compile:
+            raise UsageError("The quadratic has no model to compile. Remove compile = true.")
         return self
 
     def protocol(self) -> dict[str, Any]:
@@ -221,6 +225,7 @@ class Suite(BaseModel):
         keys += ["evaluate_at"] if self.evaluate_at else []
         if self.matmul != "float32":
             keys += ["matmul"]
+        keys += ["compile"] if self.compile else []
         if self.kind != "quadratic":
             keys += ["batch_size", "micro_batch_size", "anchor_size", "sampling", "train_size"]
             keys += ["dev_size", "test_size", "objective", "trainable", "freeze_patterns"]

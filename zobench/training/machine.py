@@ -165,7 +165,9 @@ class OtherLoad:
             if core < len(times)
             for state in ("user", "nice", "system", "steal")
         )
-        return time.monotonic(), busy - time.process_time()
+        spent = os.times()  # a compiler that this process waited for did not run beside its steps
+        ours = time.process_time() + spent.children_user + spent.children_system
+        return time.monotonic(), busy - ours
 
 
 def _cores() -> list[int]:

@@ -103,6 +103,11 @@ class FineTuning:
         self._objective = (
             self._scorer.loss if setup.suite.objective == "loss" else self._scorer.error
         )
+        self.graphs = None
+        if setup.suite.compile:
+            from zobench.training.graphs import StepGraphs  # slow: it imports torch's compiler
+
+            self.graphs = StepGraphs(setup, self._scorer, self._train, model.settings)
         self.parameters = model.trainable()
         self.train_size = len(self._train)
         self.model_bytes = sum(parameter.nbytes for parameter in model.module.parameters())
@@ -118,7 +123,10 @@ class FineTuning:
         return self._scorer.evaluate(self._train[:14] + longest, batch_size=2, score=False).loss
 
     def batch(self, rows: Sequence[int], micro_batch_size: int, by_tokens: bool = False) -> Any:
-        return self._scorer.collate([self._train[row] for row in rows], micro_batch_size, by_tokens)
+        chosen = [self._train[row] for row in rows]
+        if self.graphs:  # cut by tokens, nearly every micro-batch would need a shape of its own
+            return self.graphs.scorer(micro_batch_size).collate(chosen, micro_batch_size)
+        return self._scorer.collate(chosen, micro_batch_size, by_tokens)
 
     def loss(self, batch: Any) -> torch.Tensor | float:
         return self._objective(batch)

@@ -11,7 +11,7 @@ from zobench.registry import Method
 from zobench.results.run import canonical
 from zobench.results.schema import RunInfo
 from zobench.suites.keys import Suite
-from zobench.tasks.example import TaskData
+from zobench.tasks.example import Example, TaskData
 
 MATHEMATICS_VERSION = 1
 """Raise this when a change alters what a run computes, so that old results are not reused."""
@@ -28,6 +28,8 @@ class Setup:
     model: ModelSource | None = None
     data: TaskData | None = None
     """None, like ``model``, for the quadratic."""
+    typical_rows: tuple[Example, ...] = ()
+    """With ``compile``, one fixed seed's training rows, so that all seeds share their graphs."""
 
 
 @dataclass(frozen=True)

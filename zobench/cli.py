@@ -152,7 +152,17 @@ def compare(
 
 @app.command()
 def doctor(
-    suite: Suite = "quick",
+    suite: Annotated[
+        str | None, _text("A built-in suite or a suite file. Default: quick.", "NAME|FILE.toml")
+    ] = None,
+    speed: Annotated[
+        bool,
+        typer.Option(
+            "--speed",
+            help="Also time steps, with and without compile and TF32. On a GPU and without "
+            "--suite, this downloads the paper's three models (30 GB).",
+        ),
+    ] = False,
     methods: Methods = None,
     tasks: Tasks = None,
     model: Model = None,

@@ -1,7 +1,6 @@
 """Estimate the least time that a step can take on an H100, beside the published times."""
 
 import argparse
-import csv
 import functools
 import statistics
 import sys
@@ -13,12 +12,12 @@ from typing import Any
 import torch
 from tabulate import tabulate
 
-from baselines.against_h100 import PUBLISHED
 from baselines.speed.instructions import STEPS, Pass, passes_of
 from baselines.speed.shapes import empty_model, random_model
 from baselines.speed.timing import Sources
 from zobench.errors import ZobenchError
 from zobench.harness.inputs import gather
+from zobench.harness.speed import TIMED_METHODS, TIMED_TASKS, published_costs
 from zobench.suites.reading import load_suite
 from zobench.training.problem import build_problem, load_model
 
@@ -27,13 +26,7 @@ BYTES = 3.35e12
 FLOPS = {"float32": 67e12, "float16": 989e12}
 INSTRUCTIONS = FLOPS["float32"] / 2  # a fused multiply-add counts as two
 
-_OPT_TASKS = ("sst2", "boolq", "squad", "drop")
-MODELS = {
-    "roberta-large": ("roberta", ("sst2", "sst5", "snli", "mnli", "rte", "trec")),
-    "opt-1.3b": ("opt", _OPT_TASKS),
-    "opt-13b": ("opt", _OPT_TASKS),
-}
-METHODS = ("mezo", "conmezo")
+SHAPE_OF_SUITE = {"roberta": "roberta-large", "opt": "opt-1.3b", "opt-13b": "opt-13b"}
 _BATCHES = 8
 _HEADERS = ["model", "task", "method", "tokens", "forwards", "passes", "estimate", "published"]
 _NOTE = """\
@@ -82,26 +75,22 @@ def tokens_per_batch(suite_name: str, task: str, sources: Sources) -> float:
 
 
 def estimates(sources: Sources) -> Iterator[list[Any]]:
-    with PUBLISHED.open(newline="") as file:
-        published = {
-            (row["model"].split("/")[-1], row["task"], row["method"]): 1e3 * float(row["mean"])
-            for row in csv.DictReader(file)
-            if row["metric"] == "seconds_per_step"
-        }
     tokens_of = functools.cache(lambda suite, task: tokens_per_batch(suite, task, sources))
-    for shape, (suite_name, tasks) in MODELS.items():
+    for suite_name, tasks in TIMED_TASKS.items():
+        shape = SHAPE_OF_SUITE[suite_name]
         suite, (weights, layer_weights) = load_suite(suite_name, {}).suite, weight_counts(shape)
+        published = published_costs(suite.model)
         passes = {
             method: pass_seconds(weights, passes_of(method, suite.dtype, suite.rounding)) / STEPS
-            for method in METHODS
+            for method in TIMED_METHODS
         }
         for task in tasks:
-            tokens = tokens_of(suite_name, task)
+            tokens = tokens_of(suite_name.partition("-")[0], task)
             forwards = 2 * forward_seconds(layer_weights, tokens, suite.dtype)
-            for method in METHODS:
+            for method in TIMED_METHODS:
                 times = [1e3 * t for t in (forwards, passes[method], forwards + passes[method])]
-                cell = (shape, task, method)
-                yield [*cell, round(tokens), *times, published.get(cell)]
+                paper = published.get((task, method, "seconds_per_step"))
+                yield [shape, task, method, round(tokens), *times, paper and 1e3 * paper]
 
 
 def main() -> None:

@@ -13,6 +13,7 @@ class Diagnosis:
     status: Literal["ok", "warning", "failed"]
     detail: str
     """What was found and, unless all is well, the fix."""
+    found_gpu: bool = False
 
 
 def attempt(check: str, work: Callable[[], str | Diagnosis], fix: str = "") -> Diagnosis:

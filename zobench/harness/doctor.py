@@ -6,8 +6,9 @@ import shutil
 import signal
 import tempfile
 import textwrap
+import time
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -18,9 +19,10 @@ from zobench.executors.base import open_executor
 from zobench.executors.context import Interrupted, noting_signals
 from zobench.harness.diagnosis import Diagnosis, attempt
 from zobench.harness.estimate import size
-from zobench.harness.experiment import PathLike, output_folder, resolve
+from zobench.harness.experiment import PathLike, merged_keys, output_folder, resolve
 from zobench.harness.fetch import fetch
 from zobench.harness.inputs import gather
+from zobench.harness.speed import TIMED_TASKS, SpeedTable, measure_speed
 from zobench.harness.worker_checks import WorkerChecks
 from zobench.suites.keys import Suite
 from zobench.suites.reading import load_suite
@@ -41,6 +43,7 @@ class Checkup:
 
     system: list[str]
     checks: list[Diagnosis]
+    speeds: list[SpeedTable] = field(default_factory=list)
 
     @property
     def failed(self) -> list[Diagnosis]:
@@ -53,12 +56,14 @@ class Checkup:
             label = {"ok": "ok", "warning": "warning", "failed": "FAIL"}[each.status]
             detail = textwrap.indent(each.detail, " " * width).lstrip()
             lines.append(f"{label:<8}{each.check}".ljust(width) + detail)
+        lines += [f"\n{table}" for table in self.speeds if table.rows]
         return "\n".join(lines).replace(os.path.expanduser("~/"), "~/")
 
 
 def doctor(
-    suite: PathLike = "quick",
+    suite: PathLike | None = None,
     *,
+    speed: bool = False,
     out: PathLike | None = None,
     set: Mapping[str, Any] | None = None,
     executor: str = "local",
@@ -69,10 +74,16 @@ def doctor(
 
     The arguments are those of `run`. The suite's methods take their steps on the pocket model, in
     the suite's dtype, and nothing is downloaded.
+
+    With ``speed``, short runs on the suite's own model and data then measure its steps. Without a
+    suite that is `quick`, or on a GPU the paper's three, unless a model or tasks are given.
     """
+    is_open = suite is None and not {"model", "tasks"} & merged_keys(set, keys).keys()
+    suite = suite or "quick"
     chosen = resolve(suite, set, keys).suite
     folder = Path(os.path.abspath(output_folder(out, chosen.name)))
     checks = _on_a_worker(chosen, folder, executor, executor_options or {})
+    can_train = all(each.status != "failed" for each in checks)
     checks.append(attempt("Hub", partial(_hub, partial(fetch, suite, set=set, **keys))))
     checks.append(attempt("Hub cache", _hub_cache, "Set HF_HOME to a folder of your own."))
     system = [
@@ -80,7 +91,19 @@ def doctor(
         ", ".join(f"{name} {version}" for name, version in library_versions().items()),
         " ".join(f"{name}={os.environ[name]}" for name in _SETTINGS if name in os.environ),
     ]
-    return Checkup(list(filter(None, system)), checks)
+    checkup = Checkup(list(filter(None, system)), checks)
+    if speed and not can_train:
+        checks.append(Diagnosis("speed", "warning", "Not measured until the above is mended."))
+    elif speed:
+        on_gpu = any(each.found_gpu for each in checks)
+        # A folder of its own, since a run that is found there would not be measured again.
+        runs = folder / time.strftime("speed-%Y%m%d-%H%M%S")
+        workers = {"executor": executor, "executor_options": executor_options}
+        for name in TIMED_TASKS if is_open and on_gpu else [suite]:
+            table = measure_speed(name, runs, on_gpu=on_gpu, set=set, **workers | keys)
+            checkup.speeds.append(table)
+            checks += table.failed
+    return checkup
 
 
 def _on_a_worker(

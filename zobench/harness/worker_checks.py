@@ -70,7 +70,8 @@ class WorkerChecks:
         device = machine.resolve_device(self.setup.suite.device)
         text = f"{machine.describe_hardware(device)}, {size(machine.memory_capacity(device))}"
         if device.startswith("cuda"):
-            return f"{text}, driver {gpu.driver_version() or 'unknown'}, CUDA {torch.version.cuda}"
+            text += f", driver {gpu.driver_version() or 'unknown'}, CUDA {torch.version.cuda}"
+            return Diagnosis("device", "ok", text, found_gpu=True)
         if self.wants_gpu and self.setup.suite.device == "auto":
             advice = "This suite is meant for a GPU. On a login node, add --executor slurm."
             return Diagnosis("device", "warning", f"{text}. {advice}")

@@ -15,7 +15,7 @@ SUITES = ("roberta", "opt")
 
 
 def compare(suite: str, out: Path, steps: int = 100, **keys: Any) -> str:
-    table = measure_speed(suite, out, on_gpu=False, limit=steps, **{"compile": False} | keys)
+    table = measure_speed(suite, out, on_gpu=False, set={"compile": False}, limit=steps, **keys)
     if not table.rows:
         raise ZobenchError(table.failed[0].detail)
     return "\n".join([str(table), *(f"Failed: {each.detail}" for each in table.failed), ""])

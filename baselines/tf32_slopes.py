@@ -42,7 +42,8 @@ class EmulatedTf32(TorchFunctionMode):
 
 def slopes(problem: Problem, order: BatchOrder, eps: float, count: int) -> np.ndarray:
     """(count, 2): in float32 and in TF32, at the same probes. Each has its own batch and noise."""
-    optimizer, losses = zobench.MeZO(list(problem.parameters.values()), lr=0.0, eps=eps), []
+    optimizer = zobench.MeZO(list(problem.parameters.values()), lr=0.0, eps=eps)
+    losses: list[tuple[float, float]] = []
 
     def both() -> float:
         exact = float(problem.loss(batch))

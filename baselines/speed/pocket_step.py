@@ -22,12 +22,12 @@ _STEPS = 126  # two epochs, each with its short last batch
 
 # Only public names, so that any release can run it. Each line that it reads asks for one run.
 _WORKER = """
-import json, sys, tempfile, time, zobench
+import contextlib, io, json, sys, tempfile, time, zobench
 from zobench.results.store import load_results
 if sys.argv[1] == "processor":
     time.perf_counter = time.process_time
 for line in sys.stdin:
-    with tempfile.TemporaryDirectory() as out:
+    with tempfile.TemporaryDirectory() as out, contextlib.redirect_stderr(io.StringIO()):
         (info,) = zobench.run("quick", out=out, executor="inline", **json.loads(line)).runs
         assert info.status == "done", info.error
         print(load_results([out]).train_seconds.max(), flush=True)

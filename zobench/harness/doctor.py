@@ -98,7 +98,7 @@ def doctor(
         on_gpu = any(each.found_gpu for each in checks)
         # A folder of its own, since a run that is found there would not be measured again.
         runs = folder / time.strftime("speed-%Y%m%d-%H%M%S")
-        workers = {"executor": executor, "executor_options": executor_options}
+        workers: dict[str, Any] = {"executor": executor, "executor_options": executor_options}
         for name in TIMED_TASKS if is_open and on_gpu else [suite]:
             table = measure_speed(name, runs, on_gpu=on_gpu, set=set, **workers | keys)
             checkup.speeds.append(table)

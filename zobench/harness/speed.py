@@ -26,8 +26,8 @@ TIMED_TASKS = {
 """For each of the paper's suites, the tasks on which it timed that family of models."""
 TIMED_METHODS = ("mezo", "conmezo")
 _BRIEF = {"budget": "steps", "limit": 100, "evaluations": 1, "dev_size": 16, "test_size": 16}
-_HEADERS = ("task", "method", "options", "status", "kernels")
-_HEADERS += ("s/step", "published", "peak MiB", "published")
+_HEADERS = ["task", "method", "options", "status", "kernels"]
+_HEADERS += ["s/step", "published", "peak MiB", "published"]
 
 
 class Timing(NamedTuple):

@@ -84,7 +84,7 @@ def test_it_tunes_at_the_final_length_and_stops_when_all_is_decided(study, monke
     assert {info.limit for info in outcome.runs} == {40}
     assert len(list((study.out / "runs").iterdir())) == len(outcome.runs)
     assert {info.settings for info in outcome.runs if info.role == "run"} == {"tuned"}
-    assert "mezo is best. Behind: slow." in outcome.report.read_text("utf-8")
+    assert "MeZO is best. Behind: slow." in outcome.report.read_text("utf-8")
 
 
 def test_short_time_shortens_runs_and_more_time_only_adds_seeds(study):

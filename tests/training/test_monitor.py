@@ -14,12 +14,13 @@ GRID = {"tasks": "released", "limit": 20, "evaluations": 4}
 
 def test_an_interrupted_run_can_be_shown_until_it_ends(run, plugin, tmp_path):
     marker = tmp_path / "stopped"
-    stop = f"if self.steps == 12 and not os.path.exists('{marker}'): open('{marker}', 'w'); "
+    stop = f"if (self.seed, self.steps) == (7, 12) and not os.path.exists('{marker}'): "
+    stop += f"open('{marker}', 'w'); "
     method = plugin(before_each_step(stop + "os.kill(os.getpid(), signal.SIGINT)"))
     with pytest.raises(Interrupted):
-        run("quadratic", methods=method, **GRID)
+        run("quadratic", methods=method, seeds=7, **GRID)
     (table,) = json.loads(zobench.table([tmp_path / "out"], "json", unfinished=True))["tables"]
-    frame = run("quadratic", methods=method, **GRID)
+    frame = run("quadratic", methods=method, seeds=7, **GRID)
     assert table["cells"][0]["unfinished"] == 1
     assert table["cells"][0]["mean"] == pytest.approx(frame[frame.step <= 10].dev_loss[1:].min())
     assert not list((tmp_path / "out" / "unfinished").iterdir())

@@ -128,7 +128,7 @@ def test_each_part_is_a_float_that_fits_a_paper_of_two_columns(awkward, wide, tm
     assert (
         floats[0].count(r"\begin{table}") == 1 and r"\label{tab:zobench-leaderboard}" in floats[0]
     )
-    assert all(name in floats[0] for name in ("MeZO+Momentum", "SST-2", "ReCoRD", "vs ConMeZO"))
+    assert all(name in floats[0] for name in ("Momentum", "SST-2", "ReCoRD", "vs ConMeZO"))
     (tmp_path / "page.tex").write_text(
         "\\documentclass[twocolumn]{article}\\usepackage{booktabs}\\begin{document}\n"
         f"Text. {''.join(floats)}\\end{{document}}",

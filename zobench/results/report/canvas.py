@@ -31,6 +31,7 @@ _STYLE: dict[str, Any] = {
     "axes.spines.right": False,
     "axes.grid": True,
     "axes.axisbelow": True,
+    "axes.formatter.useoffset": False,
     "grid.color": "#e8e8e8",
     "lines.linewidth": 1.2,
     "lines.markersize": 3.5,
@@ -88,7 +89,7 @@ def legend(figure: Figure, styles: Mapping[str, dict[str, Any]]) -> None:
     """Below the panels, which keep their height."""
     labels = [name(label, 60) for label in styles]
     longest = max(len(line) for label in labels for line in label.split("\n"))
-    columns = max(1, min(len(labels), 115 // (longest + 9)))
+    columns = max(1, min(len(labels), 104 // (longest + 9)))
     lines = math.ceil(len(labels) / columns) * max(label.count("\n") + 1 for label in labels)
     figure.set_figheight(figure.get_figheight() + 0.17 * lines + 0.1)
     handles = [Line2D([], [], **style) for style in styles.values()]

@@ -306,3 +306,8 @@ def test_timed_gpu_runs_of_format_1_are_not_ranked_against_faster_kernels(tmp_pa
 def test_a_model_with_an_untrained_prefix_is_not_called_zero_shot(tmp_path):
     write_scores(tmp_path, "mezo", [0.6], protocol={"trainable": "prefix"})
     assert set(cells(tmp_path)) == {("mezo", "sst2"), ("start", "sst2")}
+
+
+def test_options_that_change_speed_or_results_are_named(tmp_path):
+    write_scores(tmp_path, "mezo", [0.6], protocol={"compile": True, "matmul": "tf32"})
+    assert "Run with compile=true, matmul=tf32." in prose(tmp_path)

@@ -14,6 +14,7 @@ from zobench.results.schema import NAN
 
 LEAST_UPDATE_SHARE = 0.5
 IDLE_CURVATURE = (0.99, 1.01)
+_OPT_IN_KEYS = ("compile", "matmul", "chat_template")  # in a protocol only when they are on
 
 
 def _curvature_idle(run: Run) -> bool:
@@ -126,6 +127,9 @@ def remarks(board: Leaderboard, brief: bool = False) -> Iterator[str]:
         yield "First-order rows use gradients. They are references, and never count as the best."
     if board.rows:
         yield _settings(board) + _tuning(board)
+    protocol = board.group.info.protocol
+    if options := [key for key in _OPT_IN_KEYS if key in protocol]:
+        yield f"Run with {wording.settings(protocol, options)}."
     if board.swept:
         each = (f"{board.view.names.method(m)} {count}" for m, count in board.swept.items())
         yield f"Of several settings, each task shows the best on dev: {wording.some(each, 20)}."

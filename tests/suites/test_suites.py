@@ -18,11 +18,16 @@ EIGHT = ("conmezo", "mezo", "mezo-momentum", "hizoo", "lozo", "lozo-m", "mezo-sv
 
 
 @pytest.mark.parametrize(
-    "source", [name for name in builtin_suites() if not name.startswith("paper-")]
+    "source",
+    [
+        *(name for name in builtin_suites() if not name.startswith("paper-")),
+        *(ROOT / "examples").glob("*.toml"),
+    ],
+    ids=str,
 )
 def test_every_shipped_suite_suits_every_method(source):
     suite = load_suite(source).suite
-    assert suite.methods == EIGHT
+    assert suite.methods == EIGHT or source not in builtin_suites()
     for method in registry.find_all(["all", "adamw", "sgd"]):
         for task in suite.tasks[:2]:
             assert (

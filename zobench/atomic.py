@@ -42,3 +42,8 @@ def remove_partials(path: Path) -> None:
     """Delete what killed writers of ``path`` left behind. The caller must be its only writer."""
     for leftover in path.parent.glob(f".{path.name}.*.partial"):
         shutil.rmtree(leftover, ignore_errors=True)
+
+
+def nearest_existing(path: Path) -> Path:
+    """``path`` or, if it is yet to be made, the nearest of its parents that is there."""
+    return next(each for each in (path, *path.parents) if each.exists())

@@ -15,7 +15,7 @@ from zobench.harness.inputs import gather
 from zobench.models.graph_shapes import MOST_SHAPES, Shape
 from zobench.suites.reading import load_suite
 from zobench.tasks.catalog import builtin_tasks
-from zobench.training.batches import BatchOrder
+from zobench.training.batches import BatchOrder, micro_batch_size
 from zobench.training.problem import FineTuning, load_model
 from zobench.training.run_spec import Setup
 
@@ -43,7 +43,7 @@ def padding_of(setups: Sequence[Setup], steps: int) -> Padding:
     for setup in setups:
         problem, suite = FineTuning(setup, model), setup.suite
         assert problem.graphs is not None
-        size = min(suite.micro_batch_size or suite.batch_size, suite.batch_size)
+        size = micro_batch_size(suite)
         planned = problem.graphs.shapes(size)
         order = BatchOrder(problem.train_size, suite, setup.seed)
         for passes, batches in (

@@ -107,7 +107,7 @@ def loop_overhead(sources: Sources) -> Iterator[Row]:
     ):
         loop = seconds_per_step(3000)
     yield (
-        "TrainingLoop overhead, pocket model",
+        "Loop overhead, pocket model",
         f"{loop / whole:.1%}",
         f"{loop * 1e3:.2g} of {whole * 1e3:.3g} ms",
     )

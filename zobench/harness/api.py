@@ -4,7 +4,7 @@ import time
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
-from zobench.errors import UsageError, unknown
+from zobench.errors import UsageError
 from zobench.harness.experiment import (
     PathLike,
     merged_keys,
@@ -12,6 +12,7 @@ from zobench.harness.experiment import (
     output_folder,
     resolve,
 )
+from zobench.results.measure import Measure
 from zobench.suites.budgets import parse_duration
 from zobench.suites.reading import ResolvedSuite
 
@@ -96,8 +97,6 @@ def compare(
 
     The other arguments are those of `run`. The budget is wall-clock unless one is given.
     """
-    from zobench.results.measure import Measure
-
     started, seconds = time.monotonic(), parse_duration(within)
     measure, keys = Measure("best", metric or "score", margin), keys | _selection(metric)
     resolved = _timed_by_default(suite, set, keys)
@@ -124,6 +123,6 @@ def _timed_by_default(
 
 
 def _selection(metric: str | None) -> dict[str, str]:
-    if metric not in (None, "score", "loss"):
-        raise unknown("metric", str(metric), ("score", "loss"))
-    return {"select_by": f"dev_{metric}"} if metric else {}
+    if metric is None:
+        return {}
+    return {"select_by": Measure(metric=metric).scale(is_objective=False).dev_column}

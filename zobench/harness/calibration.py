@@ -78,8 +78,7 @@ class CalibrationJob:
     """One for each task."""
     folder: OutputFolder
     store: bool
-    methods: Sequence[registry.Method] | None = None
-    """Default: those of the suite that the worker can find."""
+    methods: Sequence[registry.Method]
 
     @property
     def needs(self) -> Needs:
@@ -108,7 +107,6 @@ class _Measurements:
         self._first, self._suite = job.setups[0], job.setups[0].suite
         self._hardware = machine.describe_hardware(device)
         self._backend = machine.backend_name(device, self._suite.dtype)
-        self._methods = _named_methods(self._suite.methods) if job.methods is None else job.methods
         self._sets_limit = self._suite.budget == "wallclock" and self._suite.limit is None
         self._model: Any = None
         self._problems: dict[str, tuple[Problem, float]] = {}
@@ -128,7 +126,7 @@ class _Measurements:
         self._release_model()
         if found.model is not None:
             self._shapes = found.model.shapes
-            costs = {method.name: self._method_cost(method) for method in self._methods}
+            costs = {method.name: self._method_cost(method) for method in self._job.methods}
             found.methods = {name: cost for name, cost in costs.items() if cost is not None}
         return found
 
@@ -185,7 +183,7 @@ class _Measurements:
         )
 
     def _task_cost(self, setup: Setup, slowed: list[str]) -> TaskCost | None:
-        backward = any(method.first_order for method in self._methods)
+        backward = any(method.first_order for method in self._job.methods)
         key = self._cost_key(setup.task_fingerprint, self._suite.eval_batch_size, backward, slowed)
         return self._figures(
             TaskCost,
@@ -255,14 +253,6 @@ class _Measurements:
             if not is_out_of_memory(error):
                 raise
             return None  # each run will record its own status
-
-
-def _named_methods(names: Sequence[str]) -> list[registry.Method]:
-    found: list[registry.Method] = []
-    for name in names:
-        with contextlib.suppress(UsageError):
-            found += registry.find_all([name])
-    return found
 
 
 def _measure(setup: Setup, problem: Problem, device: str) -> Speed:

@@ -14,6 +14,7 @@ from pathlib import Path
 from typing import Any
 
 from zobench import hub, registry
+from zobench.atomic import nearest_existing
 from zobench.errors import ZobenchError
 from zobench.executors.base import open_executor
 from zobench.executors.context import Interrupted, noting_signals
@@ -143,7 +144,7 @@ def _hub(from_cache: Callable[[], Any]) -> str | Diagnosis:
 
 def _hub_cache() -> str | Diagnosis:
     home = Path(hub.cache_home())
-    existing = next(path for path in (home, *home.parents) if path.exists())
+    existing = nearest_existing(home)
     with tempfile.TemporaryDirectory(dir=existing):
         free = shutil.disk_usage(existing).free
     if free < _LITTLE_ROOM:

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+from zobench.atomic import nearest_existing
 from zobench.errors import UsageError
 from zobench.executors.base import Executor, open_executor
 from zobench.harness.inputs import Inputs, gather
@@ -68,7 +69,7 @@ def open_experiment(
 
 def _usable(out: Path) -> Path:
     root = Path(os.path.abspath(out))
-    existing = next(path for path in (root, *root.parents) if path.exists())
+    existing = nearest_existing(root)
     if not existing.is_dir():
         raise UsageError(f"--out needs a folder, and {existing} is a file.")
     return root

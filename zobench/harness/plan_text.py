@@ -6,6 +6,7 @@ from collections import Counter
 from collections.abc import Mapping
 from pathlib import Path
 
+from zobench.atomic import nearest_existing
 from zobench.executors.base import Executor
 from zobench.harness.calibration import Calibration
 from zobench.harness.estimate import (
@@ -30,7 +31,7 @@ def grid_facts(
     estimates: dict[str, float | None],
     calibration: Calibration,
     executor: Executor,
-    out: Path | None = None,
+    out: Path,
 ) -> dict[str, str]:
     """``estimates`` has the seconds of each run that is still to do, by its id."""
     _warn_of_slow_workers(specs[0], calibration)
@@ -124,18 +125,14 @@ def _advice(specs: list[RunSpec], seconds: Counter[str]) -> str:
     return "\n".join([opening, *options])
 
 
-def _disk(
-    specs: list[RunSpec], calibration: Calibration, executor: Executor, out: Path | None
-) -> str:
+def _disk(specs: list[RunSpec], calibration: Calibration, executor: Executor, out: Path) -> str:
     kept = sum(kept_bytes(spec, calibration) for spec in specs)
     # A checkpoint is replaced only once the next is whole.
     largest = sorted(2 * checkpoint_bytes(spec, calibration) for spec in specs)
     passing = sum(largest[-(executor.workers or 1) :])
     text = f"{size(kept)} of results, and up to {size(passing)} of checkpoints"
     text += "" if executor.workers else " for each running job"
-    if out is None:
-        return text
-    free = shutil.disk_usage(next(path for path in (out, *out.parents) if path.exists())).free
+    free = shutil.disk_usage(nearest_existing(out)).free
     if free < kept + passing:
         log.warning("The disk may fill up, which stops the grid. Choose an --out with more room.")
     return f"{text}; {size(free)} is free"

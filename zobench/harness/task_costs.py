@@ -13,7 +13,12 @@ import torch
 from zobench.kernels.compile_clock import compile_seconds
 from zobench.tasks.example import Example
 from zobench.training import machine
-from zobench.training.batches import AdaptiveBatchSize, BatchOrder, is_out_of_memory
+from zobench.training.batches import (
+    AdaptiveBatchSize,
+    BatchOrder,
+    is_out_of_memory,
+    micro_batch_size,
+)
 from zobench.training.problem import Problem, build_problem, check_start
 from zobench.training.run_spec import Setup
 
@@ -60,7 +65,7 @@ def measure_task(
     suite, data = setup.suite, setup.data
     lengths = np.array([_length(example) for example in data.train] if data else [1])
     order = BatchOrder(problem.train_size, suite, setup.seed)
-    split = AdaptiveBatchSize(min(suite.micro_batch_size or suite.batch_size, suite.batch_size))
+    split = AdaptiveBatchSize(micro_batch_size(suite))
 
     @torch.no_grad()
     def forward(rows: Sequence[int], size: int) -> tuple[float, float]:

@@ -13,6 +13,7 @@ from pathlib import Path
 import psutil
 import torch
 
+from zobench.atomic import nearest_existing
 from zobench.cache import cache_folder
 from zobench.errors import ZobenchError
 from zobench.estimators.arithmetic import LATEST
@@ -132,8 +133,7 @@ def _compiler(device: str) -> str:
 
 
 def _scratch(near: Path) -> tempfile.TemporaryDirectory[str]:
-    existing = next(path for path in (near, *near.parents) if path.exists())
-    return tempfile.TemporaryDirectory(prefix=".zobench-doctor-", dir=existing)
+    return tempfile.TemporaryDirectory(prefix=".zobench-doctor-", dir=nearest_existing(near))
 
 
 def _locks(out: Path) -> str | Diagnosis:

@@ -25,6 +25,10 @@ def is_out_of_memory(error: BaseException | None) -> bool:
     return False
 
 
+def micro_batch_size(suite: Suite) -> int:
+    return min(suite.micro_batch_size or suite.batch_size, suite.batch_size)
+
+
 def anchor_size(suite: Suite, train_size: int) -> int:
     return train_size if suite.anchor_size == "all" else min(suite.anchor_size, train_size)
 

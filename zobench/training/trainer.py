@@ -14,6 +14,7 @@ from zobench.training.batches import (
     AdaptiveBatchSize,
     BatchLoss,
     BatchOrder,
+    micro_batch_size,
     sizes_anchor_by_tokens,
 )
 from zobench.training.ledger import Ledger
@@ -39,9 +40,7 @@ class Trainer:
         suite, params = setup.suite, problem.parameters
         self.problem, self.device = problem, device
         self.order = BatchOrder(problem.train_size, suite, setup.seed)
-        self.micro_batch = AdaptiveBatchSize(
-            min(suite.micro_batch_size or suite.batch_size, suite.batch_size)
-        )
+        self.micro_batch = AdaptiveBatchSize(micro_batch_size(suite))
         toys = toy_copies(params)
         calls = dict(take_toy_steps(method, hyperparameters, suite.rounding, toys, arithmetic))
         self.ledger = Ledger.expecting(calls.get(False, [2, 0]), calls.get(True, [0, 2]))

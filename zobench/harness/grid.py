@@ -25,7 +25,7 @@ from zobench.harness.plan_text import grid_facts, plan_text
 from zobench.harness.progress import Progress, labels_of
 from zobench.results import wording
 from zobench.results.measure import Measure
-from zobench.results.run import Run, group_by
+from zobench.results.run import Run
 from zobench.results.schema import RunInfo
 from zobench.results.store import load_runs, read_run, run_path
 from zobench.training.folder import NOT_ATTEMPTED, OutputFolder
@@ -124,7 +124,8 @@ class Grid:
     def announce(self, specs: list[RunSpec], more: Mapping[str, str] | None = None) -> str:
         """The plan, which is also printed unless this is a dry run."""
         estimates = self._estimates(self.pending(specs))
-        facts = _sample_sizes(specs)
+        sizes = wording.sample_sizes(spec.info for spec in specs)
+        facts = {"rows": f"{sizes} (train/dev/test)"} if sizes else {}
         facts |= grid_facts(specs, estimates, self.calibration, self._executor, self._folder.root)
         facts |= dict(more or {}) | doubts_about(specs, self.calibration)
         plan = plan_text(self._experiment, facts)
@@ -235,15 +236,6 @@ class Grid:
             # Ask again only once there is something to find, since asking may cost a cluster job.
             while jobs and not stops() and all(folder.is_claimed(j.spec.info.run_id) for j in jobs):
                 time.sleep(0.5)
-
-
-def _sample_sizes(specs: Sequence[RunSpec]) -> dict[str, str]:
-    sizes = {
-        task: [(s.info.train_rows, s.info.dev_rows, s.info.test_rows) for s in own]
-        for task, own in group_by(specs, lambda spec: spec.info.task).items()
-        if own[0].info.train_rows
-    }
-    return {"rows": f"{wording.sample_sizes(sizes)} (train/dev/test)"} if sizes else {}
 
 
 def _calibrate(

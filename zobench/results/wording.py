@@ -5,7 +5,8 @@ from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 from zobench.results.measure import ABSENT
-from zobench.results.run import canonical
+from zobench.results.run import canonical, group_by
+from zobench.results.schema import RunInfo
 
 BUDGET_UNITS = {"steps": "steps", "forwards": "forwards", "wallclock": "s of wall-clock"}
 
@@ -23,9 +24,12 @@ def span(values: Iterable[float]) -> str:
     return " to ".join(dict.fromkeys(map(amount, (ordered[0], ordered[-1]))))
 
 
-def sample_sizes(by_task: Mapping[str, Sequence[tuple[int, int, int]]]) -> str:
-    """Each task's train, dev and test rows, given those of its seeds."""
-    spelled = {task: "/".join(map(span, zip(*s, strict=True))) for task, s in by_task.items()}
+def sample_sizes(infos: Iterable[RunInfo]) -> str:
+    """Each task's train, dev and test rows over its seeds. Empty if no run has counted them."""
+    spelled = {}
+    for task, own in group_by((i for i in infos if i.train_rows), lambda i: i.task).items():
+        sizes = [(info.train_rows, info.dev_rows, info.test_rows) for info in own]
+        spelled[task] = "/".join(map(span, zip(*sizes, strict=True)))
     if len(set(spelled.values())) == 1:
         return next(iter(spelled.values()))
     return "; ".join(f"{task} {sizes}" for task, sizes in spelled.items())

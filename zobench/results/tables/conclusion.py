@@ -7,13 +7,14 @@ from zobench.results import wording
 from zobench.results.analysis.leaderboard import Cell, Leaderboard
 from zobench.results.analysis.verdicts import ERROR_RATE, LOOKS
 
+MARKS = {"behind": " ▼", "level": " ≈"}
 _MOST_SENTENCES = 3
 
 
 def mark(cell: Cell) -> str:
     if cell.verdict == "undecided":
         return f" ?+{cell.more_seeds:.0f}" if math.isfinite(cell.more_seeds) else " ?"
-    return {"behind": " ▼", "level": " ≈"}.get(cell.verdict or "", "")
+    return MARKS.get(cell.verdict or "", "")
 
 
 def legend(board: Leaderboard) -> Iterator[str]:
@@ -62,6 +63,5 @@ def _more_seeds(needs: list[float]) -> str:
     known = sorted(need for need in needs if math.isfinite(need))
     if not known:
         return "more seeds are unlikely to settle it"
-    span = " to ".join(dict.fromkeys(f"{need:.0f}" for need in (known[0], known[-1])))
     settled = "it" if len(known) == len(needs) else f"{len(known)} of them"
-    return f"about {span} more seed{'s' * (known[-1] > 1)} would settle {settled}"
+    return f"about {wording.span(known)} more seed{'s' * (known[-1] > 1)} would settle {settled}"

@@ -7,10 +7,9 @@ from zobench.results.analysis.stats import Estimate
 from zobench.results.analysis.verdicts import ERROR_RATE
 from zobench.results.measure import ABSENT
 from zobench.results.tables import cells, remarks
+from zobench.results.tables.conclusion import MARKS
 from zobench.results.tables.latex import fits_a_column, points
 from zobench.results.tables.model import Table
-
-_MARKS = {"behind": " ▼", "level": " ≈"}
 
 
 def printed_leaderboard(board: Leaderboard) -> Table:
@@ -57,7 +56,7 @@ def _difference(board: Leaderboard, row: Row) -> str:
 
 def _result(board: Leaderboard, row: Row, column: str | None) -> str:
     cell = row.at(column)
-    return cells.result(board, row, column, _MARKS.get((cell and cell.verdict) or "", ""))
+    return cells.result(board, row, column, MARKS.get((cell and cell.verdict) or "", ""))
 
 
 def _legend(board: Leaderboard) -> list[str]:

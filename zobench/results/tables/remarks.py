@@ -133,8 +133,9 @@ def remarks(board: Leaderboard, brief: bool = False) -> Iterator[str]:
     if board.swept:
         each = (f"{board.view.names.method(m)} {count}" for m, count in board.swept.items())
         yield f"Of several settings, each task shows the best on dev: {wording.some(each, 20)}."
-    if not brief:
-        yield from _sample_sizes(board)
+    by_task = sorted((run.info for run in board.runs), key=lambda info: info.task)
+    if not brief and (sizes := wording.sample_sizes(by_task)):
+        yield f"Rows (train/dev/test): {sizes}."
     if board.group.hardware and (not brief or board.group.info.budget == "wallclock"):
         yield f"Hardware: {wording.some(board.group.hardware, separator='; ')}."
     warnings = group_by(
@@ -183,16 +184,6 @@ def _readings(board: Leaderboard) -> Iterator[str]:
         yield f"Each run is read at its last evaluation by then: {wording.span(spent)} {unit}."
     if missing := len(runs) - len(spent):
         yield f"Left out: {wording.count(missing, 'run')} that ended sooner or had no evaluation."
-
-
-def _sample_sizes(board: Leaderboard) -> Iterator[str]:
-    counted = [run.info for run in board.runs if run.info.train_rows]
-    if counted:
-        sizes = {
-            task: [(info.train_rows, info.dev_rows, info.test_rows) for info in infos]
-            for task, infos in sorted(group_by(counted, lambda info: info.task).items())
-        }
-        yield f"Rows (train/dev/test): {wording.sample_sizes(sizes)}."
 
 
 def _lacks_loss(board: Leaderboard, run: Run) -> bool:

@@ -3,11 +3,9 @@
 import hashlib
 from typing import Any
 
-import torch
-
 from zobench.models.locate import ModelSource
-from zobench.models.pretrained import auto_class, read_tokenizer_and_config
-from zobench.models.quiet import quiet_transformers
+from zobench.models.outline import without_weights
+from zobench.models.pretrained import read_tokenizer_and_config
 from zobench.models.settings import ModelSettings
 from zobench.models.stops import shared_newlines
 from zobench.models.trainable import is_for_other_media
@@ -35,8 +33,5 @@ def _has_other_media(config: Any, settings: ModelSettings) -> bool:
     if not any(map(is_for_other_media, config.to_dict())):
         return False
     # For some such checkpoints transformers builds the text model alone.
-    with quiet_transformers(), torch.device("meta"):
-        outline = auto_class(settings.kind).from_config(
-            config, trust_remote_code=settings.trust_remote_code
-        )
+    outline = without_weights(config, settings)
     return any(is_for_other_media(name) for name, _ in outline.named_parameters())

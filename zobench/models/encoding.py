@@ -1,6 +1,7 @@
 """Turning examples into token ids. This needs a tokenizer and a config, but no weights."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
@@ -42,6 +43,19 @@ class Row:
     """For a causal model, one per candidate."""
     target: Continuation | None = None
     """What the token loss trains on."""
+
+
+def usable_rows(
+    encode: Callable[[Sequence[Example]], list[Row]], examples: Sequence[Example]
+) -> list[Row]:
+    """A row that this model cannot take is an error only where a run has drawn it."""
+    with suppress(UsageError):
+        return encode(examples)
+    rows = []
+    for example in examples:
+        with suppress(UsageError):
+            rows += encode([example])
+    return rows
 
 
 class Encoder:

@@ -2,6 +2,7 @@
 
 import functools
 from fnmatch import fnmatchcase
+from typing import Any
 
 import torch
 
@@ -12,16 +13,22 @@ from zobench.models.quiet import quiet_transformers
 from zobench.models.settings import ModelSettings
 
 
+def without_weights(config: Any, settings: ModelSettings) -> Any:
+    """The model that loading would give, with shapes and names but no memory."""
+    with quiet_transformers(), torch.device("meta"):
+        return auto_class(settings.kind).from_config(
+            config, trust_remote_code=settings.trust_remote_code
+        )
+
+
 @functools.lru_cache(maxsize=4)
 def may_train_thin_matrix(source: ModelSource, settings: ModelSettings) -> bool:
     """False if no trainable matrix has a single row or column."""
     if settings.trainable not in ("all", "pattern"):
         return settings.trainable != "lora" or settings.lora_rank == 1
     _, config = read_tokenizer_and_config(source, settings)
-    auto = auto_class(settings.kind)
     try:
-        with quiet_transformers(), torch.device("meta"):
-            module = auto.from_config(config, trust_remote_code=settings.trust_remote_code)
+        module = without_weights(config, settings)
     except Exception:  # some architectures compute with their weights as they are built
         return True
     return any(

@@ -4,7 +4,6 @@ import copy
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
-from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple, Self, TypeVar
@@ -15,7 +14,7 @@ from torch import Tensor
 from torch.nn.functional import cross_entropy
 
 from zobench.errors import UsageError
-from zobench.models.encoding import Encoder, Row
+from zobench.models.encoding import Encoder, Row, usable_rows
 from zobench.models.forward import Forward, Prepared
 from zobench.models.micro_batches import cut_by_tokens
 from zobench.models.packing import on_device, pad
@@ -73,13 +72,7 @@ class Scorer(ABC):
 
     def settle(self, examples: Sequence[Example]) -> None:
         """Check the shortcuts on these examples, and keep the outcome whatever is encoded later."""
-        usable = []
-        for example in examples:
-            # A row that this model cannot take is an error only where a run has drawn it.
-            with suppress(UsageError):
-                self.encoder.encode([example])
-                usable.append(example)
-        self.encode(usable)
+        self.encode([row.example for row in usable_rows(self.encoder.encode, examples)])
         self._settled = True
 
     def through(self, forward: Forward) -> Self:
@@ -95,10 +88,13 @@ class Scorer(ABC):
         if not rows:
             raise UsageError(f"Task {self.scoring.task}: a batch needs at least one row.")
         size = len(rows) if micro_batch_size is None else micro_batch_size
-        parts = [rows] if size >= len(rows) else _cut(sorted(rows, key=_length), size)
-        if by_tokens and len(parts) > 1:
+        parts = [rows]
+        if size < len(rows):
             rising = sorted(rows, key=_length)
-            parts = [rising[part] for part in cut_by_tokens(list(map(_length, rising)), size)]
+            if by_tokens:
+                parts = [rising[part] for part in cut_by_tokens(list(map(_length, rising)), size)]
+            else:
+                parts = _cut(rising, size)
         loss_sums = [self._prepare_loss_sum(part) for part in parts]
         return Batch(parts, loss_sums, self._weight(rows), self._prepare_scores)
 

@@ -1,14 +1,13 @@
 """Choosing the padded shapes of a task's steps, alike for every seed and method."""
 
 from collections.abc import Sequence
-from contextlib import suppress
 
 from numpy.random import RandomState
 
 from zobench.errors import UsageError
 from zobench.kernels.compile_clock import compiling
 from zobench.models.compiled import CompiledForward, ShapeRecorder, require_packing
-from zobench.models.encoding import Row
+from zobench.models.encoding import Row, usable_rows
 from zobench.models.graph_shapes import Shape, ShapeSet
 from zobench.models.scorer import Scorer
 from zobench.models.settings import ModelSettings
@@ -73,15 +72,7 @@ class StepGraphs:
         return recorder.needs
 
     def _usable(self, examples: Sequence[Example]) -> list[Row]:
-        """A row that this model cannot take is an error only where a run has drawn it."""
-        scorer = self._eager.through(self._eager.forward)
-        with suppress(UsageError):
-            return scorer.encode(examples)
-        rows = []
-        for example in examples:
-            with suppress(UsageError):
-                rows += scorer.encode([example])
-        return rows
+        return usable_rows(self._eager.through(self._eager.forward).encode, examples)
 
 
 def _length(row: Row) -> int:

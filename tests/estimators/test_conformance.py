@@ -110,7 +110,7 @@ def test_allocates_nothing_of_full_size_beyond_its_state(name):
     weights = torch.nn.Parameter(torch.ones(1024, 1024))
     optimizer = zobench.create(name, [weights], **EXPECTED[name][0])
     optimizer.step(lambda: 1.0)
-    held = sum(t.nbytes for vector in optimizer._vectors.values() for t in vector.held)
+    held = sum(t.nbytes for buffer in optimizer._buffers.values() for t in buffer.vector.held)
     assert held - state_bytes(optimizer.state_dict()) < 0.02 * weights.nbytes
     with torch.profiler.profile(profile_memory=True) as profile:
         for _ in range(4):

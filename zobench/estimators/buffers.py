@@ -10,8 +10,8 @@ from torch import Tensor
 from zobench.errors import UsageError
 from zobench.estimators.binding import Binding, repoint, same_objects
 from zobench.estimators.memory import Watch, defect
-from zobench.kernels.slab import compute_dtype, matrix_shape
-from zobench.kernels.space import Cover, Precision, Shape, Vector
+from zobench.kernels.slab import matrix_shape
+from zobench.kernels.space import Cover, Precision, Shape, Vector, buffer_dtype
 
 Reshape = Callable[[int, int], Shape]
 """From a matrix's rows and columns to the shape that a buffer has for it."""
@@ -117,12 +117,8 @@ class Buffer:
             return self._space.full(recipe.fill, recipe.precision, recipe.cover)
 
     def _fit(self, tensors: list[Tensor]) -> bool:
-        def dtype(of: Tensor) -> torch.dtype:
-            kinds = {"weights": of.dtype, "full": compute_dtype(of.dtype), "flag": torch.uint8}
-            return kinds[self.recipe.precision]
-
         return all(
-            (t.dtype, t.device) == (dtype(p), p.device)
+            (t.dtype, t.device) == (buffer_dtype(self.recipe.precision, p.dtype), p.device)
             and t.is_contiguous()
             and not t.is_inference()
             for t, p in zip(tensors, self._owners, strict=True)

@@ -203,10 +203,6 @@ class StatefulOptimizer(torch.optim.Optimizer):
         unsaved = [buffer for buffer in self._buffers.values() if not buffer.recipe.saved]
         return sum(tensor.nbytes for buffer in unsaved for tensor in buffer.vector.held)
 
-    @property
-    def _vectors(self) -> dict[str, Vector]:
-        return {name: buffer.vector for name, buffer in self._buffers.items()}
-
     def state_dict(self) -> dict[str, Any]:
         return {**super().state_dict(), "estimator": self._described_state()}
 

@@ -123,9 +123,7 @@ class SteppingOptimizer(StatefulOptimizer):
             ranks.warn_if_ignored()
         self._ranks_checked = True
 
-    def _follow_buffers(
-        self,
-    ) -> None:
+    def _follow_buffers(self) -> None:
         # A method that may rebind its own state cannot be told from a closure that does.
         is_in_use = self._position.depends_on if self._may_rebind else lambda vector: True
         for buffer in self._buffers.values():

@@ -107,10 +107,10 @@ class Space:
         for slab in self.slabs:
             if cover != "all" and slab.matrices != (cover == "matrices"):
                 continue
-            dtypes = {"weights": slab.dtype, "full": compute_dtype(slab.dtype), "flag": torch.uint8}
+            dtype = buffer_dtype(precision, slab.dtype)
             # Padded, so that a tensor of odd size does not leave all later ones unaligned.
             sizes = [-(-math.prod(shape) // RUN) * RUN for shape in slab.shapes]
-            flat = _allocate(sum(sizes) + _SLACK, dtypes[precision], slab.device).fill_(fill)
+            flat = _allocate(sum(sizes) + _SLACK, dtype, slab.device).fill_(fill)
             views = flat[: sum(sizes)].split(sizes)
             for ordinal, view, shape in zip(slab.ordinals, views, slab.shapes, strict=True):
                 tensors[ordinal] = view[: math.prod(shape)].view(shape)
@@ -145,6 +145,10 @@ def _allocate(size: int, dtype: torch.dtype, device: torch.device) -> torch.Tens
     memory = np.empty(size * dtype.itemsize + _CACHE_LINE, np.uint8)
     start = -memory.ctypes.data % _CACHE_LINE
     return torch.frombuffer(memory, dtype=dtype, count=size, offset=start)
+
+
+def buffer_dtype(precision: Precision, weights: torch.dtype) -> torch.dtype:
+    return {"weights": weights, "full": compute_dtype(weights), "flag": torch.uint8}[precision]
 
 
 def add_totals(first: Total, second: Total) -> Total:

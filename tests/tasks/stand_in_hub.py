@@ -9,6 +9,16 @@ from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 from urllib.parse import parse_qs, unquote, urlsplit
 
 _ROUTE = re.compile(r"/(?:api/)?(?:datasets/|models/)?([^/]+/[^/]+)(?:/([\w-]+)/([^/]+)/?(.*))?")
+LOOPBACK_ONLY = """
+import sys
+
+def loopback_only(event, arguments):
+    if event == "socket.getaddrinfo" and arguments[0] != "127.0.0.1":
+        raise OSError(f"The test may not contact {arguments[0]}")
+
+sys.addaudithook(loopback_only)
+"""
+"""How a client's script starts, so that it can reach nothing else."""
 
 
 def handler(repositories, fault=lambda path: None):

@@ -14,7 +14,7 @@ import pandas as pd
 import pytest
 from huggingface_hub import close_session, constants
 
-from tests.tasks.stand_in_hub import serving
+from tests.tasks.stand_in_hub import LOOPBACK_ONLY, serving
 from zobench import hub
 from zobench.errors import UsageError
 
@@ -22,12 +22,6 @@ from zobench.errors import UsageError
 LOAD = """
 import json, sys, time
 from pathlib import Path
-
-def loopback_only(event, arguments):
-    if event == "socket.getaddrinfo" and arguments[0] != "127.0.0.1":
-        raise OSError(f"The test may not contact {arguments[0]}")
-
-sys.addaudithook(loopback_only)
 
 import datasets
 from zobench import hub
@@ -125,7 +119,7 @@ def load(endpoint, home, timeout):
         "HF_UPDATE_DOWNLOAD_COUNTS": "0",
         "HF_HUB_DISABLE_TELEMETRY": "1",
     }
-    command = [sys.executable, "-c", LOAD, json.dumps(TASKS), str(timeout)]
+    command = [sys.executable, "-c", LOOPBACK_ONLY + LOAD, json.dumps(TASKS), str(timeout)]
     root = Path(__file__).parents[2]
     return json.loads(subprocess.check_output(command, env=environment, cwd=root, timeout=120))
 

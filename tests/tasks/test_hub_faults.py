@@ -9,7 +9,7 @@ from pathlib import Path
 
 import pytest
 
-from tests.tasks.stand_in_hub import serving
+from tests.tasks.stand_in_hub import LOOPBACK_ONLY, serving
 from tests.tasks.test_hub import is_network_setting, repositories, splits
 from zobench.models.locate import POCKET
 
@@ -17,12 +17,6 @@ from zobench.models.locate import POCKET
 SERVANT = """
 import errno, json, os, sys, time
 from pathlib import Path
-
-def loopback_only(event, arguments):
-    if event == "socket.getaddrinfo" and arguments[0] != "127.0.0.1":
-        raise OSError(f"The test may not contact {arguments[0]}")
-
-sys.addaudithook(loopback_only)
 
 import datasets, huggingface_hub
 from unittest.mock import patch
@@ -98,7 +92,7 @@ def started(tmp_path_factory):
         environment |= {"HF_ENDPOINT": endpoint, "HF_HOME": str(home)}
         environment |= {"HF_UPDATE_DOWNLOAD_COUNTS": "0", "HF_HUB_DISABLE_TELEMETRY": "1"}
         with subprocess.Popen(
-            [sys.executable, "-c", SERVANT],
+            [sys.executable, "-c", LOOPBACK_ONLY + SERVANT],
             env=environment,
             cwd=Path(__file__).parents[2],
             stdin=subprocess.PIPE,

@@ -74,15 +74,19 @@ def test_wide_tables_are_cut_to_fit_a_terminal(wide):
     assert text.count("71.7 ± 1.5") == 9
 
 
-@pytest.mark.skipif(not shutil.which("pdflatex"), reason="needs pdflatex")
-def test_latex_compiles_with_booktabs_alone_and_fits_the_page(awkward, wide, tmp_path):
-    (tmp_path / "page.tex").write_text(
-        "\\documentclass{article}\\usepackage{booktabs}\\begin{document}\n"
-        f"{table([awkward, wide], 'latex')}\\end{{document}}",
+def typeset(body, folder, document_class):
+    (folder / "page.tex").write_text(
+        f"\\documentclass{document_class}\\usepackage{{booktabs}}\\begin{{document}}\n"
+        f"{body}\\end{{document}}",
         "ascii",
     )
     command = ["pdflatex", "-halt-on-error", "-interaction=nonstopmode", "page.tex"]
-    result = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True)
+    return subprocess.run(command, cwd=folder, capture_output=True, text=True)
+
+
+@pytest.mark.skipif(not shutil.which("pdflatex"), reason="needs pdflatex")
+def test_latex_compiles_with_booktabs_alone_and_fits_the_page(awkward, wide, tmp_path):
+    result = typeset(table([awkward, wide], "latex"), tmp_path, "{article}")
     assert result.returncode == 0, result.stdout[-2000:]
     assert not re.search(r"Overfull \\hbox \(\d\d", result.stdout)
 
@@ -129,11 +133,5 @@ def test_each_part_is_a_float_that_fits_a_paper_of_two_columns(awkward, wide, tm
         floats[0].count(r"\begin{table}") == 1 and r"\label{tab:zobench-leaderboard}" in floats[0]
     )
     assert all(name in floats[0] for name in ("Momentum", "SST-2", "ReCoRD", "vs ConMeZO"))
-    (tmp_path / "page.tex").write_text(
-        "\\documentclass[twocolumn]{article}\\usepackage{booktabs}\\begin{document}\n"
-        f"Text. {''.join(floats)}\\end{{document}}",
-        "ascii",
-    )
-    command = ["pdflatex", "-halt-on-error", "-interaction=nonstopmode", "page.tex"]
-    result = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True)
+    result = typeset(f"Text. {''.join(floats)}", tmp_path, "[twocolumn]{article}")
     assert result.returncode == 0 and "Overfull \\hbox" not in result.stdout, result.stdout[-2000:]

@@ -26,6 +26,8 @@ class Optimizer(Timing):
     """A method alone, on a million weights with a closure that does nothing."""
 
     params, param_names = METHODS, ["method"]
+    # A shared machine has slow spells of a second or so, which six such short samples fit inside.
+    repeat = (6, 400, 2.0)
 
     def setup(self, method):
         self.optimizer = optimizer(method)

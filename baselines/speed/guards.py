@@ -1,23 +1,27 @@
-"""python -m baselines.speed.guards: the share of a pocket step that goes to the guards."""
+"""python -m baselines.speed.guards: how much longer the guards make a pocket step."""
 
-import contextlib
-import functools
-import time
-from collections.abc import Callable, Iterator
+import statistics
+from collections.abc import Iterator
 from typing import Any
-from unittest import mock
 
-from baselines.speed.timing import Row
+from baselines.speed.timing import EIGHT, Row
 from zobench import registry
 from zobench.estimators.conmezo import ConMeZO
-from zobench.estimators.stepping import SteppingOptimizer
 from zobench.harness.inputs import gather
 from zobench.suites.reading import load_suite
 from zobench.training.machine import describe_hardware
 from zobench.training.problem import build_problem
 from zobench.training.trainer import Trainer
 
-_STEPS = 300
+_PAIRS = 1500
+_GUARDS = (
+    "_bind",
+    "_follow_closure",
+    "_follow_method",
+    "_count_writes",
+    "_count_state_writes",
+    "_notice_flat_loss",
+)
 
 
 class _Plugin(ConMeZO):
@@ -25,52 +29,40 @@ class _Plugin(ConMeZO):
 
 
 def guards(sources: Any = None) -> Iterator[Row]:
-    """Timed inside real steps, where the forward passes have emptied the caches.
-
-    The difference between runs with and without guards would drown in the steps' own noise.
-    """
-    suite = load_suite("quick", {"tasks": "toy-sentiment"}).suite
+    """From pairs of real steps on one batch, of which one has its guards switched off."""
+    # The small anchor gives MeZO-SVRG's two kinds of step one size, so any two make a pair.
+    suite = load_suite("quick", {"tasks": "toy-sentiment", "anchor_size": 16}).suite
     setup = gather(suite, [0]).setups[0]
-    methods = {name: registry.find(name) for name in ("mezo", "conmezo", "zo-adamm")}
+    methods = {name: registry.find(name) for name in EIGHT}
     methods["ConMeZO as a plugin"] = registry.of_class(_Plugin)
     for name, method in methods.items():
         trainer = Trainer(setup, build_problem(setup, "cpu"), method, {}, "cpu")
-        for _ in range(5):
-            trainer.step()
+        pairs = [_pair(trainer, number) for number in range(_PAIRS)]
+        shares = sorted(guarded / bare - 1 for guarded, bare in pairs)
+        reach = round(0.98 * _PAIRS**0.5)  # in ranks, of a median's 95% interval
+        low, middle, high = (shares[_PAIRS // 2 + side * reach] for side in (-1, 0, 1))
+        step = statistics.median(bare for _, bare in pairs)
+        detail = f"{low:.1%} to {high:.1%}, of {step * 1e3:.2g} ms"
+        yield f"Guards in a pocket step, {name}", f"{middle:.1%}", detail
+
+
+def _pair(trainer: Any, number: int) -> tuple[float, float]:
+    """The seconds with guards and without. Which comes first alternates."""
+    rows = type(trainer.order).minibatch(trainer.order, number)
+    trainer.order.minibatch = lambda step: rows
+    seconds = {}
+    for is_guarded in (True, False) if number % 2 else (False, True):
+        for guard in _GUARDS:
+            checked = getattr(type(trainer.optimizer), guard).__get__(trainer.optimizer)
+            setattr(trainer.optimizer, guard, checked if is_guarded else _nothing)
         before = trainer.ledger.seconds
-        with _timing_guards() as spent:
-            for _ in range(_STEPS):
-                trainer.step()
-        whole, guarding = (trainer.ledger.seconds - before) / _STEPS, spent() / _STEPS
-        detail = f"{guarding * 1e3:.2g} of {whole * 1e3:.3g} ms"
-        yield f"Guards in a pocket step, {name}", f"{guarding / whole:.1%}", detail
+        trainer.step()
+        seconds[is_guarded] = trainer.ledger.seconds - before
+    return seconds[True], seconds[False]
 
 
-@contextlib.contextmanager
-def _timing_guards() -> Iterator[Callable[[], float]]:
-    """All that surrounds a step's passes and its calls of the closure, but not those."""
-    seconds = [0.0]
-
-    def counted(function: Callable, sign: int) -> Callable:
-        def wrapper(*args: Any, **kwargs: Any) -> Any:
-            start = time.perf_counter()
-            result = function(*args, **kwargs)
-            seconds[0] += sign * (time.perf_counter() - start)
-            return result
-
-        return wrapper
-
-    evaluate = SteppingOptimizer._evaluate
-
-    def evaluate_without_closure(optimizer: Any, closure: Callable) -> Any:
-        return counted(evaluate, 1)(optimizer, counted(closure, -1))
-
-    with contextlib.ExitStack() as stack:
-        patch = functools.partial(mock.patch.object, SteppingOptimizer)
-        stack.enter_context(patch("_evaluate", evaluate_without_closure))
-        for name in ("_begin", "_before_pass", "_end", "_note_step"):
-            stack.enter_context(patch(name, counted(getattr(SteppingOptimizer, name), 1)))
-        yield lambda: seconds[0]
+def _nothing(writes_state: bool = False) -> int:
+    return 0
 
 
 if __name__ == "__main__":

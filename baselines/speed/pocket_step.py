@@ -20,17 +20,29 @@ FIRST_RELEASE = "ed61714"
 TASKS = ("toy-sentiment", "toy-topic")
 _STEPS = 126  # two epochs, each with its short last batch
 
-# Only public names, so that any release can run it. Each line that it reads asks for one run.
+# Only public names, so that any release can run it. It takes a line's keys for one run, and after
+# every few steps stops its clock until it has read another line.
 _WORKER = """
-import contextlib, io, json, sys, tempfile, time, zobench
+import contextlib, io, itertools, json, sys, tempfile, time, zobench
+from torch.optim.optimizer import register_optimizer_step_pre_hook
 from zobench.results.store import load_results
-if sys.argv[1] == "processor":
-    time.perf_counter = time.process_time
+clock = time.process_time if sys.argv[1] == "processor" else time.perf_counter
+waited, steps = 0.0, itertools.count()
+time.perf_counter = lambda: clock() - waited
+def take_turns(*_):
+    global waited
+    if next(steps) % 14 == 0:
+        start = clock()
+        print(flush=True)
+        sys.stdin.readline()
+        waited += clock() - start
+register_optimizer_step_pre_hook(take_turns)
 for line in sys.stdin:
     with tempfile.TemporaryDirectory() as out, contextlib.redirect_stderr(io.StringIO()):
         (info,) = zobench.run("quick", out=out, executor="inline", **json.loads(line)).runs
         assert info.status == "done", info.error
-        print(load_results([out]).train_seconds.max(), flush=True)
+        seconds = load_results([out]).train_seconds.max()
+    print(seconds, flush=True)
 """
 _RUN = {"methods": "mezo", "seeds": 0, "budget": "steps", "limit": _STEPS, "device": "cpu"}
 _RUN |= {"evaluations": 1, "dev_size": 16, "test_size": 16}
@@ -44,11 +56,18 @@ def start_worker(source: Path, clock: str) -> subprocess.Popen[str]:
     )
 
 
-def milliseconds_per_step(worker: Any, **keys: Any) -> float:
-    print(json.dumps(_RUN | keys), file=worker.stdin, flush=True)
-    if not (answer := worker.stdout.readline()):
-        sys.exit("error: a run failed, as shown above.")
-    return 1e3 * float(answer) / _STEPS
+def milliseconds_per_step(sides: dict[Any, dict[str, Any]], task: str) -> list[float]:
+    """One run of each worker. They take short turns, so that a slow spell hits all alike."""
+    lines = {worker: json.dumps(_RUN | keys | {"tasks": task}) for worker, keys in sides.items()}
+    seconds: dict[Any, float] = {}
+    while running := [worker for worker in sides if worker not in seconds]:
+        for worker in running:
+            print(lines.pop(worker, ""), file=worker.stdin, flush=True)
+            if not (answer := worker.stdout.readline()):
+                sys.exit("error: a run failed, as shown above.")
+            if answer.strip():
+                seconds[worker] = float(answer)
+    return [1e3 * seconds[worker] / _STEPS for worker in sides]
 
 
 def source_of(against: str, scratch: Path) -> Path:
@@ -73,16 +92,14 @@ def main() -> None:
     rows = []
     with contextlib.ExitStack() as stack:
         source = source_of(given.against, Path(stack.enter_context(tempfile.TemporaryDirectory())))
-        old, new = (stack.enter_context(start_worker(s, given.clock)) for s in (source, ROOT))
-        sides = [(old, {}), (new, {}), (new, {"compile": True})]
+        sides = {
+            stack.enter_context(start_worker(folder, given.clock)): keys
+            for folder, keys in ((source, {}), (ROOT, {}), (ROOT, {"compile": True}))
+        }
         for task in TASKS:
-            # They take turns, so that a slow spell hits all alike.
-            rounds = [
-                [milliseconds_per_step(worker, tasks=task, **keys) for worker, keys in sides]
-                for _ in range(given.rounds)
-            ]
-            base, eager, compiled = map(statistics.median, zip(*rounds, strict=True))
-            rows.append([task, base, eager, compiled, base / eager, base / compiled])
+            rounds = [milliseconds_per_step(sides, task) for _ in range(given.rounds)]
+            figures = [[*times, times[0] / times[1], times[0] / times[2]] for times in rounds]
+            rows.append([task, *map(statistics.median, zip(*figures, strict=True))])
     headers = ["task", f"{given.against}, ms", "eager, ms", "compiled, ms"]
     headers += ["eager, times as fast", "compiled, times as fast"]
     print(tabulate(rows, headers, tablefmt="github", floatfmt=".2f"))

@@ -80,6 +80,6 @@ def untraced(monkeypatch):
 
     @functools.cache
     def graph_for(key, device, cuda_graphs):
-        return lambda model, *arguments: model.packed(*arguments)
+        return lambda model, arguments, may_compile: model.packed(*arguments)
 
     monkeypatch.setattr("zobench.models.compiled.graph_for", graph_for)

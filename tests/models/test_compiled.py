@@ -11,6 +11,7 @@ from torch._inductor import cpp_builder
 from tests.models import cases
 from tests.models.naive import Naive
 from zobench.errors import UsageError
+from zobench.kernels.compile_clock import compile_seconds
 from zobench.models import compiled, compiler
 from zobench.models.compiled import CompiledForward, ShapeRecorder, require_packing
 from zobench.models.compiler import CompileError
@@ -90,6 +91,19 @@ def test_one_graph_reads_each_models_weights_as_they_now_are(
     assert counters["stats"]["unique_graphs"] == before + 1
 
 
+def test_a_graph_is_not_replayed_after_torchs_modes_have_changed(small, traced):
+    _, scorer, rows = small
+    first, graphs = loss(scorer, rows), counters["stats"]["unique_graphs"]
+    before = compile_seconds()
+    assert loss(scorer, rows) == first and compile_seconds() == before
+    torch.use_deterministic_algorithms(True)
+    try:
+        assert loss(scorer, rows) == pytest.approx(first, rel=2e-5)
+    finally:
+        torch.use_deterministic_algorithms(False)
+    assert counters["stats"]["unique_graphs"] == graphs + 1 and compile_seconds() > before
+
+
 def test_a_backward_pass_is_compiled_too(saved, monkeypatch):
     monkeypatch.setattr(compiler, "BACKEND", "aot_eager")
     model = cases.loaded(saved("causal", num_hidden_layers=1), "causal")
@@ -139,7 +153,7 @@ def test_a_missing_compiler_is_named(small, monkeypatch):
 
 
 def test_a_skipped_cuda_graph_is_an_error(small, monkeypatch):
-    def skipping(model, *arguments):
+    def skipping(model, arguments, may_compile):
         counters["inductor"]["cudagraph_skips"] += 1
         return model.packed(*arguments)
 
@@ -150,7 +164,7 @@ def test_a_skipped_cuda_graph_is_an_error(small, monkeypatch):
 
 @pytest.mark.parametrize("fault", ["outputs", "nan", "gradients"])
 def test_a_graph_that_differs_from_the_eager_pass_is_an_error(small, monkeypatch, fault):
-    def faulty(model, *arguments):
+    def faulty(model, arguments, may_compile):
         found = model.packed(*arguments)
         if fault == "gradients":
             return 2 * found - found.detach()

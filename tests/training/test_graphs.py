@@ -60,7 +60,7 @@ def test_a_shape_that_is_first_met_in_a_later_step_is_compiled_off_the_clock(mon
     hours, clock = [], time.perf_counter
 
     def graph_for(*key):
-        def graph(model, *arguments):
+        def graph(model, arguments, may_compile):
             if graph not in hours:
                 hours.append(graph)
             return model.packed(*arguments)

@@ -10,6 +10,7 @@ from transformers import AttentionInterface
 from zobench.models.packing import Group, Packing
 
 IMPLEMENTATION = "zobench_packed"
+_FEW_KEYS = 64
 
 
 class UnsupportedAttentionError(RuntimeError):
@@ -96,10 +97,28 @@ def _attend(
     elif extra and bias is not None:
         bias = pad(bias, (extra, 0))
     grouped = query.shape[1] != key.shape[1]
+    if torch.compiler.is_compiling() and not (causal or grouped) and _is_small_on_cpu(key):
+        return _attend_by_products(query, key, value, bias, scale)
     output = scaled_dot_product_attention(
         query, key, value, bias, is_causal=causal, scale=scale, enable_gqa=grouped
     )
     return output[:, :, extra:] if extra and causal else output
+
+
+def _is_small_on_cpu(key: Tensor) -> bool:
+    return key.device.type == "cpu" and key.dtype == torch.float32 and key.shape[2] <= _FEW_KEYS
+
+
+def _attend_by_products(
+    query: Tensor, key: Tensor, value: Tensor, bias: Tensor | None, scale: float | None
+) -> Tensor:
+    """Over few keys, the CPU's fused attention spends most of its time starting each head."""
+    scores = (query * (query.shape[-1] ** -0.5 if scale is None else scale)) @ key.mT
+    if bias is not None:
+        scores = scores + bias
+    # The compiler would know a softmax here, and put the fused attention back.
+    weights = (scores - scores.amax(-1, keepdim=True).detach()).exp()
+    return (weights @ value) / weights.sum(-1, keepdim=True)
 
 
 def _gather(states: Tensor, tokens: Tensor, group: Group) -> Tensor:

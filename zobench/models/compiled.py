@@ -15,7 +15,7 @@ from zobench.kernels.compile_clock import compiling
 from zobench.kernels.precision import measured_matmul
 from zobench.models import architecture
 from zobench.models.comparison import tolerance
-from zobench.models.compiler import CompileError, Graph, allowed_to_compile, graph_for, replay
+from zobench.models.compiler import CompileError, Graph, allowed_to_compile, graph_for
 from zobench.models.forward import Forward, Picks, Prepared
 from zobench.models.graph_shapes import Shape, ShapeSet, filled, pack_to
 from zobench.models.packing import Layout, Packing, lay_out, on_device
@@ -59,8 +59,8 @@ class ShapeRecorder(Forward):
 class _PaddedPass:
     need: Shape
     shape: Shape
-    packing: Packing
-    words: Tensor | None
+    arguments: tuple[Packing, Tensor | None, bool]
+    """Those of `LeanModel.packed`."""
     prepare_eager: Callable[[], Prepared]
 
 
@@ -89,8 +89,9 @@ class CompiledForward(Forward):
         shape = self.shapes.holding(need)
         columns = None if words is None else on_device(filled(words, shape.words), self.device)
         eager = partial(self._eager.prepare, sequences, picks, words)
-        work = _PaddedPass(need, shape, self._packed(shape, layout, picks), columns, eager)
-        return partial(self._run, work)
+        packing = self._packed(shape, layout, picks)
+        arguments = packing, columns, self._eager.picks_early(packing)
+        return partial(self._run, _PaddedPass(need, shape, arguments, eager))
 
     def _packed(self, shape: Shape, layout: Layout, picks: Picks) -> Packing:
         return pack_to(
@@ -120,7 +121,7 @@ class CompiledForward(Forward):
 
     def _graph(self, work: _PaddedPass) -> Graph:
         trained = torch.is_grad_enabled() and tuple(w.requires_grad for w in self._weights)
-        key = work.shape, work.packing.one_query_each, trained
+        key = work.shape, work.arguments[0].one_query_each, trained
         if key not in self._graphs:
             # Gradients outlive a pass, and a CUDA graph would overwrite them with the next one.
             recorded = self.cuda_graphs and not trained
@@ -128,13 +129,11 @@ class CompiledForward(Forward):
         return self._graphs[key]
 
     def _call(self, work: _PaddedPass, may_compile: bool = False) -> Tensor | None:
-        graph = self._graph(work)
-        arguments = self._eager.packed_model, work.packing, work.words
-        early = self._eager.picks_early(work.packing)
-        outputs = graph(*arguments, early) if may_compile else replay(graph, *arguments, early)
+        outputs = self._graph(work)(self._eager.packed_model, work.arguments, may_compile)
         if outputs is None:
             return None
-        outputs = outputs[: work.need.picks]
+        if work.need.picks != work.shape.picks:
+            outputs = outputs[: work.need.picks]
         return outputs if work.need.words == work.shape.words else outputs[:, : work.need.words]
 
     def _make_ready(self, work: _PaddedPass) -> None:

@@ -29,8 +29,11 @@ _SWITCHED_OFF = (
     "Unset that, or run without compile = true."
 )
 
-Graph = Callable[..., Tensor]
-"""Takes a lean model, and then the arguments of its ``packed``."""
+Graph = Callable[[LeanModel, tuple[Any, ...], bool], Tensor | None]
+"""Takes a lean model, the arguments of its ``packed``, and whether it may compile.
+
+It gives None if it would have to, and may not.
+"""
 
 
 class CompileError(ZobenchError):
@@ -62,19 +65,24 @@ def _graph(key: Hashable, backend: str, device: torch.device, cuda_graphs: bool)
         function, fullgraph=True, dynamic=False, backend=backend, options=options
     )
 
-    def graph(model: LeanModel, *arguments: Any) -> Tensor:
+    # Half the overhead of `compiled` under a stance that forbids compiling.
+    replay = torch._dynamo.run(function)
+
+    def graph(model: LeanModel, arguments: tuple[Any, ...], may_compile: bool) -> Tensor | None:
         if cuda_graphs:
             torch.compiler.cudagraph_mark_step_begin()
-        outputs, was_compiled = compiled(model, arguments)
-        if not was_compiled:
-            raise CompileError(_SWITCHED_OFF)
+        outputs = (compiled if may_compile else replay)(model, arguments)
+        if outputs is None:
+            if may_compile:
+                raise CompileError(_SWITCHED_OFF)
+            return None
         return outputs.clone() if cuda_graphs else outputs  # the next replay overwrites them
 
     return graph
 
 
-def _one_pass(model: LeanModel, arguments: tuple[Any, ...]) -> tuple[Tensor, bool]:
-    return model.packed(*arguments), torch.compiler.is_compiling()
+def _one_pass(model: LeanModel, arguments: tuple[Any, ...]) -> Tensor | None:
+    return model.packed(*arguments) if torch.compiler.is_compiling() else None
 
 
 def _guards_to_keep(guards: Sequence[Any]) -> list[bool]:
@@ -84,17 +92,6 @@ def _guards_to_keep(guards: Sequence[Any]) -> list[bool]:
         or (guard.guard_type == "TENSOR_MATCH" and guard.name.startswith("arguments"))
         for guard in guards
     ]
-
-
-def replay(graph: Graph, *arguments: Any) -> Tensor | None:
-    """The outputs, or None if torch would first have to compile again."""
-    try:
-        with torch.compiler.set_stance("fail_on_recompile"):
-            return graph(*arguments)
-    except RuntimeError as error:
-        if "fail_on_recompile" not in str(error):
-            raise
-        return None
 
 
 @contextlib.contextmanager

@@ -4,6 +4,7 @@ Only the modules that behave differently are copied, and shallowly. The stock mo
 """
 
 import copy
+import inspect
 from collections.abc import Callable
 from functools import cache
 from typing import Any
@@ -139,8 +140,11 @@ def _view(
         return stock
     view = copy.copy(stock)
     view._modules, view.packed_pass = children, state
+    vars(view).update(children)  # finding a child through Module.__getattr__ is slow
     if config is not None:
         view.config = config
+    if chunk := getattr(type(stock), "feed_forward_chunk", None):
+        chunk.__signature__ = inspect.signature(chunk)  # or BERT's kin work it out at every call
     if stock in wrappers:
         view.__class__ = _wrapped(stock.__class__, wrappers[stock])
     return view

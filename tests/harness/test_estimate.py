@@ -116,5 +116,6 @@ def test_a_second_command_measures_nothing(tmp_path, monkeypatch):
 @pytest.mark.parametrize("device", ["auto", "cpu"])
 def test_a_gpu_suite_without_a_gpu_is_warned_of(tmp_path, caplog, device):
     keys = KEYS | {"model": "pocket", "sampling": "random", "methods": "mezo", "device": device}
-    zobench.run("roberta", out=tmp_path, dry_run=True, **keys)
+    (mine := tmp_path / "mine.toml").write_text('extends = "roberta"')
+    zobench.run(mine, out=tmp_path / "out", dry_run=True, **keys)
     assert ("meant for a GPU" in caplog.text) == (device == "auto")

@@ -112,7 +112,7 @@ def _on_a_worker(
 ) -> list[Diagnosis]:
     methods = registry.find_all(suite.methods)
     pocket = load_suite("quick", _SMALL | {"device": suite.device, "dtype": suite.dtype}).suite
-    job = WorkerChecks(gather(pocket, [0]).setups[0], methods, out, "GPU" in suite.summary)
+    job = WorkerChecks(gather(pocket, [0]).setups[0], methods, out, suite.wants_gpu)
     with (
         open_executor(executor, options, suite.device) as workers,
         noting_signals(signal.SIGINT, signal.SIGTERM) as signals,

@@ -29,7 +29,7 @@ _FORWARDS_PER_STEP = 2  # ConMeZO's, which sets the default limits
 # These describe the grid, or hold paths. The rest of a suite is stored with each run.
 _NOT_CONFIG = {
     *("summary", "note", "model", "data_dir", "tasks", "methods", "seeds", "method", "task"),
-    *("tuned", "tuning", "sweep", *TUNING_KEYS, *SHARED_HYPERPARAMETERS),
+    *("wants_gpu", "tuned", "tuning", "sweep", *TUNING_KEYS, *SHARED_HYPERPARAMETERS),
 }
 _NOT_REPEATED = {"tasks", "methods", "seeds", "budget", "limit", "method", "sweep", *TUNING_KEYS}
 

@@ -75,7 +75,7 @@ def grid_facts(
 
 def _warn_of_slow_workers(spec: RunSpec, calibration: Calibration) -> None:
     suite = spec.setup.suite
-    if "GPU" in suite.summary and suite.device == "auto" and calibration.device == "cpu":
+    if suite.wants_gpu and suite.device == "auto" and calibration.device == "cpu":
         log.warning(
             "The suite %s is meant for a GPU, and the workers have none, so it will run on the "
             "CPU. Give --device cpu if you intend that, or try --suite laptop.",

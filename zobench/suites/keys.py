@@ -126,6 +126,8 @@ class Suite(BaseModel):
         examples=["auto", "cpu", "cuda", "cuda:N", "mps"],
     )
     """`auto` is every visible GPU, or else the CPU."""
+    wants_gpu: bool = False
+    """Warn if `auto` finds no GPU."""
     dtype: Literal["float32", "float16", "bfloat16", "float64"] = "float32"
     """The weights' type."""
     matmul: Literal["float32", "tf32"] = "float32"

@@ -20,7 +20,7 @@ def slowdowns_of(info: RunInfo) -> tuple[str, ...]:
     if info.budget != "wallclock":
         return ()
     device, dtype = (info.config.get(key, "") for key in ("device", "dtype"))
-    # Only format 1 has no row counts. Its GPU runs had the slower kernels, under today's name.
-    is_first_release = device == "cuda" and not info.train_rows and info.backend != "plain"
+    # Only format 1 has no `matmul`. Its GPU runs had the slower kernels, under today's name.
+    is_first_release = device == "cuda" and "matmul" not in info.config and info.backend != "plain"
     backend = "triton-precise" if is_first_release else info.backend
     return tuple(info.slowdowns or slowdowns(backend, device, dtype))

@@ -299,7 +299,8 @@ def test_timed_gpu_runs_of_format_1_are_not_ranked_against_faster_kernels(tmp_pa
     write_scores(tmp_path, "mezo", [0.6], backend="triton", **timed)
     write_scores(tmp_path, "adamw", [0.9], backend="torch", first_order=True, **timed)
     assert len(tables(tmp_path)) == 1
-    write_scores(tmp_path, "conmezo", [0.7], backend="triton", train_rows=8, **timed)
+    timed["config"] |= {"matmul": "float32"}
+    write_scores(tmp_path, "conmezo", [0.7], backend="triton", **timed)
     assert sorted(len(each["cells"]) for each in tables(tmp_path)) == [2, 3]
 
 

@@ -147,6 +147,16 @@ def test_bad_settings_are_refused(saved, settings, message):
         cases.loaded(saved("causal"), "causal", **settings)
 
 
+@pytest.mark.parametrize(
+    ("trainable", "function"),
+    [("lora", "peft.inject_adapter_in_model"), ("prefix", "zobench.models.prefix._record")],
+)
+def test_a_lack_of_memory_is_not_blamed_on_the_model(saved, monkeypatch, trainable, function):
+    monkeypatch.setattr(function, lambda *_, **__: torch.empty(1 << 60, dtype=torch.uint8))
+    with pytest.raises(RuntimeError, match="allocate memory"):
+        cases.loaded(saved("causal"), "causal", trainable=trainable)
+
+
 def test_missing_peft_names_the_extra(saved, monkeypatch):
     monkeypatch.setitem(sys.modules, "peft", None)
     with pytest.raises(UsageError, match=r'pip install "\.\[lora\]"'):

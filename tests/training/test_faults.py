@@ -157,6 +157,15 @@ def test_out_of_memory_first_shrinks_the_micro_batch(run, monkeypatch, fits, sta
         assert "shrank to 4" in frame.warnings[0]
 
 
+def test_a_slow_path_that_is_met_during_a_run_is_stored_with_it(run, plugin):
+    body = """def advance(self, closure, anchor):
+    from zobench.kernels.slow_paths import warn_slow
+    if len(self.names) > 2:
+        warn_slow("Every pass copies the tensors.")
+    super().advance(closure, anchor)"""
+    assert "Every pass copies" in run(methods=plugin(body)).warnings[0]
+
+
 def test_a_failure_is_recorded_and_retried(run, plugin, tmp_path):
     mended = tmp_path / "mended"
     method = plugin(

@@ -19,10 +19,10 @@ from zobench.executors.needs import Needs
 from zobench.harness.earlier_runs import arithmetic_of
 from zobench.harness.method_costs import MethodCost, measure_method, sample_weights
 from zobench.harness.task_costs import TaskCost, measure_task, timed
+from zobench.models.out_of_memory import is_out_of_memory
 from zobench.results.slowdowns import slowdowns
 from zobench.tensor_files import checksum
 from zobench.training import machine
-from zobench.training.batches import is_out_of_memory
 from zobench.training.folder import OutputFolder, device_to_ourselves
 from zobench.training.problem import Problem, build_problem, load_model
 from zobench.training.run_spec import Setup, digest

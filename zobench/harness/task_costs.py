@@ -11,12 +11,12 @@ import numpy as np
 import torch
 
 from zobench.kernels.compile_clock import compile_seconds
+from zobench.models.out_of_memory import is_out_of_memory
 from zobench.tasks.example import Example
 from zobench.training import machine
 from zobench.training.batches import (
     AdaptiveBatchSize,
     BatchOrder,
-    is_out_of_memory,
     micro_batch_size,
 )
 from zobench.training.problem import Problem, build_problem, check_start

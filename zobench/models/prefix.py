@@ -21,6 +21,7 @@ from zobench.errors import UsageError
 from zobench.models import architecture
 from zobench.models.attention import require_plain, with_prefix
 from zobench.models.comparison import agree, ordinary_tokens
+from zobench.models.out_of_memory import is_out_of_memory
 
 _ATTENDING, _RECORDING = "zobench_prefix", "zobench_recording"
 _NAMES = ("prefix_keys", "prefix_values")
@@ -109,9 +110,9 @@ def _activations(module: Any, tokenizer: Any, length: int, seed: int) -> Activat
         if stock is not None and stock.isfinite().all() and not agree(logits, stock, module.dtype):
             raise NotImplementedError("its attention is not the plain scaled dot product")
         module.set_attn_implementation(_ATTENDING)
-    except (MemoryError, torch.OutOfMemoryError):
-        raise
     except Exception as error:  # a model that does not fit may fail in any way
+        if is_out_of_memory(error):
+            raise
         raise UsageError(
             f"Prefix tuning does not fit {type(module).__name__}: {error}. "
             'Use trainable = "lora", or choose another --model.'

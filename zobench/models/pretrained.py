@@ -16,6 +16,7 @@ from transformers import modeling_utils
 from zobench.errors import UsageError
 from zobench.models.internals import warn_of_missing
 from zobench.models.locate import ModelSource
+from zobench.models.out_of_memory import is_out_of_memory
 from zobench.models.prefix import has_prefix, restore_prefix
 from zobench.models.quiet import quiet_transformers
 from zobench.models.settings import ModelSettings
@@ -104,12 +105,10 @@ def _explained(source: ModelSource) -> Iterator[None]:
     """A checkpoint that transformers rejects is wrong input. Running out of memory is not."""
     try:
         yield
-    except (MemoryError, torch.OutOfMemoryError):
-        raise
     except Exception as error:  # a damaged file raises whatever its parser does
-        reason = str(error).strip().split("\n")[0]
-        if "allocate memory" in reason:
+        if is_out_of_memory(error):
             raise
+        reason = str(error).strip().split("\n")[0]
         if "trust_remote_code" in str(error):
             raise UsageError(
                 f"{source.name} needs to run Python code of its own. If you have read and trust "

@@ -18,6 +18,7 @@ from zobench.models.attention import UnsupportedAttentionError
 from zobench.models.comparison import agree, is_sound, made_up_sequences
 from zobench.models.forward import Forward, Picks, Shortcuts
 from zobench.models.generation import first_steps
+from zobench.models.out_of_memory import is_out_of_memory
 from zobench.models.quiet import quiet_transformers
 from zobench.tasks.example import Kind
 
@@ -135,10 +136,8 @@ def _narrowed(forward: Forward, names: list[str], holds: Callable[[Forward], boo
     def fault(shortcuts: Shortcuts) -> str | None:
         try:
             return None if holds(_trial(forward, shortcuts)) else _DIFFERENT
-        except (MemoryError, torch.OutOfMemoryError):
-            raise
         except Exception as error:  # a model that a shortcut does not fit may fail in any way
-            if "allocate memory" in str(error):
+            if is_out_of_memory(error):
                 raise
             if isinstance(error, UnsupportedAttentionError):
                 return str(error)

@@ -11,6 +11,7 @@ import torch
 from torch import Tensor, nn
 
 from zobench.errors import UsageError
+from zobench.models.out_of_memory import is_out_of_memory
 from zobench.models.prefix import add_prefix, has_prefix, prefix_parameters
 from zobench.models.settings import ModelSettings
 
@@ -112,9 +113,9 @@ def _add_lora(module: Any, settings: ModelSettings, seed: int) -> None:
         torch.default_generator.manual_seed(seed)
         try:
             peft.inject_adapter_in_model(config, module)
-        except (MemoryError, torch.OutOfMemoryError):
-            raise
         except Exception as error:  # layers that peft does not know fail in any way
+            if is_out_of_memory(error):
+                raise
             reason = str(error).partition("\n")[0]
             raise UsageError(f"peft cannot add LoRA to this model ({reason}). {fix}") from error
     uses = Counter(id(value) for _, value in module.named_parameters(remove_duplicate=False))

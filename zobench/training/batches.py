@@ -8,21 +8,12 @@ from typing import Any, TypeVar
 import torch
 from numpy.random import RandomState
 
+from zobench.models.out_of_memory import is_out_of_memory
 from zobench.suites.keys import Suite
 from zobench.training.problem import Problem
 
 Result = TypeVar("Result")
 BACKWARD_PASSES = 2
-
-
-def is_out_of_memory(error: BaseException | None) -> bool:
-    while error is not None:
-        # torch's CPU allocator raises a plain RuntimeError.
-        refused = isinstance(error, RuntimeError) and "can't allocate memory" in str(error)
-        if refused or isinstance(error, MemoryError | torch.OutOfMemoryError):
-            return True
-        error = error.__cause__
-    return False
 
 
 def micro_batch_size(suite: Suite) -> int:

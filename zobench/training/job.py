@@ -10,6 +10,7 @@ from zobench.errors import ClosureError, NewerFormatError, NonFiniteLossError, Z
 from zobench.estimators.base import memory_bytes
 from zobench.executors.context import Context
 from zobench.executors.needs import Needs
+from zobench.models.out_of_memory import is_out_of_memory
 from zobench.registry import describe
 from zobench.results.schema import RunInfo, Status
 from zobench.results.slowdowns import slowdowns
@@ -17,7 +18,6 @@ from zobench.results.store import unfinished_path, write_run
 from zobench.results.tables.remarks import LEAST_UPDATE_SHARE
 from zobench.tensor_files import write_tree
 from zobench.training import machine
-from zobench.training.batches import is_out_of_memory
 from zobench.training.checkpoint import losses_tensor
 from zobench.training.folder import Busy, OutputFolder, device_to_ourselves
 from zobench.training.loop import TrainingLoop
@@ -83,7 +83,7 @@ class RunJob:
             except (Exception, SystemExit) as error:
                 info.status, cause = _status_and_cause(error, spec.method.target.rpartition(":")[0])
                 info.error = without_paths(cause)
-        raised = [without_paths(str(w.message)) for w in caught if w.category is RuntimeWarning]
+        raised = [without_paths(str(w.message)) for w in caught if _is_about_the_run(w)]
         info.warnings = list(dict.fromkeys(info.warnings + raised))
         if loop is not None:
             _summarise(info, loop)
@@ -99,6 +99,10 @@ class RunJob:
             losses = losses_tensor(loop.trainer.losses)
             tree = {"losses": losses, "weights_checksum": loop.record.selected_checksum}
             write_tree(self.folder.replay(info.run_id), tree | {"backend": info.backend})
+
+
+def _is_about_the_run(warning: warnings.WarningMessage) -> bool:
+    return issubclass(warning.category, RuntimeWarning)
 
 
 def _check_hardware(info: RunInfo, hardware: str) -> None:

@@ -30,7 +30,7 @@ class _Plugin(ConMeZO):
 
 def guards(sources: Any = None) -> Iterator[Row]:
     """From pairs of real steps on one batch, of which one has its guards switched off."""
-    # The small anchor gives MeZO-SVRG's two kinds of step one size, so any two make a pair.
+    # With its usual large batch, MeZO-SVRG would take longer than all the others together.
     suite = load_suite("quick", {"tasks": "toy-sentiment", "anchor_size": 16}).suite
     setup = gather(suite, [0]).setups[0]
     methods = {name: registry.find(name) for name in EIGHT}
@@ -47,7 +47,7 @@ def guards(sources: Any = None) -> Iterator[Row]:
 
 
 def _pair(trainer: Any, number: int) -> tuple[float, float]:
-    """The seconds with guards and without. Which comes first alternates."""
+    """A step's seconds with guards and without. Which comes first alternates."""
     rows = type(trainer.order).minibatch(trainer.order, number)
     trainer.order.minibatch = lambda step: rows
     seconds = {}
@@ -55,9 +55,12 @@ def _pair(trainer: Any, number: int) -> tuple[float, float]:
         for guard in _GUARDS:
             checked = getattr(type(trainer.optimizer), guard).__get__(trainer.optimizer)
             setattr(trainer.optimizer, guard, checked if is_guarded else _nothing)
-        before = trainer.ledger.seconds
+        before, first = trainer.ledger.seconds, trainer.ledger.steps
         trainer.step()
-        seconds[is_guarded] = trainer.ledger.seconds - before
+        # Steps of two kinds compare only over a whole cycle.
+        while trainer.optimizer.uses_anchor() and not trainer.optimizer.needs_anchor():
+            trainer.step()
+        seconds[is_guarded] = (trainer.ledger.seconds - before) / (trainer.ledger.steps - first)
     return seconds[True], seconds[False]
 
 

@@ -65,7 +65,7 @@ def _graph(key: Hashable, backend: str, device: torch.device, cuda_graphs: bool)
         function, fullgraph=True, dynamic=False, backend=backend, options=options
     )
 
-    # Half the overhead of `compiled` under a stance that forbids compiling.
+    # Cheaper to call than `compiled` under a stance that forbids compiling.
     replay = torch._dynamo.run(function)
 
     def graph(model: LeanModel, arguments: tuple[Any, ...], may_compile: bool) -> Tensor | None:

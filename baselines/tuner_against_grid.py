@@ -60,15 +60,15 @@ def dense_grid() -> Setting:
     }
 
 
-def study(task: str, out: Path, executor: str) -> str:
-    keys: dict[str, Any] = {"tasks": task, "executor": executor, **BUDGET}
+def study(task: str, out: Path, executor: str, compiled: bool) -> str:
+    keys: dict[str, Any] = {"tasks": task, "executor": executor, "compile": compiled, **BUDGET}
+    once = {"tuning_seeds": GRID_SEED, "confirmations": 0}
+    grid = zobench.tune(out=out / "grid", set=dense_grid() | once, **keys)
+    best_of_grid = leaders(grid, GRID_LEADERS)
     tuned = {}
     for start, factor in STARTS.items():
         rates = {f"{m}.{k}": factor * v for m, own in RATES.items() for k, v in own.items()}
         tuned[start] = leaders(zobench.tune(out=out / "tuner", set=rates, **keys), 1)
-    once = {"tuning_seeds": GRID_SEED, "confirmations": 0}
-    grid = zobench.tune(out=out / "grid", set=dense_grid() | once, **keys)
-    best_of_grid = leaders(grid, GRID_LEADERS)
 
     def loss(method: str, setting: Setting) -> float:
         where = {"out": out / "fresh", "set": {method: setting}}
@@ -90,7 +90,8 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(prog="python -m baselines.tuner_against_grid")
     parser.add_argument("--out", type=Path, default=Path("out/tuner-against-grid"))
     parser.add_argument("--executor", default="local")
+    parser.add_argument("--compile", action="store_true", help="about twice as fast")
     parser.add_argument("tasks", nargs="*", default=load_suite("quick").suite.tasks)
     options = parser.parse_args()
     for name in options.tasks:
-        print(study(name, options.out, options.executor), end="\n\n", flush=True)
+        print(study(name, options.out, options.executor, options.compile), end="\n\n", flush=True)

@@ -16,6 +16,8 @@ from torch.testing._internal.two_tensor import TwoTensor
 import zobench
 from baselines.textbook import TEXTBOOK
 from tests.estimators.test_conformance import EXPECTED, kernel_noise
+from zobench.estimators.buffers import Buffer
+from zobench.kernels import space
 
 SHAPES = [(6, 5), (5,), (3, 4)]
 
@@ -228,6 +230,76 @@ def test_state_changed_in_the_closure_stops_the_step_with_the_probe_undone(meddl
         optimizer.step(lambda: meddle(optimizer) or 1.0)
     torch.testing.assert_close(flat(params), before, rtol=0, atol=1e-12)
     optimizer.step(squares(params))
+
+
+def entry_of(params, entries):
+    return dict(entries)[params[0]]
+
+
+WAYS_TO_AN_ENTRY = {
+    "index": lambda opt, params: opt.state[params[0]],
+    "get": lambda opt, params: opt.state.get(params[0]),
+    "setdefault": lambda opt, params: opt.state.setdefault(params[0], {}),
+    "values": lambda opt, params: next(iter(opt.state.values())),
+    "items": lambda opt, params: entry_of(params, opt.state.items()),
+    "dict": lambda opt, params: entry_of(params, opt.state),
+    "unpacking": lambda opt, params: entry_of(params, {**opt.state}),
+    "union": lambda opt, params: entry_of(params, {} | opt.state),
+    "copy": lambda opt, params: entry_of(params, copy.copy(opt.state)),
+    "vars": lambda opt, params: entry_of(params, vars(opt)["state"]),
+    "a copy of the optimizer": lambda opt, params: entry_of(params, copy.copy(opt).state),
+    "buffer": lambda opt, params: {"momentum": opt.buffer("momentum").tensors[0]},
+    "a hook": lambda opt, params: (
+        opt.register_state_dict_post_hook(lambda _, packed: None) and opt.state_dict()["state"][0]
+    ),
+}
+
+
+@pytest.mark.parametrize("in_closure", [False, True])
+@pytest.mark.parametrize("way", WAYS_TO_AN_ENTRY)
+def test_state_is_followed_however_it_was_reached(way, in_closure):
+    params, taken = parameters(), []
+    optimizer = zobench.MeZOMomentum(params, lr=1e-3, beta=1 - 1e-9)
+
+    def take():
+        taken.append(WAYS_TO_AN_ENTRY[way](optimizer, params)["momentum"])
+
+    optimizer.step(squares(params))
+    optimizer.step(lambda: (in_closure and take()) or squares(params)())
+    if not in_closure:
+        take()
+    optimizer.step(squares(params))
+    taken[0].data = torch.full_like(params[0], 7.0)
+    before = params[0].detach().clone()
+    optimizer.step(squares(params))
+    torch.testing.assert_close(before - params[0], torch.full_like(before, 7e-3))
+
+
+def test_one_optimizer_takes_over_the_state_of_another():
+    params = parameters()
+    first, second = (zobench.MeZOMomentum(params, lr=1e-3, seed=seed) for seed in (1, 2))
+    for optimizer in (first, second):
+        optimizer.step(squares(params))
+    momentum, before = first.state_dict()["state"][0]["momentum"].clone(), flat(params[:1])
+    second.state, second.hyper["beta"] = first.state, 1 - 1e-9
+    second.step(squares(params))
+    torch.testing.assert_close(before - flat(params[:1]), 1e-3 * momentum.flatten())
+
+
+@pytest.mark.parametrize("name", ["conmezo", "hizoo", "lozo-m"])
+def test_saving_does_not_bring_on_the_checks_of_state_but_its_memory_is_guarded(name, monkeypatch):
+    # As on a GPU, where the memory is torch's own and can be freed.
+    monkeypatch.setattr(space, "_allocate", lambda size, dtype, _: torch.empty(size, dtype=dtype))
+    params = parameters()
+    optimizer = zobench.create(name, params, lr=1e-3)
+    with monkeypatch.context() as patch:
+        patch.delattr(Buffer, "follow")
+        for _ in range(2):
+            optimizer.step(squares(params))
+            saved, _ = optimizer.state_dict()["state"][0], optimizer.diagnostics()
+    next(iter(saved.values())).untyped_storage().resize_(0)
+    with pytest.raises(zobench.UsageError, match="no memory behind it"):
+        optimizer.step(squares(params))
 
 
 def test_a_resized_parameter_needs_its_state_deleted():

@@ -107,7 +107,7 @@ class Buffer:
         self._remember()
 
     def writes(self) -> int:
-        """A count that rises with each write through torch."""
+        """A count that rises with each write to saved state through torch."""
         return sum([tensor._version for tensor in self._counted])
 
     def _allocate(self) -> Vector:
@@ -170,7 +170,7 @@ class Buffer:
         self._watch, self._homes = Watch(self._tensors), [t.detach() for t in self._tensors]
         # Views of one flat buffer share their count of writes.
         bases = {id(t if t._base is None else t._base): t for t in self._tensors}
-        self._counted = list(bases.values())
+        self._counted = list(bases.values()) if self.recipe.saved else []
 
     def _publish(self, state: State) -> None:
         self._remember()

@@ -1,8 +1,10 @@
 """The torch side of an estimator: parameter groups, buffers and the state dict."""
 
+import contextlib
 import copy
+import functools
 import weakref
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any, ClassVar, Generic, TypeVar
 
 import torch
@@ -14,6 +16,7 @@ from zobench.estimators.binding import Binding, same_objects
 from zobench.estimators.buffers import Buffer, Recipe, Reshape
 from zobench.estimators.generators import PrivateGenerators
 from zobench.estimators.layers import layer_of
+from zobench.estimators.watched_state import WatchedState
 from zobench.kernels.expr import Expr, per_group
 from zobench.kernels.space import Cover, Precision, Total, Vector
 
@@ -61,6 +64,9 @@ class StatefulOptimizer(torch.optim.Optimizer):
     process_group: Any = None
     private_generators: PrivateGenerators | None = None
     _stepping = False
+    _in_closure = False
+    _private_state: WatchedState | None = None
+    """``state``, for as long as nobody else has had any of the buffers' tensors."""
     _bound_as: tuple[int, str] | None
 
     def __init__(
@@ -100,6 +106,8 @@ class StatefulOptimizer(torch.optim.Optimizer):
         self.scalars: dict[str, Total] = {}
         """Numbers to keep between steps. They are saved by `state_dict`."""
         super().__init__(params, defaults)
+        if not self._may_rebind:
+            self.state = self._private_state = WatchedState(dict)
         self._bind_afresh()
 
     @classmethod
@@ -182,7 +190,7 @@ class StatefulOptimizer(torch.optim.Optimizer):
         """State with one value per weight, made on first use and saved by `state_dict`."""
         if name not in self._buffers:
             self._add_buffer(Recipe(name, True, fill, precision, cover, shape))
-        return self._buffers[name].vector
+        return self._lend(name)
 
     def scratch(
         self,
@@ -195,7 +203,7 @@ class StatefulOptimizer(torch.optim.Optimizer):
         """Like `buffer`, for values that are not needed after the step, and so are not saved."""
         if name not in self._buffers:
             self._add_buffer(Recipe(name, False, fill, precision, cover, shape))
-        return self._buffers[name].vector
+        return self._lend(name)
 
     @property
     def scratch_bytes(self) -> int:
@@ -204,7 +212,17 @@ class StatefulOptimizer(torch.optim.Optimizer):
         return sum(tensor.nbytes for buffer in unsaved for tensor in buffer.vector.held)
 
     def state_dict(self) -> dict[str, Any]:
-        return {**super().state_dict(), "estimator": self._described_state()}
+        hooks = (getattr(self, f"_optimizer_state_dict_{at}_hooks", True) for at in ("pre", "post"))
+        if any(hooks) or not self._is_private():
+            return {**super().state_dict(), "estimator": self._described_state()}
+        # The same memory under other objects, so that saving does not bring on the slower checks.
+        with self._own_use_of_state():
+            packed = super().state_dict()
+        packed["state"] = {
+            number: {name: tensor.detach() for name, tensor in entry.items()}
+            for number, entry in packed["state"].items()
+        }
+        return {**packed, "estimator": self._described_state()}
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         own = self._vetted(state_dict)
@@ -268,10 +286,34 @@ class StatefulOptimizer(torch.optim.Optimizer):
         return tensor
 
     def _add_buffer(self, recipe: Recipe) -> None:
-        buffer = self._buffers[recipe.name] = Buffer(
-            recipe, self._binding, self.state, self._loaded
-        )
+        with self._own_use_of_state():
+            buffer = Buffer(recipe, self._binding, self.state, self._loaded)
+        self._buffers[recipe.name] = buffer
         self._newcomers |= buffer.is_partial
+
+    def _lend(self, name: str) -> Vector:
+        if self._in_closure or not self._stepping:
+            self._private_state = None
+        return self._buffers[name].vector
+
+    def _is_private(self) -> bool:
+        """While it is, the buffers' tensors need no checks, which cost time for each of them."""
+        state = self._private_state
+        if state is not None and (state.was_used or state is not self.state):
+            self._private_state = None
+        return self._private_state is not None
+
+    @contextlib.contextmanager
+    def _own_use_of_state(self) -> Iterator[None]:
+        state = self._private_state if self._is_private() else None
+        yield
+        if state is not None:
+            state.was_used = False
+
+    @functools.cached_property
+    def _may_rebind(self) -> bool:
+        """Only the built-in methods are known never to assign to a tensor's ``.data``."""
+        return not type(self).__module__.startswith(f"{__package__}.")
 
     def _bind_afresh(self) -> None:
         self._binding = Binding(self._kernel_groups(), self._shaped, self.backend_choice)
@@ -292,6 +334,8 @@ class StatefulOptimizer(torch.optim.Optimizer):
         self._state_edited |= self._state_writes != self._count_state_writes()
         wanted = self.arithmetic, self.backend_choice
         if self._bound_as == wanted and self._binding.is_current(self._kernel_groups()):
+            if self._is_private() and self._buffers_are_safe():
+                return
             for buffer in self._buffers.values():
                 if buffer.follow(self.state, in_step=False, is_in_use=lambda vector: False):
                     self._state_edited = True
@@ -310,5 +354,8 @@ class StatefulOptimizer(torch.optim.Optimizer):
         self._binding, self._buffers, self._selections = new, buffers, {}
         self._bound_as, self._shapes, self._state_edited = wanted, shapes, True
 
+    def _buffers_are_safe(self) -> bool:
+        return all(map(Buffer.is_safe, self._buffers.values()))
+
     def _count_state_writes(self) -> int:
-        return sum(buffer.writes() for buffer in self._buffers.values() if buffer.recipe.saved)
+        return sum(map(Buffer.writes, self._buffers.values()))

@@ -141,7 +141,7 @@ class SteppingOptimizer(StatefulOptimizer):
         self._binding.follow(ours_too=False)
         self._fault, self._closure_ran = self._fault or self._binding.loss or "", True
         # State that was only rebound can still be read where it was, until it is to be written.
-        if not all(buffer.is_safe() for buffer in self._buffers.values()):
+        if not self._buffers_are_safe():
             self._follow_buffers()
 
     def _follow_method(self, writes_state: bool) -> None:
@@ -150,13 +150,8 @@ class SteppingOptimizer(StatefulOptimizer):
             self._binding.follow(ours_too=True)
             self._fault = self._fault or self._binding.loss or ""
             self._follow_buffers()
-        elif writes_state and self._closure_ran:
+        elif writes_state and self._closure_ran and not self._is_private():
             self._follow_buffers()
-
-    @functools.cached_property
-    def _may_rebind(self) -> bool:
-        """Only the built-in methods are known never to assign to a tensor's ``.data``."""
-        return not type(self).__module__.startswith(f"{__package__}.")
 
     def _before_pass(self, writes_state: bool = True) -> Position:
         """The position, once it is safe to run kernels."""
@@ -174,9 +169,11 @@ class SteppingOptimizer(StatefulOptimizer):
         torch.clear_autocast_cache()
         writes = self._count_writes() if self._is_audited else None
         try:
+            self._in_closure = True
             try:
                 value = closure()
             finally:
+                self._in_closure = False
                 self._follow_closure()
             if self._fault:
                 raise ClosureError(self._fault)

@@ -2,21 +2,16 @@ from pathlib import Path
 
 import pytest
 
-import zobench
+from recipes.result_set import tables
 
 RESULTS = Path(__file__).parents[1] / "results"
 
 
-@pytest.mark.parametrize(
-    "stored",
-    [
-        *("quadratic/runs", "quick/runs", "quick/trials"),
-        *("laptop/runs", "laptop/trials", "smollm2/runs"),
-    ],
-)
-def test_the_committed_table_follows_from_its_parquet(stored):
-    table = zobench.table([RESULTS / f"{stored}.parquet"])
-    assert table.strip() == (RESULTS / f"{stored}.md").read_text(encoding="utf-8").strip()
+@pytest.mark.parametrize("name", sorted(each.name for each in RESULTS.iterdir() if each.is_dir()))
+def test_a_sets_tables_follow_from_its_parquet_and_it_is_described(name):
+    committed = {p.name: p.read_text(encoding="utf-8") for p in (RESULTS / name).glob("*.md")}
+    assert committed == tables(RESULTS / name), f"Run: python recipes/result_set.py results/{name}"
+    assert f"]({name}/runs.md)" in (RESULTS / "README.md").read_text(encoding="utf-8")
 
 
 def test_the_readme_quotes_the_committed_leaderboard():

@@ -74,6 +74,8 @@ def test_grids_stay_as_given_and_tables_tell_of_edges_and_unequal_effort(run, tm
     assert len(tuned.runs) == 9
     assert "mezo on released: the best lr, 0.001, is at the edge" in caplog.text
     assert "conmezo on released" not in caplog.text
+    assert "| on an edge" in zobench.table([tmp_path])
+    assert "No winner lies on an edge" in zobench.table([tmp_path], methods="conmezo")
     run(tuned.suite_file, methods=None, limit=60)
     text = " ".join(zobench.table([tmp_path / "out"]).split())
     assert "conmezo had 6, mezo had 3 trials" in text and "beyond: mezo (every run)" in text

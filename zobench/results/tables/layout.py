@@ -50,7 +50,7 @@ def tuning_section(group: Group) -> Section:
     searches = ranked(group.runs)
     table = Table(
         "Best setting on dev for each task and method",
-        ["task", "method", "best setting", "dev figure", "trials", "lost", "seeds", "on an edge"],
+        ["task", "method", "best setting", "dev figure", "trials", "lost", "seeds"],
         notes=_apart(group),
         labels=3,
     )
@@ -61,7 +61,13 @@ def tuning_section(group: Group) -> Section:
         shown = wording.settings(best.hyperparameters, keys or best.hyperparameters)
         outcome = ["none finished", ABSENT] if lost == len(trials) else [shown, _dev_figure(best)]
         table.rows.append([task, method, *outcome, *map(str, (len(trials), lost, len(best.runs)))])
-        table.rows[-1].append(", ".join(edges(trials)) or ABSENT)
+    on_edges = [", ".join(edges(trials)) for trials in searches.values()]
+    if any(on_edges):
+        table.header.append("on an edge")
+        for row, names in zip(table.rows, on_edges, strict=True):
+            row.append(names or ABSENT)
+    else:
+        table.notes.append("No winner lies on an edge of what was tried.")
     table.notes.append("Lost: trials with a diverged, oom or failed seed. They rank last.")
     if any(len({len(trial.runs) for trial in trials}) > 1 for trials in searches.values()):
         table.notes.append("The leading settings were run on more seeds, and one of them wins.")

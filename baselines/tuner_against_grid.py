@@ -41,17 +41,21 @@ RATES = {
 def leaders(outcome: Any, count: int) -> dict[str, list[Setting]]:
     ours = {info.run_id for info in outcome.runs}
     rankings = ranked(run for run in load_runs([outcome.out]) if run.info.run_id in ours)
-    return {
-        method: [trial.hyperparameters for trial in ranking[:count]]
-        for (_, method), ranking in rankings.items()
-    }
+    found = {}
+    for (_, method), ranking in rankings.items():
+        # One for each rate, since some other choices make no difference.
+        by_rate: dict[tuple, Setting] = {}
+        for setting in (trial.hyperparameters for trial in ranking):
+            by_rate.setdefault(tuple(setting[name] for name in RATES[method]), setting)
+        found[method] = list(by_rate.values())[:count]
+    return found
 
 
 def dense_grid() -> Setting:
-    """Every choice, and rates 1.5 times apart from a third of the start to eleven times it."""
+    """Every choice, and rates 1.5 times apart from a third of the start to 26 times it."""
     return {
         f"grid.{method}.{name}": (
-            [float(f"{rates[name] * 1.5**power:.3g}") for power in range(-3, 7)]
+            [float(f"{rates[name] * 1.5**power:.3g}") for power in range(-3, 9)]
             if isinstance(dimension, Around)
             else list(dimension.values)
         )

@@ -80,3 +80,14 @@ def test_the_seeds_that_are_asked_for_do_settle_it():
 def test_level_needs_the_whole_margin_and_behind_comes_first(gap, expected):
     wobble = 0.01 * np.array([1, -1, 1, -1, 1, -1, 1])
     assert verdicts([gap + wobble, 0 * wobble], margin=1.0) == ["best", expected]
+
+
+def test_level_does_not_outlast_the_seeds_that_showed_it():
+    lucky, later = [5.0, 5.5, 4.5, 5.2, 4.8], [-6.0, 3, -8, 4, -9, 2, -7, 1, -6]
+
+    def verdict(gaps):
+        return verdicts([np.zeros(len(gaps)), gaps], margin=1.0, preference=[0, 1])
+
+    assert -1 < np.mean(lucky + later) < 0
+    assert verdict(lucky + later) == ["best", "undecided"]
+    assert verdict([gap - 5.1 for gap in lucky]) == ["best", "level"]

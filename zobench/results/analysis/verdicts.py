@@ -65,7 +65,9 @@ def judge(
     leader = next((index for index in preference if not behind[index]), preference[0])
     behind[leader] = False
 
-    level = ((pairs.p_of_lead_above(-margin) <= ERROR_RATE) & (pairs.lead > -margin))[:, leader]
+    # A margin is often far smaller than the spread, so that a lucky start alone could show it.
+    doubt = np.maximum(pairs.p_of_lead_above(-margin), pairs.p_on_all_seeds(-margin))
+    level = (doubt <= ERROR_RATE)[:, leader]
     more = pairs.seeds_to_settle(leader, margin, share / max(int((~behind).sum()) - 1, 1))
 
     def judgement(index: int) -> Judgement:
@@ -109,6 +111,10 @@ class _Pairs:
         """The p-values of "the row leads by more than ``bound``", valid over all looks."""
         p = _p_value(self._means - bound, self._variances, self._sizes)
         return (p / _SHARES[: len(self._sizes)]).min(axis=-1, initial=np.inf)
+
+    def p_on_all_seeds(self, bound: float) -> np.ndarray:
+        """The same as if this were the only look."""
+        return _p_value(self.lead - bound, self._variance, self.count)
 
     def seeds_to_settle(self, leader: int, margin: float, threshold: float) -> np.ndarray:
         """For each rival, until the look that would decide if gap and spread stayed as they are."""

@@ -1,8 +1,8 @@
 """Compare the working tree with a base commit, and exit with 1 on a regression.
 
 `asv compare` never fails and `asv continuous` cannot use an existing environment, so this runs the
-asv suite on both sources and judges the result files. Counts must not grow at all. A timing must
-stay over the threshold through reruns that alternate the two sides.
+asv suite on both sources and judges the result files. Counts must not grow at all. A timing that
+is over the threshold is measured again, with the two sides in turn, and most such pairs decide.
 """
 
 import argparse
@@ -16,11 +16,13 @@ import subprocess
 import sys
 import tarfile
 import tempfile
+from collections import Counter
+from collections.abc import Callable
 from pathlib import Path
 
 ROOT = Path(__file__).resolve().parents[1]
 THRESHOLD = 1.5
-RERUNS = 3
+DECIDING_PAIRS = 3
 
 Figures = dict[str, float]
 """A benchmark with its parameters, and its count or its best time. NaN if it broke."""
@@ -76,6 +78,25 @@ def worse(base: Figures, head: Figures) -> list[str]:
     ]
 
 
+def settle(
+    base: Figures, head: Figures, measure_pair: Callable[[list[str]], tuple[Figures, Figures]]
+) -> None:
+    """Replace the figures of each slower timing by the pair of reruns that decides it.
+
+    Each pair is judged alone. Against a best time over all reruns, one moment at which a shared
+    machine was fast would fail every later one.
+    """
+    votes = Counter[tuple[str, bool]]()
+    suspects = [name for name in worse(base, head) if not is_count(name)]
+    while suspects:
+        print(f"Running {len(suspects)} slower benchmark(s) again.", flush=True)
+        for figures, again in zip((base, head), measure_pair(suspects), strict=True):
+            figures.update(again)
+        cast = [(name, name in worse(base, head)) for name in suspects]
+        votes.update(cast)
+        suspects = [name for name, slower in cast if votes[name, slower] < DECIDING_PAIRS]
+
+
 def verdicts(base: Figures, head: Figures) -> list[str]:
     if not head:
         return ["BROKEN the suite gave no results"]
@@ -94,14 +115,12 @@ def main() -> int:
         scratch = Path(name)
         with tarfile.open(fileobj=io.BytesIO(archive.stdout)) as files:
             files.extractall(scratch / "base", filter="data")
-        base, head = measure(scratch / "base", scratch), measure(ROOT, scratch)
-        for _ in range(RERUNS):
-            if not (suspects := [name for name in worse(base, head) if not is_count(name)]):
-                break
-            print(f"Running {len(suspects)} slower benchmark(s) again.", flush=True)
-            for figures, source in ((head, ROOT), (base, scratch / "base")):
-                for suspect, value in measure(source, scratch, suspects).items():
-                    figures[suspect] = min(figures[suspect], value)
+
+        def measure_pair(only: list[str] | None) -> tuple[Figures, Figures]:
+            return measure(scratch / "base", scratch, only), measure(ROOT, scratch, only)
+
+        base, head = measure_pair(None)
+        settle(base, head, measure_pair)
     compared = sum(not math.isnan(base.get(name, math.nan)) for name in head)
     problems = verdicts(base, head)
     print(*problems, sep="\n")

@@ -24,6 +24,29 @@ def test_verdicts(change, expected):
     assert GATE["verdicts"](BASE, BASE | change) == expected
 
 
+@pytest.mark.parametrize(
+    ("pairs", "expected"),
+    [
+        # The machine was fast for the base alone, at first and once more.
+        ([(1.6, 1.6), (1.0, 1.6), (1.6, 1.7), (1.7, 1.6)], []),
+        # A true regression, which a slow spell of the base hides twice.
+        ([(2, 2), (1, 2), (2, 2), (1, 2), (1.5, 3)], ["WORSE  a.time_step: 1.5 -> 3"]),
+        ([(1, 2)] * 3, ["WORSE  a.time_step: 1 -> 2"]),
+        ([(1, math.nan)] * 3, ["BROKEN a.time_step"]),
+    ],
+)
+def test_most_pairs_of_reruns_decide_a_slower_timing(pairs, expected):
+    base, head, left = dict(BASE), BASE | {"a.time_step": 1.6}, list(pairs)
+    GATE["settle"](base, head, lambda names: [dict.fromkeys(names, t) for t in left.pop(0)])
+    assert GATE["verdicts"](base, head) == expected and not left
+
+
+def test_a_count_gets_no_second_chance():
+    base, head = dict(BASE), BASE | {"a.track_forwards": 5}
+    GATE["settle"](base, head, lambda names: (BASE, BASE))
+    assert GATE["verdicts"](base, head) == ["WORSE  a.track_forwards: 4 -> 5"]
+
+
 def test_no_results_is_a_failure():
     assert GATE["verdicts"](BASE, {}) == ["BROKEN the suite gave no results"]
 

@@ -34,6 +34,19 @@ def test_best_is_the_row_selected_on_dev_not_the_best_test_score(tmp_path):
     assert "Too few seeds" in prose(tmp_path)
 
 
+@pytest.mark.parametrize(
+    ("budget", "slowest", "is_noted"),
+    [("wallclock", 0.015, True), ("wallclock", 0.012, False), ("steps", 0.015, False)],
+)
+def test_a_timed_table_says_if_seeds_ran_at_different_speeds(tmp_path, budget, slowest, is_noted):
+    for method, times in {"mezo": [0.01, slowest], "hizoo": [0.03, 0.03]}.items():
+        for seed, seconds in enumerate(times):
+            rows = curve([0.5, 0.7], seconds_per_step=seconds)
+            write_run(tmp_path, info(method, seed=seed, budget=budget), rows)
+    text = prose(tmp_path)
+    assert ("The speed differed" in text) == is_noted == ("1.5 times (mezo on sst2)" in text)
+
+
 def test_verdicts_use_paired_seeds_and_first_order_rows_never_win(tmp_path):
     # The seeds differ by far more than the methods do.
     lozo = [0.61, 0.72, 0.81, 0.55, 0.66, 0.9, 0.7]

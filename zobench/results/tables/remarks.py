@@ -14,6 +14,7 @@ from zobench.results.schema import NAN
 
 LEAST_UPDATE_SHARE = 0.5
 IDLE_CURVATURE = (0.99, 1.01)
+_UNSTEADY_SPEED = 1.25  # the slowest seed's time for a forward, over the fastest one's
 _OPT_IN_KEYS = ("compile", "matmul", "chat_template")  # in a protocol only when they are on
 
 
@@ -106,6 +107,8 @@ def remarks(board: Leaderboard, brief: bool = False) -> Iterator[str]:
     if older := [run for cell in cells for run in cell.finished if _lacks_loss(board, run)]:
         yield f"Left out: {wording.count(len(older), 'run')} stored in format 1, without test loss."
     yield from _readings(board)
+    if board.group.info.budget == "wallclock":
+        yield from _unsteady_speed(board)
     if any("unfinished" in cell.not_done for cell in cells):
         yield "Unfinished runs count with what they have so far, in means but not in verdicts."
     if any(cell.broke_down for cell in cells):
@@ -184,6 +187,26 @@ def _readings(board: Leaderboard) -> Iterator[str]:
         yield f"Each run is read at its last evaluation by then: {wording.span(spent)} {unit}."
     if missing := len(runs) - len(spent):
         yield f"Left out: {wording.count(missing, 'run')} that ended sooner or had no evaluation."
+
+
+def _unsteady_speed(board: Leaderboard) -> Iterator[str]:
+    """A busy host can slow a virtual machine without any load that a run could see."""
+    ratios = {
+        f"{row.label} on {board.view.names.task(task)}": max(times) / min(times)
+        for row in board.rows
+        for task, cell in row.cells.items()
+        if (times := [time for time in map(_seconds_per_forward, cell.finished) if time > 0])
+    }
+    where, ratio = max(ratios.items(), key=lambda pair: pair[1], default=("", 1.0))
+    if ratio > _UNSTEADY_SPEED:
+        yield (
+            f"The speed differed between seeds by up to {ratio:.1f} times ({where}), which adds "
+            "noise. A shared machine is the usual cause."
+        )
+
+
+def _seconds_per_forward(run: Run) -> float:
+    return run.last("train_seconds") / (run.last("forwards") or NAN)
 
 
 def _lacks_loss(board: Leaderboard, run: Run) -> bool:

@@ -214,14 +214,15 @@ class StatefulOptimizer(torch.optim.Optimizer):
     def state_dict(self) -> dict[str, Any]:
         hooks = (getattr(self, f"_optimizer_state_dict_{at}_hooks", True) for at in ("pre", "post"))
         if any(hooks) or not self._is_private():
-            return {**super().state_dict(), "estimator": self._described_state()}
-        # The same memory under other objects, so that saving does not bring on the slower checks.
-        with self._own_use_of_state():
             packed = super().state_dict()
-        packed["state"] = {
-            number: {name: tensor.detach() for name, tensor in entry.items()}
-            for number, entry in packed["state"].items()
-        }
+        else:
+            with self._own_use_of_state():
+                packed = super().state_dict()
+            # The same memory under other objects, so that saving brings on no slower checks.
+            packed["state"] = {
+                number: {name: tensor.detach() for name, tensor in entry.items()}
+                for number, entry in packed["state"].items()
+            }
         return {**packed, "estimator": self._described_state()}
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:

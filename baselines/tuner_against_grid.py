@@ -25,16 +25,15 @@ BUDGET = {"budget": "forwards", "limit": 400, "select_by": "dev_loss"}
 STARTS = {"usual start": 1.0, "30× too high": 30.0, "30× too low": 1 / 30}
 FRESH_SEEDS = [100, 101, 102, 103, 104]
 GRID_SEED, GRID_LEADERS = 2000, 3
-# The suite's starting rates, before any tuning.
+QUICK = load_suite("quick").suite
+# With no task, these are the suite's starting rates and not its tuned ones.
 RATES = {
-    "conmezo": {"lr": 1e-4},
-    "mezo": {"lr": 3e-4},
-    "mezo-momentum": {"lr": 3e-4},
-    "hizoo": {"lr": 3e-4},
-    "lozo": {"lr": 7e-5},
-    "lozo-m": {"lr": 7e-5},
-    "mezo-svrg": {"lr": 1e-4, "anchor_lr": 5e-4},
-    "zo-adamm": {"lr": 1e-3},
+    method: {
+        name: QUICK.hyperparameters(method, task="")[name]
+        for name, dimension in registry.find(method).load().search_space.items()
+        if isinstance(dimension, Around)
+    }
+    for method in QUICK.methods
 }
 
 
@@ -94,8 +93,8 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(prog="python -m baselines.tuner_against_grid")
     parser.add_argument("--out", type=Path, default=Path("out/tuner-against-grid"))
     parser.add_argument("--executor", default="local")
-    parser.add_argument("--compile", action="store_true", help="about twice as fast")
-    parser.add_argument("tasks", nargs="*", default=load_suite("quick").suite.tasks)
+    parser.add_argument("--compile", action="store_true", help="steps about twice as fast")
+    parser.add_argument("tasks", nargs="*", default=QUICK.tasks)
     options = parser.parse_args()
     for name in options.tasks:
         print(study(name, options.out, options.executor, options.compile), end="\n\n", flush=True)

@@ -42,15 +42,19 @@ def draw(folder: Path) -> None:
                 shutil.copy(figure, folder)
 
 
+def write_set(folder: Path, outs: list[Path]) -> None:
+    pack_by_role(outs, folder)
+    for name, text in tables(folder).items():
+        (folder / name).write_text(text, encoding="utf-8")
+    draw(folder)
+
+
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(prog="python recipes/result_set.py")
     parser.add_argument("folder", type=Path)
     parser.add_argument("outs", type=Path, nargs="*", metavar="OUT")
     options = parser.parse_args()
     try:
-        pack_by_role(options.outs, options.folder)
-        for name, text in tables(options.folder).items():
-            (options.folder / name).write_text(text, encoding="utf-8")
-        draw(options.folder)
+        write_set(options.folder, options.outs)
     except zobench.ZobenchError as error:
         parser.exit(2, f"error: {error}\n")

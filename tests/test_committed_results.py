@@ -2,7 +2,9 @@ from pathlib import Path
 
 import pytest
 
-from recipes.result_set import tables
+from recipes.result_set import tables, write_set
+from tests.results.factories import write_scores, write_tuning
+from zobench.results.store import load_results
 
 RESULTS = Path(__file__).parents[1] / "results"
 
@@ -12,6 +14,20 @@ def test_a_sets_tables_follow_from_its_parquet_and_it_is_described(name):
     committed = {p.name: p.read_text(encoding="utf-8") for p in (RESULTS / name).glob("*.md")}
     assert committed == tables(RESULTS / name), f"Run: python recipes/result_set.py results/{name}"
     assert f"]({name}/runs.md)" in (RESULTS / "README.md").read_text(encoding="utf-8")
+
+
+def test_a_new_set_keeps_runs_and_trials_apart_and_is_drawn(tmp_path):
+    write_scores(tmp_path / "a", "mezo", [0.6, 0.7])
+    write_scores(tmp_path / "b", "conmezo", [0.8, 0.9])
+    write_tuning(tmp_path / "b", methods=["mezo"])
+    folder = tmp_path / "set"
+    write_set(folder, [tmp_path / "a", tmp_path / "b"])
+    for role in ("run", "trial"):
+        stored = load_results([folder / f"{role}s.parquet"])
+        assert set(stored.role) == {role} and stored.run_id.nunique() == 4
+    assert "85.0 ± 7.1" in (folder / "runs.md").read_text(encoding="utf-8")
+    assert "lr=0.001" in (folder / "trials.md").read_text(encoding="utf-8")
+    assert {"leaderboard", "curves-sst2"} <= {path.stem for path in folder.glob("*.png")}
 
 
 def test_the_readme_quotes_the_committed_leaderboard():
@@ -24,7 +40,6 @@ def test_the_readme_quotes_the_committed_leaderboard():
 def test_quick_defaults_to_the_winners_of_its_committed_trials():
     import json
 
-    from zobench.results.store import load_results
     from zobench.results.trials import rank_trials
     from zobench.suites.reading import load_suite
 

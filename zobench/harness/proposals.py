@@ -1,6 +1,7 @@
 """The settings that tuning tries: first over a method's search space, then around a winner."""
 
 import contextlib
+import itertools
 import math
 from typing import Any
 
@@ -13,7 +14,7 @@ from zobench.suites.keys import Suite
 from zobench.training.optimizers import resolve_hyperparameters
 
 Setting = dict[str, Any]
-_NEARBY = 3  # how far a further round looks around a winner, in half spacings of the first
+_NEARBY = 0.9  # how far a further round looks around a winner, in spacings of the first
 _DRAWS = 5  # a space of a few choices may hold no new settings
 
 
@@ -56,7 +57,7 @@ def open_directions(method: Method, ranking: list[Trial], suite: Suite) -> dict[
 
 
 def further_trials(method: Method, ranking: list[Trial], suite: Suite) -> list[Setting]:
-    """Beyond the edge that the winner lies on, or near the winner if it lies on none."""
+    """Beyond the edge that the winner lies on, or in the gaps beside it if it lies on none."""
     if method.name in suite.grid:
         return []
     space, count = _space(method, suite), trials_in_a_round(suite)
@@ -68,7 +69,9 @@ def further_trials(method: Method, ranking: list[Trial], suite: Suite) -> list[S
         if not isinstance(dimension, Around):
             return best[name] if directions else dimension.at(at, None)
         if name not in directions:
-            return Around(dimension.factor ** (_NEARBY / suite.trials)).at(at, best[name])
+            spacing = dimension.factor ** (2 / suite.trials)
+            values = _in_the_gaps([each[name] for each in tried], best[name], spacing, count)
+            return dimension.at(0.5, values[int(at * count)])
         edge = (max if directions[name] > 0 else min)(each[name] for each in tried)
         return dimension.at(0.5 + directions[name] * math.ceil(at * count) / count / 2, edge)
 
@@ -83,6 +86,29 @@ def further_trials(method: Method, ranking: list[Trial], suite: Suite) -> list[S
             if len(found) == count:
                 return found
     return found
+
+
+def _in_the_gaps(tried: list[float], best: float, spacing: float, count: int) -> list[float]:
+    """Halve the widest gap near ``best``, ``count`` times.
+
+    Random values could leave one method a hole at the very rate that another was given.
+    """
+    reach = math.log(spacing)
+    points = {math.log(value / best) for value in tried}
+    points |= {side * reach for side in (-1, 1) if not any(side * each > 0 for each in points)}
+    middles = []
+    for _ in range(count):
+        gaps = [
+            (low, high)
+            for low, high in itertools.pairwise(sorted(points))
+            if 0 in (low, high) or abs(low + high) / 2 < _NEARBY * reach
+        ]
+        # Rates have three digits, so equal gaps differ a little. Of those, the nearest goes first.
+        widest = max(high - low for low, high in gaps)
+        middle = min(((low + high) / 2 for low, high in gaps if high - low > 0.9 * widest), key=abs)
+        points.add(middle)
+        middles.append(middle)
+    return [best * math.exp(middle) for middle in sorted(middles)]
 
 
 def _space(method: Method, suite: Suite) -> SearchSpace:

@@ -90,9 +90,12 @@ def settle(
     suspects = [name for name in worse(base, head) if not is_count(name)]
     while suspects:
         print(f"Running {len(suspects)} slower benchmark(s) again.", flush=True)
-        for figures, again in zip((base, head), measure_pair(suspects), strict=True):
-            figures.update(again)
-        cast = [(name, name in worse(base, head)) for name in suspects]
+        base_again, head_again = measure_pair(suspects)
+        # A base that breaks in a rerun must not clear the suspect, so its last time stands.
+        base.update({name: time for name, time in base_again.items() if not math.isnan(time)})
+        head.update(head_again)
+        still_slower = worse(base, head)
+        cast = [(name, name in still_slower) for name in suspects]
         votes.update(cast)
         suspects = [name for name, slower in cast if votes[name, slower] < DECIDING_PAIRS]
 

@@ -32,6 +32,7 @@ def test_verdicts(change, expected):
         # A true regression, which a slow spell of the base hides twice.
         ([(2, 2), (1, 2), (2, 2), (1, 2), (1.5, 3)], ["WORSE  a.time_step: 1.5 -> 3"]),
         ([(1, 2)] * 3, ["WORSE  a.time_step: 1 -> 2"]),
+        ([(math.nan, 2)] * 3, ["WORSE  a.time_step: 1 -> 2"]),
         ([(1, math.nan)] * 3, ["BROKEN a.time_step"]),
     ],
 )

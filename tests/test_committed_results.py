@@ -1,3 +1,4 @@
+import json
 from pathlib import Path
 
 import pytest
@@ -5,6 +6,8 @@ import pytest
 from recipes.result_set import tables, write_set
 from tests.results.factories import write_scores, write_tuning
 from zobench.results.store import load_results
+from zobench.results.trials import rank_trials
+from zobench.suites.reading import load_suite
 
 RESULTS = Path(__file__).parents[1] / "results"
 
@@ -30,21 +33,24 @@ def test_a_new_set_keeps_runs_and_trials_apart_and_is_drawn(tmp_path):
     assert {"leaderboard", "curves-sst2"} <= {path.stem for path in folder.glob("*.png")}
 
 
-def test_the_readme_quotes_the_committed_leaderboard():
-    readme = (RESULTS.parent / "README.md").read_text(encoding="utf-8")
-    quoted = [line for line in readme.splitlines() if " ± " in line and line.startswith("|")]
-    committed = (RESULTS / "laptop" / "runs.md").read_text(encoding="utf-8").splitlines()
-    assert len(quoted) == 10 and set(quoted) <= set(committed)
+def leaderboard_cells(page):
+    """The cells of each row with a mean ± std, by its label without footnote marks."""
+    lines = page.read_text(encoding="utf-8").splitlines()
+    rows = [line.strip("|").split("|") for line in lines if line.startswith("|") and " ± " in line]
+    return {row[0].split("[")[0].strip(): [cell.strip() for cell in row[1:]] for row in rows}
 
 
-def test_quick_defaults_to_the_winners_of_its_committed_trials():
-    import json
+def test_the_readme_quotes_the_committed_leaderboards():
+    by_loss, by_score = (leaderboard_cells(RESULTS / "laptop" / f) for f in ("loss.md", "runs.md"))
+    committed = {name: [by_loss[name][0], *by_score[name][:2]] for name in by_loss}
+    assert len(committed) == 10
+    assert leaderboard_cells(RESULTS.parent / "README.md") == committed
 
-    from zobench.results.trials import rank_trials
-    from zobench.suites.reading import load_suite
 
-    suite = load_suite("quick").suite
-    ranking = rank_trials(load_results([RESULTS / "quick" / "trials.parquet"]))
+@pytest.mark.parametrize("name", ["quick", "laptop"])
+def test_a_suite_defaults_to_the_winners_of_its_committed_trials(name):
+    suite = load_suite(name).suite
+    ranking = rank_trials(load_results([RESULTS / name / "trials.parquet"]))
     winners = ranking[ranking["rank"] == 1]
     assert set(winners.method) == set(suite.tuned)
     for row in winners.itertuples():

@@ -1,5 +1,6 @@
 """The plan against what the runs then take, on a clock that only counted work moves."""
 
+import gc
 import math
 import time
 
@@ -10,7 +11,7 @@ import zobench
 from tests.support import SMALL
 from zobench import registry
 from zobench.estimators.base import ZOEstimator
-from zobench.harness import calibration, estimate, method_costs, plan_text
+from zobench.harness import calibration, estimate, method_costs, plan_text, task_costs
 from zobench.models import loading
 from zobench.training import problem
 from zobench.training.job import RunJob
@@ -94,6 +95,26 @@ def test_state_measured_on_a_sample_scales_to_thirteen_billion_weights(monkeypat
     assert sum(map(torch.numel, sample.values())) < 2 << 20
     cost = method_costs.measure_method(registry.find("zo-adamm"), {}, "fused", sample, count)
     assert 2 * count + cost.state_bytes == pytest.approx(103e9, rel=0.01)
+
+
+@pytest.mark.parametrize("stalled", [1, 2, 3])
+def test_one_stalled_step_does_not_set_a_methods_cost(monkeypatch, stalled):
+    times = (0.3 if step == stalled else 0.001 for step in range(100))
+    monkeypatch.setattr(method_costs, "timed", lambda work, device: (work(), next(times)))
+    cost = method_costs.measure_method(registry.find("lozo"), {}, "fused", {"x": torch.ones(8)}, 8)
+    assert cost.step_seconds == 0.001
+
+
+def test_no_garbage_is_collected_inside_a_measurement():
+    def collections_while_allocating():
+        before = gc.get_stats()[0]["collections"]
+        kept = [[] for _ in range(10 * gc.get_threshold()[0])]
+        return gc.get_stats()[0]["collections"] - before, kept
+
+    assert task_costs.timed(collections_while_allocating, "cpu")[0][0] == 0
+    with pytest.raises(ZeroDivisionError):
+        task_costs.timed(lambda: 1 / 0, "cpu")
+    assert collections_while_allocating()[0] > 0
 
 
 def test_the_plan_names_a_method_that_takes_most_of_the_time(tmp_path, spent):

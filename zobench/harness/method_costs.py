@@ -17,7 +17,8 @@ from zobench.training.optimizers import build_optimizer, resolve_hyperparameters
 
 # Far beyond any cache, and small enough for every method's state to fit.
 _SAMPLE_WEIGHTS = {"cpu": 1 << 25, "accelerator": 1 << 28}
-_LEAST_STEPS, _MOST_STEPS, _ENOUGH_SECONDS = 2, 16, 0.02
+# Three at least, so that one stall cannot move their median.
+_LEAST_STEPS, _MOST_STEPS, _ENOUGH_SECONDS = 3, 16, 0.02
 _LONGEST_CYCLE = 200
 
 

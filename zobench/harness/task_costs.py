@@ -1,6 +1,7 @@
 """Measuring the time and memory that a model takes on a task, whatever the method."""
 
 import dataclasses
+import gc
 import time
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -50,11 +51,18 @@ class TaskCost:
 
 def timed(work: Callable[[], Any], device: str) -> tuple[Any, float]:
     """The result and the seconds, less any that went on compiling."""
-    machine.synchronise(device)
-    start = time.perf_counter() - compile_seconds()
-    result = work()
-    machine.synchronise(device)
-    return result, time.perf_counter() - compile_seconds() - start
+    # A full garbage collection can take a thousand small steps, and a plan would multiply it.
+    collecting = gc.isenabled()
+    gc.disable()
+    try:
+        machine.synchronise(device)
+        start = time.perf_counter() - compile_seconds()
+        result = work()
+        machine.synchronise(device)
+        return result, time.perf_counter() - compile_seconds() - start
+    finally:
+        if collecting:
+            gc.enable()
 
 
 def measure_task(

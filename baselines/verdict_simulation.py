@@ -47,10 +47,24 @@ def ever_behind(results: np.ndarray) -> np.ndarray:
         seeds[np.isin(verdicts, ["best", "undecided"])] = count
 
 
-def false_behind_rate(methods: int, shape: str, spreads: str, studies: int = STUDIES) -> float:
+def false_behind_rate(
+    methods: int, shape: str, spreads: str, studies: int = STUDIES, some_trail: bool = False
+) -> float:
+    """How often a truly best method is ever behind.
+
+    With ``some_trail``, a random number of methods are worse, each by up to three of its spreads.
+    """
     random, scales = np.random.RandomState(0), SPREADS[spreads](methods)
-    studied = (draw(random, shape, scales, MOST_SEEDS) for _ in range(studies))
-    return sum(ever_behind(results).any() for results in studied) / studies
+
+    def is_wrong() -> bool:
+        lags = np.zeros(methods)
+        if some_trail:
+            trailing = random.permutation(methods)[: random.randint(1, methods - 1)]
+            lags[trailing] = scales[trailing] * random.uniform(0, 3, len(trailing))
+        results = draw(random, shape, scales, MOST_SEEDS) - lags[:, None]
+        return bool(ever_behind(results)[lags == 0].any())
+
+    return sum(is_wrong() for _ in range(studies)) / studies
 
 
 def power(methods: int, shape: str, spreads: str, studies: int = STUDIES) -> tuple[float, float]:
@@ -66,16 +80,21 @@ def power(methods: int, shape: str, spreads: str, studies: int = STUDIES) -> tup
     return float(found.mean()), float(found.all(axis=1).mean())
 
 
+def table(cell: Callable[[int, str, str], str]) -> str:
+    rows = [
+        [methods, spreads, *(cell(methods, shape, spreads) for shape in SHAPES)]
+        for methods in (8, 16)
+        for spreads in SPREADS
+    ]
+    return tabulate(rows, ["Methods", "Spreads", *SHAPES], "github")
+
+
+def errors(methods: int, shape: str, spreads: str) -> str:
+    rates = (false_behind_rate(methods, shape, spreads, some_trail=x) for x in (False, True))
+    return "{:.1%} ({:.1%})".format(*rates)
+
+
 if __name__ == "__main__":
-    cases = [(methods, spreads) for methods in (8, 16) for spreads in SPREADS]
-    headers = ["Methods", "Spreads", *SHAPES]
-    rows = [
-        [methods, spreads, *(f"{false_behind_rate(methods, s, spreads):.1%}" for s in SHAPES)]
-        for methods, spreads in cases
-    ]
-    print("Any false `behind`:", tabulate(rows, headers, "github"), sep="\n\n", flush=True)
-    rows = [
-        [methods, spreads, *("{:.0%} ({:.0%})".format(*power(methods, s, spreads)) for s in SHAPES)]
-        for methods, spreads in cases
-    ]
-    print("\nA lead found (all leads found):", tabulate(rows, headers, "github"), sep="\n\n")
+    print("Any false `behind` (when some methods trail):", table(errors), sep="\n\n", flush=True)
+    found = table(lambda *case: "{:.0%} ({:.0%})".format(*power(*case)))
+    print("\nA lead found (all leads found):", found, sep="\n\n")

@@ -48,6 +48,16 @@ def test_equal_methods_are_rarely_told_apart_and_a_clear_lead_is_found():
     assert power(16, "normal", "equal", studies=150)[0] >= 0.85
 
 
+def test_unsteady_methods_that_trail_do_not_hide_a_lead_among_steady_ones():
+    random = np.random.RandomState(0)
+    pair = [random.normal(3, 1, 10), random.normal(0, 1, 10)]
+    unsteady = random.normal(0, 20, (6, 10))
+    unsteady -= unsteady.mean(axis=1, keepdims=True)
+    assert verdicts(pair) == verdicts([*pair, *(unsteady - 100)])[:2] == ["best", "behind"]
+    # Among unsteady contenders, so steady a pair may be a lucky streak.
+    assert verdicts([*pair, *unsteady])[:2] == ["best", "undecided"]
+
+
 def test_one_row_more_on_every_seed_shows_nothing_on_a_tiny_test_set():
     rows = [[9 / 16, 10 / 16, 12 / 16], [8 / 16, 9 / 16, 11 / 16]]
     assert verdicts(rows, resolution=1 / 16) == ["best", "undecided"]

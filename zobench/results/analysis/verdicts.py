@@ -26,9 +26,10 @@ LOOKS = {
 """The numbers of paired seeds at which tests are made, and each one's share of the error rate."""
 # A t-test is too bold on skewed scores, where few seeds often understate the spread. These two
 # hold it back: no challenger gets more than a sixteenth of the error rate, and a pair's variance
-# below the column's median is raised as if two more seeds had shown that median.
+# below the contenders' median is raised as if two more seeds had shown that median.
 _LEAST_CHALLENGERS = 16
 _TYPICAL_SEEDS = 2
+_CONTENDING_P = 0.025  # a method contends if no other leads it with a p-value below this
 
 _SIZES, _SHARES = np.array(list(LOOKS)), np.array(list(LOOKS.values()))
 
@@ -99,11 +100,11 @@ class _Pairs:
         with np.errstate(all="ignore"):
             means = gaps[..., :1] + sums / ends
             variances = (squares - sums**2 / ends) / (ends - 1)
-            typical = _median_of_known(variances[~np.eye(len(results), dtype=bool)])
+            typical = _typical_variance(means, variances, ends)
             raised = ((ends - 1) * variances + _TYPICAL_SEEDS * typical) / (
                 ends - 1 + _TYPICAL_SEEDS
             )
-        variances = np.maximum(np.maximum(variances, raised), resolution**2 / 4)
+        variances = np.maximum(np.fmax(variances, raised), resolution**2 / 4)
         self._means, self._variances = means[..., :-1], variances[..., :-1]
         self.lead, self._variance = means[..., -1], variances[..., -1]
 
@@ -125,6 +126,16 @@ class _Pairs:
         level = _p_value(margin - lead, variance, _SIZES) <= ERROR_RATE * _SHARES
         decides = (behind | level | (seeds < 2)) & (seeds < _SIZES)
         return np.where(decides, _SIZES - seeds, np.inf).min(axis=1)
+
+
+def _typical_variance(means: np.ndarray, variances: np.ndarray, seeds: np.ndarray) -> np.ndarray:
+    """At each look, the median over pairs of contenders, and NaN if there are none.
+
+    The spread of a method that plainly trails must not hide a lead among steadier ones.
+    """
+    contends = (_p_value(means, variances, seeds) > _CONTENDING_P).all(axis=0)
+    known = np.where(contends[:, None] & contends[None], variances, np.nan)
+    return _median_of_known(known[~np.eye(len(means), dtype=bool)])
 
 
 def _median_of_known(values: np.ndarray) -> np.ndarray:

@@ -47,6 +47,24 @@ def test_a_timed_table_says_if_seeds_ran_at_different_speeds(tmp_path, budget, s
     assert ("The speed differed" in text) == is_noted == ("1.5 times (mezo on sst2)" in text)
 
 
+@pytest.mark.parametrize(
+    ("budget", "other", "is_noted"),
+    [
+        ("wallclock", {"lr": 2.0}, True),
+        ("wallclock", {"rank": 8}, False),
+        ("steps", {"lr": 2.0}, False),
+    ],
+)
+def test_a_timed_tuning_says_if_like_trials_ran_at_different_speeds(
+    tmp_path, budget, other, is_noted
+):
+    for changed, seconds in (({}, 0.01), (other, 0.015)):
+        setting = {"lr": 1.0, "rank": 1} | changed
+        trial = info("lozo", role="trial", budget=budget, hyperparameters=setting)
+        write_run(tmp_path, trial, curve([0.5, 0.7], seconds_per_step=seconds))
+    assert ("between trials by up to 1.5 times (lozo on sst2)" in prose(tmp_path)) == is_noted
+
+
 def test_verdicts_use_paired_seeds_and_first_order_rows_never_win(tmp_path):
     # The seeds differ by far more than the methods do.
     lozo = [0.61, 0.72, 0.81, 0.55, 0.66, 0.9, 0.7]

@@ -74,8 +74,22 @@ def tuning_section(group: Group) -> Section:
     counts = {(task, len(trials)) for (task, _), trials in searches.items()}
     if len(counts) > len(group.tasks):
         table.notes.append("The number of trials differs between rows, so the tuning is not equal.")
+    if group.info.budget == "wallclock":
+        table.notes += remarks.unsteady_speed(_equally_fast(group.runs), "trials")
     table.notes += sorted({run.info.note for run in group.runs} - {""})
     return Section(f"Tuning: {group.title}", [table])
+
+
+def _equally_fast(trials: Sequence[Run]) -> Iterator[tuple[str, list[Run]]]:
+    """Finished trials that differ in their rates alone. A rank, say, changes a step's cost."""
+
+    def kind(run: Run) -> tuple[str, str]:
+        settings = run.info.hyperparameters.items()
+        others = sorted(item for item in settings if not item[0].endswith("lr"))
+        return f"{run.info.method} on {run.info.task}", repr(others)
+
+    finished = [run for run in trials if run.info.status == "done"]
+    return ((name, runs) for (name, _), runs in group_by(finished, kind).items())
 
 
 def row_name(row: Row) -> str:

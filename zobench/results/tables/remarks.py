@@ -1,7 +1,7 @@
 """What a reader must know before trusting a leaderboard."""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 
 import numpy as np
 
@@ -14,7 +14,7 @@ from zobench.results.schema import NAN
 
 LEAST_UPDATE_SHARE = 0.5
 IDLE_CURVATURE = (0.99, 1.01)
-_UNSTEADY_SPEED = 1.25  # the slowest seed's time for a forward, over the fastest one's
+_UNSTEADY_SPEED = 1.25  # the slowest run's time for a forward, over the fastest one's
 _OPT_IN_KEYS = ("compile", "matmul", "chat_template")  # in a protocol only when they are on
 
 
@@ -108,7 +108,12 @@ def remarks(board: Leaderboard, brief: bool = False) -> Iterator[str]:
         yield f"Left out: {wording.count(len(older), 'run')} stored in format 1, without test loss."
     yield from _readings(board)
     if board.group.info.budget == "wallclock":
-        yield from _unsteady_speed(board)
+        by_cell = (
+            (f"{row.label} on {board.view.names.task(task)}", cell.finished)
+            for row in board.rows
+            for task, cell in row.cells.items()
+        )
+        yield from unsteady_speed(by_cell, "seeds")
     if any("unfinished" in cell.not_done for cell in cells):
         yield "Unfinished runs count with what they have so far, in means but not in verdicts."
     if any(cell.broke_down for cell in cells):
@@ -189,19 +194,21 @@ def _readings(board: Leaderboard) -> Iterator[str]:
         yield f"Left out: {wording.count(missing, 'run')} that ended sooner or had no evaluation."
 
 
-def _unsteady_speed(board: Leaderboard) -> Iterator[str]:
-    """A busy host can slow a virtual machine without any load that a run could see."""
-    ratios = {
-        f"{row.label} on {board.view.names.task(task)}": max(times) / min(times)
-        for row in board.rows
-        for task, cell in row.cells.items()
-        if (times := [time for time in map(_seconds_per_forward, cell.finished) if time > 0])
-    }
-    where, ratio = max(ratios.items(), key=lambda pair: pair[1], default=("", 1.0))
+def unsteady_speed(alike: Iterable[tuple[str, Iterable[Run]]], between: str) -> Iterator[str]:
+    """A busy host can slow a virtual machine without any load that a run could see.
+
+    ``alike`` has the sets of runs that should be equally fast, each with its name.
+    """
+    ratios = [
+        (name, max(times) / min(times))
+        for name, runs in alike
+        if (times := [time for time in map(_seconds_per_forward, runs) if time > 0])
+    ]
+    where, ratio = max(ratios, key=lambda pair: pair[1], default=("", 1.0))
     if ratio > _UNSTEADY_SPEED:
         yield (
-            f"The speed differed between seeds by up to {ratio:.1f} times ({where}), which adds "
-            "noise. A shared machine is the usual cause."
+            f"The speed differed between {between} by up to {ratio:.1f} times ({where}), which "
+            "adds noise. A shared machine is the usual cause."
         )
 
 

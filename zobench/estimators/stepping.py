@@ -231,8 +231,9 @@ class SteppingOptimizer(StatefulOptimizer):
         if self._flat_steps == _FLAT_STEPS:
             self._warn_once(
                 f"No probe has changed the loss in {_FLAT_STEPS} steps, so nothing is learned. "
-                "Either eps is too small for this loss, or the closure does not use the "
-                "optimizer's parameters, as when the model's were replaced after it was made."
+                f"Either eps is too small for a loss of {losses[0]:.3g}, as when a high rate has "
+                "blown it up, or the closure does not use the optimizer's parameters, as when the "
+                "model's were replaced after it was made."
             )
 
     def _warn_once(self, message: str) -> None:

@@ -72,7 +72,7 @@ def test_verdicts_use_paired_seeds_and_first_order_rows_never_win(tmp_path):
     for method, gap, size in (("lozo", 0, 0), ("mezo", 0.02, 1e-3), ("fzoo", 1e-4, 1e-3)):
         scores = [score - gap + size * w for score, w in zip(lozo, wobble, strict=True)]
         write_scores(tmp_path, method, scores)
-    write_scores(tmp_path, "conmezo", [0.63, 0.69, 0.80, 0.56, 0.65, 0.88, 0.7])
+    write_scores(tmp_path, "conmezo", [0.623, 0.70, 0.803, 0.557, 0.653, 0.887, 0.7])
     write_scores(tmp_path, "adamw", [0.95] * 7, first_order=True)
     found = cells(tmp_path)
     assert [label for (label, _), cell in found.items() if cell["best"]] == ["lozo"]

@@ -117,6 +117,17 @@ def test_trials_see_neither_the_test_set_nor_the_final_seeds(tmp_path):
         zobench.tune(out=tmp_path, tuning_seeds=[7, 1], **keys)
 
 
+def test_a_suites_later_seeds_give_way_to_tuning_seeds_but_chosen_ones_do_not(tmp_path, caplog):
+    keys = {"methods": "mezo", "tasks": "released", "limit": 5, "trials": 2, "tuning_rounds": 0}
+    keys |= {"executor": "inline", "out": tmp_path}
+    tuned = zobench.tune("quadratic", tuning_seeds=[3], **keys)
+    assert load_suite(tuned.suite_file).suite.seeds == (0, 1, 2, 4)
+    assert "leaves out the seeds that were tuned on: [3]" in caplog.text
+    for clash in ({"tuning_seeds": [2]}, {"tuning_seeds": [3], "seeds": [0, 1, 2, 3]}):
+        with pytest.raises(zobench.UsageError, match="is a seed of the final runs"):
+            zobench.tune("quadratic", **clash, **keys)
+
+
 @pytest.mark.parametrize(("failures", "is_tuned"), [(1, True), (2, False)])
 def test_a_failed_trial_gets_one_more_attempt(plugin, tmp_path, failures, is_tuned):
     log = tmp_path / "attempts"

@@ -39,13 +39,17 @@ def write_tuned_suite(
             best = {k: v for k, v in ranking[0].hyperparameters.items() if v is not None}
             methods.setdefault(method, {}).setdefault("task", {})[task] = best
             records.setdefault(method, {})[task] = record_of(ranking).model_dump()
+    suite = resolved.suite
+    if shared := [seed for seed in suite.seeds if seed in suite.tuning_seeds]:
+        changes["seeds"] = [seed for seed in suite.seeds if seed not in shared]
+        log.warning("The tuned suite leaves out the seeds that were tuned on: %s.", shared)
     path, source = folder / "tuned.toml", resolved.source
     if os.path.abspath(path) == source:
         path = folder / "tuned-again.toml"
     left_out = {*TUNING_KEYS, *([] if keep_limit else ["limit"])}
     table = {
         "extends": relative(source) if os.path.isabs(source) else source,
-        "name": resolved.suite.name,
+        "name": suite.name,
         **{key: value for key, value in changes.items() if key not in left_out},
         "tuned": list(records),
         "method": methods,

@@ -24,6 +24,9 @@ from zobench.training.run_spec import RunSpec
 
 log = logging.getLogger(__name__)
 
+# A suite's later seeds give way to tuning seeds, so that it can gain some and break no command.
+_FIXED_SEEDS = 3
+
 
 @dataclass
 class Tuned(Outcome):
@@ -55,7 +58,8 @@ def tune_experiment(experiment: Experiment, dry_run: bool) -> Tuned:
 
 def starting_trials(experiment: Experiment, centres: Settings) -> Settings:
     suite, methods = experiment.resolved.suite, {m.name: m for m in experiment.inputs.methods}
-    if shared := [seed for seed in suite.tuning_seeds if seed in suite.seeds]:
+    fixed = suite.seeds if "seeds" in experiment.resolved.changes else suite.seeds[:_FIXED_SEEDS]
+    if shared := [seed for seed in suite.tuning_seeds if seed in fixed]:
         raise UsageError(
             f"Seed {shared[0]} is a seed of the final runs ({', '.join(map(str, suite.seeds))})."
             " Tune on other seeds."

@@ -183,8 +183,7 @@ class Suite(BaseModel):
     trials: Count = 8
     """Settings that tuning first tries for each method and task."""
     tuning_seeds: Seeds = (1000,)
-    """The seeds of those trials. None may be among the first three `seeds`, or among `seeds` that
-    the command gives. The tuned suite leaves out any other that was tuned on."""
+    """The seeds of those trials. They [stay out of the final runs](tuning.md#the-search)."""
     tuning_span: float = Field(default=1.0, gt=0, le=10)
     """Scales the width of every searched range: 0.5 turns 10 times either way into 3.2."""
     tuning_rounds: int = Field(default=3, ge=0)

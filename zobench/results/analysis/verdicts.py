@@ -133,7 +133,7 @@ def _typical_variance(means: np.ndarray, variances: np.ndarray, seeds: np.ndarra
 
     The spread of a method that plainly trails must not hide a lead among steadier ones.
     """
-    contends = (_p_value(means, variances, seeds) > _CONTENDING_P).all(axis=0)
+    contends = _p_value(means, variances, seeds).min(axis=0) > _CONTENDING_P
     known = np.where(contends[:, None] & contends[None], variances, np.nan)
     return _median_of_known(known[~np.eye(len(means), dtype=bool)])
 

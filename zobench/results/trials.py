@@ -69,6 +69,10 @@ def trials_among(runs: Iterable[Run]) -> list[Trial]:
     return [Trial(one_per_seed(seeds)) for seeds in group_by(runs, lambda r: r.variant).values()]
 
 
+def is_rate(name: str) -> bool:
+    return name.endswith("lr")
+
+
 def edges(trials: list[Trial]) -> dict[str, int]:
     """The searched numbers that are the least (-1) or greatest (1) tried in the first trial."""
     found = {}
@@ -77,7 +81,7 @@ def edges(trials: list[Trial]) -> dict[str, int]:
         if all(isinstance(each, int | float) for each in tried):
             values = set(cast(list[float], tried))
             # A choice between two or three options has no inside worth speaking of.
-            is_range = len(values) > (1 if name.endswith("lr") else 3)
+            is_range = len(values) > (1 if is_rate(name) else 3)
             if is_range and value in (min(values), max(values)):
                 found[name] = 1 if value == max(values) else -1
     return found

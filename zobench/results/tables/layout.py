@@ -14,7 +14,7 @@ from zobench.results.run import Run, group_by
 from zobench.results.tables import cells, conclusion, remarks
 from zobench.results.tables.beside_published import beside_published
 from zobench.results.tables.model import Section, Table
-from zobench.results.trials import Trial, edges, ranked
+from zobench.results.trials import Trial, edges, is_rate, ranked
 from zobench.results.wording import amount
 
 
@@ -85,7 +85,7 @@ def _equally_fast(trials: Sequence[Run]) -> Iterator[tuple[str, list[Run]]]:
 
     def kind(run: Run) -> tuple[str, str]:
         settings = run.info.hyperparameters.items()
-        others = sorted(item for item in settings if not item[0].endswith("lr"))
+        others = sorted((name, value) for name, value in settings if not is_rate(name))
         return f"{run.info.method} on {run.info.task}", repr(others)
 
     finished = [run for run in trials if run.info.status == "done"]

@@ -9,6 +9,7 @@ import pytest
 
 from tests.tasks.helpers import REVIEWS, builtin, declare
 from zobench.errors import UsageError
+from zobench.suites.reading import load_suite
 from zobench.tasks.catalog import builtin_tasks
 from zobench.tasks.sampling import Sampling, sample
 from zobench.tasks.source import load_source
@@ -112,6 +113,14 @@ def test_the_worked_example_loads():
     for example in data.test:
         praise = re.search("lovely|excellent|wonderful|superb|delightful|perfect", example.prompt)
         assert example.candidates[example.correct[0]] == (" great" if praise else " terrible")
+
+
+def test_the_worked_example_is_the_manuals_and_outlasts_its_warm_up():
+    path = ROOT / "examples/own-task/suite.toml"
+    shown = re.search(r"```toml\n(.*?)```", read_text(ROOT / "docs/your-own-task.md"), re.S)[1]
+    assert tomllib.loads(shown) == tomllib.loads(read_text(path))
+    suite = load_suite(str(path)).suite
+    assert 10 * suite.hyperparameters("conmezo", "reviews")["warmup_steps"] == suite.steps
 
 
 def test_the_manual_has_every_key_and_valid_examples():

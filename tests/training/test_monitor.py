@@ -26,6 +26,13 @@ def test_an_interrupted_run_can_be_shown_until_it_ends(run, plugin, tmp_path):
     assert not list((tmp_path / "out" / "unfinished").iterdir())
 
 
+def test_a_workers_first_snapshot_is_no_part_of_a_runs_peak_memory(run, plugin):
+    hurry = "if (self.seed, self.steps) == (7, 12): zobench.training.monitor._SNAPSHOT_SECONDS = 0"
+    method = plugin(before_each_step(hurry))
+    frame = run("quadratic", methods=method, seeds=7, executor="local", **GRID)
+    assert set(frame.status) == {"done"} and frame.peak_memory_bytes[0] < 25e6
+
+
 def test_progress_names_a_trials_setting_and_its_dev_loss(tmp_path, capsys):
     keys = {"methods": "mezo", "set": {"grid.mezo.lr": [1e-3, 2e-3], "confirmations": 0}}
     zobench.tune("quadratic", out=tmp_path, executor="inline", **keys, **GRID)

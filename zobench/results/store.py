@@ -1,5 +1,6 @@
 """Reading and writing result files."""
 
+import functools
 import json
 import logging
 import math
@@ -61,6 +62,12 @@ def write_run(out: Path, info: RunInfo, curve: Sequence[Evaluation]) -> Path:
     path = (unfinished_path if info.status == "unfinished" else run_path)(out, info.run_id)
     table = pa.table(columns, schema=SCHEMA)
     return _write(table, path, compression="snappy", use_dictionary=long)
+
+
+@functools.cache
+def load_writer() -> None:
+    """Load now what the first `write_run` would, which is about 50 MB of libraries."""
+    pq.write_table(pa.table({"step": [0], "task": [""]}), pa.BufferOutputStream())
 
 
 def read_run(path: Path) -> tuple[RunInfo, list[Evaluation]]:

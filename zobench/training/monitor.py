@@ -7,7 +7,7 @@ import warnings
 from collections.abc import Sequence
 
 from zobench.results.schema import Evaluation, RunInfo
-from zobench.results.store import write_run
+from zobench.results.store import load_writer, write_run
 from zobench.training.folder import OutputFolder
 from zobench.training.trackers import Tracker, open_tracker
 
@@ -21,6 +21,7 @@ class Monitor:
         self._info, self._root = dataclasses.replace(info, status="unfinished"), folder.root
         self._track, self._written_at = track, time.monotonic()
         self._tracker: Tracker | None = None
+        load_writer()  # or a worker's first run would have it in its peak memory
 
     def evaluated(self, curve: Sequence[Evaluation]) -> None:
         if time.monotonic() - self._written_at >= _SNAPSHOT_SECONDS:

@@ -5,8 +5,11 @@ import pytest
 
 from recipes.result_set import tables, write_set
 from tests.results.factories import write_scores, write_tuning
-from zobench.results.store import load_results
-from zobench.results.trials import rank_trials
+from zobench.harness.plan import suite_settings
+from zobench.harness.proposals import first_trials
+from zobench.registry import find, find_all
+from zobench.results.store import load_results, load_runs
+from zobench.results.trials import rank_trials, ranked
 from zobench.suites.reading import load_suite
 
 RESULTS = Path(__file__).parents[1] / "results"
@@ -56,3 +59,14 @@ def test_a_suite_defaults_to_the_winners_of_its_committed_trials(name):
     for row in winners.itertuples():
         best, ours = json.loads(row.hyperparameters), suite.hyperparameters(row.method, row.task)
         assert ours.items() <= best.items() and "lr" in ours
+
+
+def test_the_trec_studys_suite_file_begins_with_its_committed_trials():
+    suite = load_suite(RESULTS / "laptop" / "search.toml").suite
+    centres = suite_settings(suite, find_all(suite.methods))
+    committed = ranked(load_runs([RESULTS / "laptop" / "trials.parquet"]))
+    assert {(method, task) for task, method in committed} == centres.keys()
+    for (method, task), (centre,) in centres.items():
+        tried = [trial.hyperparameters for trial in committed[task, method]]
+        first = first_trials(find(method), centre, suite)
+        assert len(first) == 4 and all(setting in tried for setting in first), method

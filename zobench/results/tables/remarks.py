@@ -14,8 +14,10 @@ from zobench.results.schema import NAN
 
 LEAST_UPDATE_SHARE = 0.5
 IDLE_CURVATURE = (0.99, 1.01)
-_UNSTEADY_SPEED = 1.25  # the slowest run's time for a forward, over the fastest one's
+_UNSTEADY = 1.25  # the largest figure over the smallest, among runs that should be alike
 _OPT_IN_KEYS = ("compile", "matmul", "chat_template")  # in a protocol only when they are on
+
+NamedSets = Iterable[tuple[str, Iterable[Run]]]
 
 
 def _curvature_idle(run: Run) -> bool:
@@ -107,13 +109,15 @@ def remarks(board: Leaderboard, brief: bool = False) -> Iterator[str]:
     if older := [run for cell in cells for run in cell.finished if _lacks_loss(board, run)]:
         yield f"Left out: {wording.count(len(older), 'run')} stored in format 1, without test loss."
     yield from _readings(board)
+    by_cell = [
+        (f"{row.label} on {board.view.names.task(task)}", cell.finished)
+        for row in board.rows
+        for task, cell in row.cells.items()
+    ]
     if board.group.info.budget == "wallclock":
-        by_cell = (
-            (f"{row.label} on {board.view.names.task(task)}", cell.finished)
-            for row in board.rows
-            for task, cell in row.cells.items()
-        )
         yield from unsteady_speed(by_cell, "seeds")
+    if not brief:
+        yield from _unsteady_memory(by_cell)
     if any("unfinished" in cell.not_done for cell in cells):
         yield "Unfinished runs count with what they have so far, in means but not in verdicts."
     if any(cell.broke_down for cell in cells):
@@ -194,22 +198,40 @@ def _readings(board: Leaderboard) -> Iterator[str]:
         yield f"Left out: {wording.count(missing, 'run')} that ended sooner or had no evaluation."
 
 
-def unsteady_speed(alike: Iterable[tuple[str, Iterable[Run]]], between: str) -> Iterator[str]:
+def unsteady_speed(alike: NamedSets, between: str) -> Iterator[str]:
     """A busy host can slow a virtual machine without any load that a run could see.
 
     ``alike`` has the sets of runs that should be equally fast, each with its name.
     """
-    ratios = [
-        (name, max(times) / min(times))
-        for name, runs in alike
-        if (times := [time for time in map(_seconds_per_forward, runs) if time > 0])
-    ]
-    where, ratio = max(ratios, key=lambda pair: pair[1], default=("", 1.0))
-    if ratio > _UNSTEADY_SPEED:
+    where, ratio = _widest_ratio(alike, _seconds_per_forward)
+    if ratio > _UNSTEADY:
         yield (
             f"The speed differed between {between} by up to {ratio:.1f} times ({where}), which "
             "adds noise. A shared machine is the usual cause."
         )
+
+
+def _unsteady_memory(alike: NamedSets) -> Iterator[str]:
+    """A worker's heap fragments, so each later run touches more pages for the same tensors."""
+    where, ratio = _widest_ratio(alike, _peak_on_cpu)
+    if ratio > _UNSTEADY:
+        yield (
+            f"Peak memory differed between seeds by up to {ratio:.1f} times ({where}). On a CPU it "
+            "also depends on what the worker ran before, so compare state_mib in CSV or JSON."
+        )
+
+
+def _widest_ratio(alike: NamedSets, figure: Callable[[Run], float]) -> tuple[str, float]:
+    ratios = [
+        (name, max(values) / min(values))
+        for name, runs in alike
+        if (values := [value for value in map(figure, runs) if value > 0])
+    ]
+    return max(ratios, key=lambda pair: pair[1], default=("", 1.0))
+
+
+def _peak_on_cpu(run: Run) -> float:
+    return run.info.peak_memory_bytes if run.info.config.get("device") == "cpu" else NAN
 
 
 def _seconds_per_forward(run: Run) -> float:

@@ -1,6 +1,7 @@
 import functools
 import gc
 import os
+import zlib
 from pathlib import Path
 
 import pytest
@@ -63,12 +64,13 @@ def run(tmp_path):
 def plugin(tmp_path):
     """Write a subclass of MeZO with this body, and return what names it in --methods."""
 
+    # Test processes share the cache that finds a plugin by its code, so no two tests share code.
+    head = f"import os, signal, time, torch, zobench; TEST = {zlib.crc32(bytes(tmp_path))}"
+
     def plugin(body, name="Mine"):
         path = tmp_path / f"{name.lower()}.py"
         lines = "".join(f"    {line}\n" for line in body.splitlines())
-        path.write_text(
-            f"import os, signal, time, torch, zobench\nclass {name}(zobench.MeZO):\n{lines}"
-        )
+        path.write_text(f"{head}\nclass {name}(zobench.MeZO):\n{lines}")
         return f"{path}:{name}"
 
     return plugin

@@ -1,7 +1,6 @@
 import functools
 import gc
 import os
-import zlib
 from pathlib import Path
 
 import pytest
@@ -9,8 +8,13 @@ import pytest
 os.environ["HF_HUB_OFFLINE"] = "1"
 os.environ["HF_HUB_DISABLE_TELEMETRY"] = "1"
 os.environ |= {"WANDB_MODE": "offline", "WANDB_ERROR_REPORTING": "false"}
-# Not the user's cache, but one that lasts, so that kernels compile once for all test processes.
-os.environ["XDG_CACHE_HOME"] = str(Path(__file__).resolve().parents[1] / ".pytest_cache" / "user")
+# Not the user's cache, but one that lasts, so that kernels compile once. Each test process has its
+# own, or an export could follow another test's path to the same model or plugin.
+os.environ["XDG_CACHE_HOME"] = str(
+    Path(__file__).resolve().parents[1]
+    / ".pytest_cache/user"
+    / os.getenv("PYTEST_XDIST_WORKER", "")
+)
 if "PYTEST_XDIST_WORKER" in os.environ:
     os.environ.setdefault("OMP_NUM_THREADS", "1")
 
@@ -64,13 +68,12 @@ def run(tmp_path):
 def plugin(tmp_path):
     """Write a subclass of MeZO with this body, and return what names it in --methods."""
 
-    # Test processes share the cache that finds a plugin by its code, so no two tests share code.
-    head = f"import os, signal, time, torch, zobench; TEST = {zlib.crc32(bytes(tmp_path))}"
-
     def plugin(body, name="Mine"):
         path = tmp_path / f"{name.lower()}.py"
         lines = "".join(f"    {line}\n" for line in body.splitlines())
-        path.write_text(f"{head}\nclass {name}(zobench.MeZO):\n{lines}")
+        path.write_text(
+            f"import os, signal, time, torch, zobench\nclass {name}(zobench.MeZO):\n{lines}"
+        )
         return f"{path}:{name}"
 
     return plugin

@@ -48,7 +48,8 @@ TASKS = {
     "snli": ("masked", "snli", {}),
     "boolq": ("causal", "boolq", {}),
     "squad": ("causal", "squad", {}),
-    "sst2": ("masked", "sst2", {}),
+    "sst2": ("causal", "sst2", {}),
+    "sst2 sentences": ("masked", "sst2", {}),
     "wrong split": ("masked", "snli", {"data": {"hub": "stanfordnlp/snli", "validation": "valid"}}),
     "missing": ("causal", "drop", {}),
 }
@@ -92,6 +93,9 @@ def repositories():
             context=["c"],
             question=["q"],
             answers=[{"text": ["x", "y"], "answer_start": [0, 1]}],
+        ),
+        ("SetFit/sst2", "main"): splits(
+            plain, "validation", text=["a fine film ."], label=[1], label_text=["positive"]
         ),
         ("nyu-mll/glue", "main"): {
             "README.md": GLUE_CARD,
@@ -141,6 +145,7 @@ def test_loading_from_the_hub(online):
     assert online["boolq"]["label"] == [1, 0]  # No, then Yes
     assert online["squad"]["answers"] == [["x", "y"]]
     assert online["sst2"]["sentence"] == ["fun . "]
+    assert online["sst2 sentences"]["sentence"] == ["a fine film ."]
     assert "Did you mean 'validation'" in online["wrong split"]
     assert "Cannot load the data set ucinlp/drop" in online["missing"]
 

@@ -21,6 +21,7 @@ from zobench.kernels.backends import backend_for
 from zobench.training import gpu
 
 _LIBRARIES = ("torch", "transformers", "numpy", "numba", "llvmlite", "triton", "peft")
+_M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3
 _TOLERATED_LOAD = 0.1
 _TICKS_OF_DOUBT = 0.1  # seconds; the system counts processor time in hundredths
 
@@ -92,6 +93,14 @@ def release_memory() -> None:
     gc.collect()
     torch.cuda.empty_cache()
     _trim_heap()
+
+
+def keep_freed_memory() -> None:
+    """Or glibc gives a pass's activations back, and the next pass has to fault them in again."""
+    with contextlib.suppress(OSError, AttributeError):  # glibc only
+        libc = ctypes.CDLL("libc.so.6")
+        libc.mallopt(_M_MMAP_THRESHOLD, 32 << 20)  # the most that it accepts
+        libc.mallopt(_M_TRIM_THRESHOLD, 1 << 30)
 
 
 def _trim_heap() -> None:

@@ -13,6 +13,7 @@ from zobench.models.locate import locate
 from zobench.models.settings import ModelSettings
 from zobench.suites.keys import Suite
 from zobench.tasks import quadratic
+from zobench.training.machine import keep_freed_memory
 from zobench.training.run_spec import Setup
 
 if TYPE_CHECKING:
@@ -89,6 +90,8 @@ def load_model(setup: Setup, device: str) -> "LoadedModel":
     now = locate(str(setup.model.folder), setup.data.scoring.kind)
     if now.fingerprint != setup.model.fingerprint:
         raise ZobenchError(f"The files of {setup.model.name} have changed since the grid began.")
+    if device == "cpu":
+        keep_freed_memory()
     return load(setup.model, model_settings(setup.suite, device), setup.seed)
 
 

@@ -14,13 +14,14 @@ import torch
 from zobench import registry
 from zobench.atomic import atomic_path
 from zobench.errors import UsageError
-from zobench.executors.context import Context, Interrupted
+from zobench.executors.context import Context, Interrupted, News
 from zobench.executors.needs import Needs
 from zobench.harness.earlier_runs import arithmetic_of
 from zobench.harness.method_costs import MethodCost, measure_method, sample_weights
 from zobench.harness.task_costs import TaskCost, measure_task, timed
 from zobench.models.out_of_memory import is_out_of_memory
 from zobench.results.slowdowns import slowdowns
+from zobench.suites.budgets import parse_limit
 from zobench.tensor_files import checksum
 from zobench.training import machine
 from zobench.training.folder import OutputFolder, device_to_ourselves
@@ -33,7 +34,7 @@ Figures = TypeVar("Figures")
 
 # Enough steps to average over batch lengths, unless that would take long.
 _LEAST_SECONDS, _ENOUGH_STEPS, _MOST_SECONDS, _LEAST_STEPS = 1.0, 30, 10.0, 3
-_WORTH_RELOADING = 60.0  # seconds; in a longer load, imports no longer matter
+_WORTH_RELOADING = 2e8  # bytes; in the load of a larger model, imports no longer matter
 _TOY_SHAPES = {"matrix": [256, 4], "vector": [4]}
 
 
@@ -108,6 +109,8 @@ class _Measurements:
         self._hardware = machine.describe_hardware(device)
         self._backend = machine.backend_name(device, self._suite.dtype)
         self._sets_limit = self._suite.budget == "wallclock" and self._suite.limit is None
+        limit = self._suite.limit
+        self._takes_steps = limit is None or parse_limit(limit, self._suite.budget) > 0
         self._model: Any = None
         self._problems: dict[str, tuple[Problem, float]] = {}
 
@@ -115,7 +118,8 @@ class _Measurements:
         found = Calibration(self._device, self._hardware, {}, self._backend)
         found.memory_capacity = machine.memory_capacity(self._device)
         found.model = self._figures(ModelCost, self._cost_key("model"), self._measure_model)
-        for setup in self._job.setups:
+        for number, setup in enumerate(self._job.setups, 1):
+            self._say(f"timing {setup.task}, task {number} of {len(self._job.setups)}")
             if found.model is not None:
                 self._add_task(found, setup)
             if self._sets_limit and setup.task not in found.speeds:
@@ -124,11 +128,14 @@ class _Measurements:
                     "derived from it. Give one with --limit."
                 )
         self._release_model()
-        if found.model is not None:
+        if found.model is not None and self._takes_steps:
             self._shapes = found.model.shapes
             costs = {method.name: self._method_cost(method) for method in self._job.methods}
             found.methods = {name: cost for name, cost in costs.items() if cost is not None}
         return found
+
+    def _say(self, text: str) -> None:
+        self._context.report(News(0.0, text))
 
     def _add_task(self, found: Calibration, setup: Setup) -> None:
         dropped: Sequence[str] = ()
@@ -148,6 +155,7 @@ class _Measurements:
 
     def _loaded(self) -> Any:
         if self._model is None and self._first.model is not None:
+            self._say(f"loading {self._first.model.name}")
             self._model = load_model(self._first, self._device)
         return self._model
 
@@ -164,8 +172,9 @@ class _Measurements:
             machine.release_memory()
 
     def _measure_model(self) -> ModelCost:
-        seconds = timed(self._loaded, self._device)[1]
-        if seconds < _WORTH_RELOADING:
+        model, seconds = timed(self._loaded, self._device)
+        if model and sum(p.nbytes for p in model.module.parameters()) < _WORTH_RELOADING:
+            del model
             self._release_model()
             seconds = timed(self._loaded, self._device)[1]
         problem = self._prepared(self._first)[0]
@@ -183,7 +192,7 @@ class _Measurements:
         )
 
     def _task_cost(self, setup: Setup, slowed: list[str]) -> TaskCost | None:
-        backward = any(method.first_order for method in self._job.methods)
+        backward = self._takes_steps and any(method.first_order for method in self._job.methods)
         key = self._cost_key(setup.task_fingerprint, self._suite.eval_batch_size, backward, slowed)
         return self._figures(
             TaskCost,
@@ -196,6 +205,7 @@ class _Measurements:
     def _speed(self, setup: Setup, cost: TaskCost | None, slowed: list[str]) -> Speed | None:
         if not self._sets_limit:
             return None if cost is None else Speed(cost.forward_per_example)
+        self._say(f"timing ConMeZO's steps on {setup.task}, which set the limit")
         # Not the versions: a new limit would give every run of an unfinished grid a new id.
         fingerprints = [setup.model and setup.model.fingerprint, setup.task_fingerprint]
         key = [self._hardware, fingerprints, self._suite.protocol(), True, *slowed]
@@ -204,6 +214,7 @@ class _Measurements:
         )
 
     def _method_cost(self, method: registry.Method) -> MethodCost | None:
+        self._say(f"timing {method.name}")
         settings = self._suite.hyperparameters(method.name, self._first.task)
         key = self._cost_key(method.name, method.fingerprint, settings)
         count, rounding = sum(map(math.prod, self._shapes.values())), self._suite.rounding

@@ -6,7 +6,7 @@ import time
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 import torch
@@ -23,7 +23,10 @@ from zobench.training.batches import (
 from zobench.training.problem import Problem, build_problem, check_start
 from zobench.training.run_spec import Setup
 
+Item = TypeVar("Item")
+
 _FORWARD_SECONDS, _LEAST_BATCHES, _MOST_BATCHES = 0.2, 2, 16
+_LONG_PASS = 0.5  # seconds; a CPU that needs this long takes time in proportion to the text
 _BATCHES_SEARCHED = 1000  # for the one that needs most memory
 
 
@@ -88,26 +91,34 @@ def measure_task(
     # One meter for all passes, as in a run: on the CPU, each leaves holes in the heap for the next.
     meter = machine.PeakMemory(device)
     at_rest = meter.read()
-    split.attempt(partial(forward, heaviest))
 
-    seconds, examples = np.zeros(2), 0.0
-    for step in range(min(_MOST_BATCHES, problem.train_size // suite.batch_size + 1)):
-        rows = order.minibatch(step)
-        seconds += split.attempt(partial(forward, rows))
-        examples += lengths[rows].sum() / lengths.mean()
-        if step + 1 >= _LEAST_BATCHES and seconds.sum() > _FORWARD_SECONDS:
-            break
+    few, seconds = _long_pass(forward, lengths, split) if device == "cpu" else ([], np.zeros(2))
+    examples = lengths[few].sum() / lengths.mean()
+    if not few:
+        split.attempt(partial(forward, heaviest))
+        for step in range(min(_MOST_BATCHES, problem.train_size // suite.batch_size + 1)):
+            rows = order.minibatch(step)
+            seconds += split.attempt(partial(forward, rows))
+            examples += lengths[rows].sum() / lengths.mean()
+            if step + 1 >= _LEAST_BATCHES and seconds.sum() > _FORWARD_SECONDS:
+                break
     collate, loss = (seconds / examples).tolist()
 
-    dev, test = (_evaluation_seconds(setup, model, device, name) for name in ("dev", "test"))
-    forward_bytes = meter.read() - at_rest
-    split.attempt(partial(forward, longest))
-    anchor_bytes = meter.read() - at_rest
+    def bytes_for(rows: Sequence[int], fixed: int = 0) -> int:
+        """What was measured, and from a sample, its growing part scaled to a pass of ``rows``."""
+        scale = lengths[rows].mean() * split.size / lengths[few].sum() if few else 1
+        return int(fixed + (meter.read() - at_rest - fixed) * scale)
 
-    gradient, backward_bytes = 3 * loss, 0
-    if backward and (taken := _backward_seconds(problem, heaviest, split.size, device)):
-        gradient = taken * lengths.mean() / lengths[heaviest].sum()
-        backward_bytes = meter.read() - at_rest
+    dev, test = (_evaluation_seconds(setup, model, device, n, len(few)) for n in ("dev", "test"))
+    forward_bytes = bytes_for(heaviest)
+    if not few:
+        split.attempt(partial(forward, longest))
+    anchor_bytes = bytes_for(longest)
+
+    gradient, backward_bytes, rows = 3 * loss, 0, few or heaviest
+    if backward and (taken := _backward_seconds(problem, rows, split.size, device)):
+        gradient = taken * lengths.mean() / lengths[rows].sum()
+        backward_bytes = bytes_for(heaviest, sum(p.nbytes for p in problem.parameters.values()))
     return TaskCost(
         preparation=preparation,
         collate_per_example=collate,
@@ -124,6 +135,27 @@ def measure_task(
     )
 
 
+def _long_pass(
+    forward: Callable[[Sequence[int], int], tuple[float, float]],
+    lengths: np.ndarray,
+    split: AdaptiveBatchSize,
+) -> tuple[list[int], np.ndarray]:
+    """A few rows that take long enough to stand for whole batches, if any do, and their times."""
+    count = 4
+    while count < min(split.size, len(lengths)):
+        rows = _spread(lengths.argsort().tolist(), count)
+        seconds = np.array(split.attempt(partial(forward, rows)))
+        if seconds.sum() > _LONG_PASS:
+            return rows, seconds
+        count *= 4
+    return [], np.zeros(2)
+
+
+def _spread(rows: Sequence[Item], count: int) -> list[Item]:
+    """The middle one of each of ``count`` equal parts."""
+    return [rows[(2 * part + 1) * len(rows) // (2 * count)] for part in range(count)]
+
+
 def _backward_seconds(
     problem: Problem, rows: Sequence[int], size: int, device: str
 ) -> float | None:
@@ -138,22 +170,28 @@ def _backward_seconds(
             parameter.grad = None
 
 
-def _evaluation_seconds(setup: Setup, model: Any, device: str, name: str) -> float:
-    """One evaluation on the split ``name``, with whatever it generates."""
+def _evaluation_seconds(setup: Setup, model: Any, device: str, name: str, few: int) -> float:
+    """One evaluation on the split ``name``, with what it generates. From ``few`` rows, if set."""
     data, size = setup.data, AdaptiveBatchSize(setup.suite.eval_batch_size)
     if data is None or not getattr(data, name):
         return 0.0
-    rows = sorted(getattr(data, name), key=_length)
-    batches = [tuple(rows[start : start + size.size]) for start in range(0, len(rows), size.size)]
-    lengths = [sum(map(_length, batch)) for batch in batches]
-    # The last batch has the longest rows, but may have few of them.
-    last, seconds = len(batches) - 1, {}
-    for index in sorted({0, last // 2, len(rows) // size.size - 1 if last else 0, last}):
-        splits: dict[str, Any] = {"dev": (), "test": (), name: batches[index]}
+
+    def seconds_for(batch: Sequence[Example]) -> float:
+        splits: dict[str, Any] = {"dev": (), "test": (), name: tuple(batch)}
         part = dataclasses.replace(data, train=data.train[:1], **splits)
         problem = build_problem(dataclasses.replace(setup, data=part), device, model)
-        evaluate = partial(size.attempt, partial(_evaluate, problem))
-        seconds[lengths[index]] = timed(evaluate, device)[1]
+        return timed(partial(size.attempt, partial(_evaluate, problem)), device)[1]
+
+    rows = sorted(getattr(data, name), key=_length)
+    if few:
+        sample = _spread(rows, min(few, len(rows)))
+        return seconds_for(sample) * sum(map(_length, rows)) / sum(map(_length, sample))
+    batches = [rows[start : start + size.size] for start in range(0, len(rows), size.size)]
+    lengths = [sum(map(_length, batch)) for batch in batches]
+    # The last batch has the longest rows, but may have few of them.
+    last = len(batches) - 1
+    chosen = sorted({0, last // 2, len(rows) // size.size - 1 if last else 0, last})
+    seconds = {lengths[index]: seconds_for(batches[index]) for index in chosen}
     known = sorted(seconds)
     return float(np.interp(lengths, known, [seconds[length] for length in known]).sum())
 

@@ -88,3 +88,22 @@ def untraced(monkeypatch):
         return lambda model, arguments, may_compile: model.packed(*arguments)
 
     monkeypatch.setattr("zobench.models.compiled.graph_for", graph_for)
+
+
+@pytest.fixture
+def interrupt(monkeypatch):
+    """Send ourselves Ctrl-C during a step."""
+    from zobench.training.trainer import Trainer
+
+    def interrupt(at):
+        step = Trainer.step
+
+        def interrupted(self):
+            if self.ledger.steps == at:
+                monkeypatch.setattr(Trainer, "step", step)
+                os.kill(os.getpid(), 2)
+            return step(self)
+
+        monkeypatch.setattr(Trainer, "step", interrupted)
+
+    return interrupt

@@ -19,7 +19,7 @@ import torch
 from zobench.atomic import atomic_path
 from zobench.errors import DamagedFileError, NewerFormatError, UsageError
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 _PIECE_BYTES = 16 << 20
 _SIZE_BYTES = 8  # the header's length comes first, and the header is padded to a multiple of this
 _DTYPES = {

@@ -19,24 +19,6 @@ from zobench.training.folder import OutputFolder
 from zobench.training.trainer import Trainer
 
 
-@pytest.fixture
-def interrupt(monkeypatch):
-    """Send ourselves Ctrl-C during a step."""
-
-    def interrupt(at):
-        step = Trainer.step
-
-        def interrupted(self):
-            if self.ledger.steps == at:
-                monkeypatch.setattr(Trainer, "step", step)
-                os.kill(os.getpid(), 2)
-            return step(self)
-
-        monkeypatch.setattr(Trainer, "step", interrupted)
-
-    return interrupt
-
-
 @pytest.mark.parametrize(
     "keys",
     [

@@ -35,7 +35,7 @@ def arithmetic_of(method: Method, setup: Setup, device: str = "cpu") -> int:
 def continuing_earlier(specs: list[RunSpec], folder: OutputFolder) -> list[RunSpec]:
     """``specs``, each under the id by which ``folder`` already knows it."""
     plugins = {spec.method for spec in specs if spec.method.text_fingerprint}
-    stored = _stored_runs(folder) if plugins else []
+    stored = stored_runs(folder) if plugins else []
     by_text = {m for m in plugins if _is_known_by_text(m, specs, stored, folder)}
     specs = [_under_text(spec) if spec.method in by_text else spec for spec in specs]
     return [_unfinished_version(spec, folder) for spec in specs]
@@ -47,7 +47,7 @@ def _unfinished_version(spec: RunSpec, folder: OutputFolder) -> RunSpec:
         return spec
     for version in range(spec.info.arithmetic - 1, FIRST - 1, -1):
         earlier = _with(spec, arithmetic=version)
-        if folder.checkpoint(earlier.info.run_id).exists():
+        if folder.can_resume(earlier.info.run_id):
             log.warning(
                 "%s was begun under version %d of its arithmetic, and goes on under it. Repeat "
                 "the command afterwards for a run under version %d.",
@@ -73,7 +73,7 @@ def _under_text(spec: RunSpec) -> RunSpec:
     return _with(spec, method_fingerprint=spec.method.text_fingerprint)
 
 
-def _stored_runs(folder: OutputFolder) -> list[Run]:
+def stored_runs(folder: OutputFolder) -> list[Run]:
     try:
         return load_runs([folder.root]) if any(folder.root.glob("runs/*.parquet")) else []
     except ZobenchError:  # the grid deals with damaged files
@@ -82,7 +82,7 @@ def _stored_runs(folder: OutputFolder) -> list[Run]:
 
 def _is_begun(spec: RunSpec, folder: OutputFolder) -> bool:
     name = spec.info.run_id
-    return folder.checkpoint(name).exists() or run_path(folder.root, name).exists()
+    return folder.can_resume(name) or run_path(folder.root, name).exists()
 
 
 def _with(spec: RunSpec, **changes: int | str) -> RunSpec:

@@ -35,7 +35,10 @@ def estimate_seconds(spec: RunSpec, calibration: Calibration) -> float | None:
     steps, training = _training(spec, task, method)
     if steps and info.budget != "wallclock":
         training += max(method.first_step_seconds - method.step_seconds, 0)
-    warm_up = _step(spec, task, _FREE, (1, 0)).seconds
+    if spec.lengthens:
+        replayed = spec.lengthens.limit / info.limit
+        training += replayed * (steps * method.step_seconds - training)
+    warm_up = _step(spec, task, _FREE, (1, 0)).seconds if info.limit else 0
     warm_up *= 1 if warm_up > 1 else 2
     later = min(suite.evaluations + sum(step < steps for step in suite.evaluate_at), steps)
     evaluation = task.dev_evaluation + task.test_evaluation * (info.role == "run")

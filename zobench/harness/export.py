@@ -24,12 +24,9 @@ from zobench.training import machine
 from zobench.training.checkpoint import set_weights
 from zobench.training.folder import OutputFolder
 from zobench.training.optimizers import build_optimizer
+from zobench.training.replay import ReplayError
 
 log = logging.getLogger(__name__)
-
-
-class ReplayError(ZobenchError):
-    """Replaying a run did not give its weights."""
 
 
 def export(

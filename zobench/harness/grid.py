@@ -13,16 +13,17 @@ from typing import Any
 
 from zobench.errors import ZobenchError
 from zobench.executors.base import Executor, WorkerDied
-from zobench.executors.context import Interrupted, noting_signals
+from zobench.executors.context import Interrupted, News, noting_signals
 from zobench.harness.calibration import Calibration, CalibrationJob
 from zobench.harness.doubts import doubts_about
-from zobench.harness.earlier_runs import continuing_earlier
+from zobench.harness.earlier_runs import continuing_earlier, stored_runs
 from zobench.harness.estimate import estimate_seconds, why_too_large
 from zobench.harness.experiment import Experiment
 from zobench.harness.inputs import Inputs
 from zobench.harness.plan import Role, Settings, plan_runs, suite_settings
 from zobench.harness.plan_text import grid_facts, plan_text
 from zobench.harness.progress import Progress, labels_of
+from zobench.harness.shorter_runs import ShorterRuns
 from zobench.results import wording
 from zobench.results.measure import Measure
 from zobench.results.run import Run
@@ -34,6 +35,7 @@ from zobench.training.monitor import describe_latest
 from zobench.training.run_spec import RunSpec
 
 log = logging.getLogger(__name__)
+_SECONDS_BETWEEN_LINES = 5.0
 _SECONDS_TO_CHECKPOINT = 8.0  # after a deadline; then the workers are killed
 
 
@@ -106,13 +108,14 @@ class Grid:
         self._results: dict[str, RunInfo] = {}
         self._loaded: dict[str, Run] = {}
         self._estimated = self._taken = 0.0
+        self._shorter = ShorterRuns(self._folder, (run.info for run in stored_runs(self._folder)))
         self.calibration = _calibrate(
             self.inputs, self._folder, self._executor, not dry_run, signals
         )
 
     def plan(self, settings: Settings, seeds: Sequence[int], role: Role) -> list[RunSpec]:
         specs = plan_runs(self.resolved, self.inputs, settings, seeds, self.calibration, role)
-        return continuing_earlier(specs, self._folder)
+        return list(map(self._shorter.attach, continuing_earlier(specs, self._folder)))
 
     def pending(self, specs: Sequence[RunSpec]) -> list[RunSpec]:
         """Those without a result. What failed in an earlier command has none."""
@@ -227,6 +230,7 @@ class Grid:
                     raise answer
                 if answer is not None:
                     self._results[answer.run_id] = answer
+                    self._shorter.add(answer)
                     curve = read_run(run_path(folder.root, answer.run_id))[1]
                     progress.finish(job.spec, answer, describe_latest(curve))
             jobs = [job for job in jobs if job.spec.info.run_id not in self._results]
@@ -244,7 +248,15 @@ def _calibrate(
     setups = [setup for setup in inputs.setups if setup.seed == inputs.setups[0].seed]
     print(f"Measuring the speed of {executor.description}...", file=sys.stderr, flush=True)
     job = CalibrationJob(setups, folder, store, inputs.methods)
-    for _, answer in executor.map([job], lambda job, news: None, lambda: len(signals)):
+    printed_at = time.monotonic()
+
+    def show(job: CalibrationJob, news: News) -> None:
+        nonlocal printed_at
+        if time.monotonic() - printed_at >= _SECONDS_BETWEEN_LINES:
+            print(f"  {news.text}", file=sys.stderr, flush=True)
+            printed_at = time.monotonic()
+
+    for _, answer in executor.map([job], show, lambda: len(signals)):
         if isinstance(answer, Calibration):
             return answer
         if isinstance(answer, WorkerDied):

@@ -49,9 +49,11 @@ def grid_facts(
         "" if executor.workers else " of one worker"
     )
     time_text += ", and the time to compile" * specs[0].setup.suite.compile
+    lengthened = sum(spec.lengthens is not None for spec in pending)
     facts = {
         "budget": f"{budget}, {limit} a run",
-        "runs": f"{len(specs)}, of which {len(specs) - len(estimates)} already done",
+        "runs": f"{len(specs)}, of which {len(specs) - len(estimates)} already done"
+        + f"; {lengthened} will go on from a shorter run" * bool(lengthened),
         "device": f"{calibration.device} ({calibration.hardware}), {executor.description}",
         "kernels": calibration.backend,
         "shortcuts": _by_task({task: cost.shortcuts for task, cost in calibration.tasks.items()}),
@@ -101,7 +103,8 @@ def _method_table(specs: list[RunSpec], seconds: Counter[str], calibration: Cali
         own = [spec for spec in specs if spec.method.name == name]
         peak = max(estimate_bytes(spec, calibration) or 0 for spec in own)
         tight = ", so batches will be split" if peak > calibration.memory_capacity else ""
-        tight += "" if name in calibration.methods else ", without its own passes and state"
+        if name not in calibration.methods and own[0].info.limit:
+            tight += ", without its own passes and state"
         share = f"{duration(spent):>9} {spent / total:>4.0%} of the time"
         lines.append(f"{name:<{width}} {share}, {size(peak):>8} of memory{tight}")
     return "\n".join(lines)

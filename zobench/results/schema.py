@@ -3,7 +3,7 @@
 from dataclasses import MISSING, dataclass, field, fields
 from typing import Any, Literal
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 
 Status = Literal["done", "diverged", "oom", "failed", "unfinished"]
 NAN = float("nan")

@@ -2,6 +2,7 @@
 
 import gc
 import time
+from array import array
 from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
@@ -78,6 +79,26 @@ class AdaptiveBatchSize:
             gc.collect()
             torch.cuda.empty_cache()
             self.lost_seconds += time.perf_counter() - start
+
+
+class StoredLoss:
+    """A closure that gives the next of a run's stored losses, and appends it to ``given``."""
+
+    def __init__(
+        self, stored: Sequence[float], given: array, measure: Callable[[], float] | None = None
+    ) -> None:
+        self._stored, self._given, self._measure = stored, given, measure
+        self.passes = 0
+        self.remeasured: tuple[float, float] | None = None
+        """With ``measure``: the first loss, as it was stored and as it is now."""
+
+    def __call__(self) -> float:
+        loss = self._stored[len(self._given)]
+        if self._measure and not self.passes:
+            self.remeasured = loss, self._measure()
+        self._given.append(loss)
+        self.passes += 1
+        return loss
 
 
 class BatchLoss:

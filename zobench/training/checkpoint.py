@@ -12,6 +12,7 @@ import torch
 from zobench.results.schema import Evaluation
 from zobench.tensor_files import in_memory, open_tree, write_tree
 from zobench.training.ledger import Ledger
+from zobench.training.machine import describe_hardware
 from zobench.training.trainer import Trainer
 
 
@@ -26,6 +27,7 @@ class Record:
     selected_checksum: str = ""
     peak_memory_bytes: int = 0
     disturbed: bool = False
+    warnings: list[str] = field(default_factory=list)
 
 
 def losses_tensor(losses: array) -> torch.Tensor:
@@ -35,15 +37,24 @@ def losses_tensor(losses: array) -> torch.Tensor:
 
 
 def save_checkpoint(path: Path, trainer: Trainer, record: Record) -> None:
-    tree = {
-        "weights": trainer.problem.parameters,
-        "optimizer": trainer.optimizer.state_dict(),
+    state = {"weights": trainer.problem.parameters, "optimizer": trainer.optimizer.state_dict()}
+    write_tree(path, state | _progress(trainer, record))
+
+
+def save_progress(path: Path, run_id: str, trainer: Trainer, record: Record) -> None:
+    """A checkpoint without the weights and the optimizer's state, which its losses rebuild."""
+    about = {"run_id": run_id, "hardware": describe_hardware(trainer.device)}
+    sample = {"weight_sample": asdict(trainer.movement.sample())}
+    write_tree(path, about | sample | _progress(trainer, record))
+
+
+def _progress(trainer: Trainer, record: Record) -> dict[str, Any]:
+    return {
         "ledger": asdict(trainer.ledger),
         "losses": losses_tensor(trainer.losses),
         "micro_batch_size": trainer.micro_batch.size,
         "record": asdict(record),
     }
-    write_tree(path, tree)
 
 
 def load_checkpoint(path: Path, trainer: Trainer) -> Record:
@@ -57,8 +68,12 @@ def load_checkpoint(path: Path, trainer: Trainer) -> Record:
         if load.__module__.startswith("zobench.")
         else in_memory(tree["optimizer"])
     )
+    return restore_progress(tree, trainer)
+
+
+def restore_progress(tree: dict[str, Any], trainer: Trainer) -> Record:
     trainer.ledger = Ledger.restored(tree["ledger"])
-    trainer.losses = array("d", tree["losses"].read().tolist())
+    trainer.losses = array("d", in_memory(tree["losses"]).tolist())
     trainer.micro_batch.size = min(trainer.micro_batch.size, tree["micro_batch_size"])
     curve = [Evaluation(**row) for row in tree["record"].pop("curve")]
     return Record(curve, **tree["record"])

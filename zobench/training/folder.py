@@ -37,6 +37,12 @@ class OutputFolder:
     def checkpoint(self, run_id: str) -> Path:
         return self.root / "checkpoints" / f"{run_id}.safetensors"
 
+    def progress(self, run_id: str) -> Path:
+        return self.root / "unfinished" / f"{run_id}.safetensors"
+
+    def can_resume(self, run_id: str) -> bool:
+        return self.checkpoint(run_id).exists() or self.progress(run_id).exists()
+
     def replay(self, run_id: str) -> Path:
         return self.root / "replay" / f"{run_id}.safetensors"
 
@@ -60,8 +66,8 @@ class OutputFolder:
         info = self.result(run_id)
         if info is None or info.status == "failed":
             return None
-        # A run with a checkpoint did fit once, and the next device may be larger.
-        may_fit = info.error.startswith(NOT_ATTEMPTED) or self.checkpoint(run_id).exists()
+        # A run that can be resumed did fit once, and the next device may be larger.
+        may_fit = info.error.startswith(NOT_ATTEMPTED) or self.can_resume(run_id)
         return None if info.status == "oom" and may_fit else info
 
     def set_aside(self, path: Path, error: Exception) -> None:
@@ -90,7 +96,8 @@ class OutputFolder:
     def claim(self, name: str) -> Iterator[None]:
         """Be the only process to work on ``name``. The system frees a dead process's claim."""
         with locked(self.root / "claims" / f"{name}.lock"):
-            for path in (self.checkpoint(name), self.replay(name), run_path(self.root, name)):
+            own = (self.checkpoint(name), self.progress(name), self.replay(name))
+            for path in (*own, run_path(self.root, name)):
                 remove_partials(path)
             yield
 

@@ -2,6 +2,7 @@
 
 import contextlib
 import dataclasses
+import logging
 import warnings
 from dataclasses import dataclass
 
@@ -22,9 +23,12 @@ from zobench.training.checkpoint import losses_tensor
 from zobench.training.folder import Busy, OutputFolder, device_to_ourselves
 from zobench.training.loop import TrainingLoop
 from zobench.training.problem import Problem, build_problem
+from zobench.training.resume import CannotLengthen
 from zobench.training.run_spec import RunSpec, without_paths
 from zobench.training.trainer import Trainer
 from zobench.training.worker_needs import needs_of
+
+log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
@@ -50,7 +54,14 @@ class RunJob:
             if spec.info.budget == "wallclock":
                 held.enter_context(device_to_ourselves(machine.device_identity(device), context))
             held.callback(machine.release_memory)
-            return self._carry_out(device, context)
+            try:
+                return self._carry_out(spec, device, context)
+            except CannotLengthen as error:
+                log.warning(
+                    "%s cannot build on the shorter run, and starts anew. %s", spec.label, error
+                )
+            machine.release_memory()
+            return self._carry_out(dataclasses.replace(spec, lengthens=None), device, context)
 
     def record_failure(self, cause: str, status: Status = "failed") -> RunInfo | None:
         """Store why no worker gave a result. The checkpoint stays, for the next attempt."""
@@ -64,8 +75,8 @@ class RunJob:
             return None
         return info
 
-    def _carry_out(self, device: str, context: Context) -> RunInfo:
-        spec, loop = self.spec, None
+    def _carry_out(self, spec: RunSpec, device: str, context: Context) -> RunInfo:
+        loop = None
         info = dataclasses.replace(spec.info, warnings=list(spec.info.warnings))
         info.versions = machine.library_versions()
         with warnings.catch_warnings(record=True) as caught:
@@ -78,12 +89,15 @@ class RunJob:
                 )
                 loop = TrainingLoop(spec, trainer, self.folder, context)
                 loop.run()
+            except CannotLengthen:
+                raise
             except (WriteError, NewerFormatError):
                 raise  # these would hit every other run too
             except (Exception, SystemExit) as error:
                 info.status, cause = _status_and_cause(error, spec.method.target.rpartition(":")[0])
                 info.error = without_paths(cause)
         raised = [without_paths(str(w.message)) for w in caught if _is_about_the_run(w)]
+        raised += loop.record.warnings if loop else []
         info.warnings = list(dict.fromkeys(info.warnings + raised))
         if loop is not None:
             _summarise(info, loop)
@@ -92,13 +106,20 @@ class RunJob:
         unfinished_path(self.folder.root, info.run_id).unlink(missing_ok=True)
         if info.status not in ("failed", "oom"):
             self.folder.checkpoint(info.run_id).unlink(missing_ok=True)
+            self.folder.progress(info.run_id).unlink(missing_ok=True)
         return info
 
     def _write_replay(self, info: RunInfo, loop: TrainingLoop) -> None:
         if info.status != "failed" and loop.record.curve:
-            losses = losses_tensor(loop.trainer.losses)
-            tree = {"losses": losses, "weights_checksum": loop.record.selected_checksum}
-            write_tree(self.folder.replay(info.run_id), tree | {"backend": info.backend})
+            trainer = loop.trainer
+            tree = {
+                "losses": losses_tensor(trainer.losses),
+                "weights_checksum": loop.record.selected_checksum,
+                "backend": info.backend,
+                "weight_sample": dataclasses.asdict(trainer.movement.sample()),
+                "micro_batch_size": trainer.micro_batch.size,
+            }
+            write_tree(self.folder.replay(info.run_id), tree)
 
 
 def _is_about_the_run(warning: warnings.WarningMessage) -> bool:

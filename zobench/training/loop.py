@@ -3,22 +3,25 @@
 import math
 import time
 
-from zobench.errors import DamagedFileError, NonFiniteLossError
+from zobench.errors import NonFiniteLossError
 from zobench.executors.context import Context, Interrupted, News
 from zobench.results.schema import NAN, Evaluation
 from zobench.tensor_files import checksum, write_tree
 from zobench.training.batches import AdaptiveBatchSize
-from zobench.training.checkpoint import Record, load_checkpoint, save_checkpoint
+from zobench.training.checkpoint import Record, save_checkpoint, save_progress
 from zobench.training.diagnostics import momentum_alignment
 from zobench.training.folder import OutputFolder
 from zobench.training.ledger import Budget
 from zobench.training.machine import OtherLoad, PeakMemory
 from zobench.training.monitor import Monitor, describe_latest
 from zobench.training.problem import likely_cause
+from zobench.training.resume import ShorterRun, resume
 from zobench.training.run_spec import RunSpec
 from zobench.training.trainer import Trainer
 
 _REPORT_SECONDS = 0.5
+# Between two writes of the small files. An evaluation is worth writing sooner than a step.
+_SECONDS_AFTER_STEP, _SECONDS_AFTER_EVALUATION = 30.0, 5.0
 
 
 class TrainingLoop:
@@ -32,16 +35,19 @@ class TrainingLoop:
         batch_size = self._suite.batch_size if spec.setup.data else 1
         self._budget = Budget(spec.info.budget, spec.info.limit, batch_size)
         self._eval_batch = AdaptiveBatchSize(self._suite.eval_batch_size)
-        self._checkpoint = folder.checkpoint(spec.info.run_id)
+        self._lengthens = spec.lengthens
+        self._shorter: ShorterRun | None = None
         self._monitor = Monitor(spec.info, folder, self._suite.track)
 
     def run(self) -> None:
         """Train until the budget is spent. Whatever is raised, `record` has the curve so far."""
         trainer = self.trainer
-        trainer.warm_up()
+        if self._budget.limit:
+            trainer.warm_up()
         self._memory = PeakMemory(trainer.device, trainer.problem.model_bytes)
         self._resume()
         self._load = OtherLoad()
+        self._saved_at = self._noted_at = time.monotonic()
         try:
             if not self.record.curve:
                 self._evaluate()
@@ -62,13 +68,12 @@ class TrainingLoop:
     def _train(self) -> None:
         trainer, record, budget = self.trainer, self.record, self._budget
         count = self._suite.evaluations
-        self._saved_at = reported_at = time.monotonic()
-        while budget.allows(trainer.ledger, *trainer.expected_cost()):
+        reported_at = time.monotonic()
+        while self._is_replaying or budget.allows(trainer.ledger, *trainer.expected_cost()):
             if self._context.should_stop():
                 self._save()
-                self._monitor.snapshot(record.curve)
                 raise Interrupted
-            record.loss_sum += trainer.step()
+            record.loss_sum += self._step()
             spent = budget.spent(trainer.ledger)
             # The last evaluation is made wherever the run ends.
             if (
@@ -82,9 +87,23 @@ class TrainingLoop:
             now = time.monotonic()
             if now - self._saved_at >= self._suite.checkpoint_seconds:
                 self._save()
+            elif now - self._noted_at >= _SECONDS_AFTER_STEP:
+                self._note_progress()
             if now - reported_at >= _REPORT_SECONDS:
                 self._context.report(News(spent / budget.limit, describe_latest(record.curve)))
                 reported_at = now
+
+    @property
+    def _is_replaying(self) -> bool:
+        return self._shorter is not None and not self._shorter.replayer.finished
+
+    def _step(self) -> float:
+        if self._shorter is None or not self._is_replaying:
+            return self.trainer.step()
+        loss = self._shorter.step(self._budget.batch_size)
+        if warning := self._shorter.replayer.warning:
+            self.record.warnings.append(warning)
+        return loss
 
     def _costs(self) -> Evaluation:
         ledger = self.trainer.ledger
@@ -93,7 +112,8 @@ class TrainingLoop:
     def _evaluate(self) -> None:
         trainer, record, row = self.trainer, self.record, self._costs()
         test = self._info.role == "run"
-        scores = self._eval_batch.attempt(lambda size: trainer.problem.evaluate(size, test))
+        known = self._shorter.scores_at(row.step) if self._shorter else None
+        scores = known or self._eval_batch.attempt(lambda n: trainer.problem.evaluate(n, test))
         if not math.isfinite(scores.dev_loss):
             why = "" if row.step else f" {likely_cause(self._suite.dtype)}"
             raise NonFiniteLossError(f"The dev loss is {scores.dev_loss} at step {row.step}.{why}")
@@ -110,6 +130,8 @@ class TrainingLoop:
         if best is None or best.step == 0 or self._is_better(row, best):
             self._select(row)
         self._monitor.evaluated(record.curve)
+        if self._budget.limit and time.monotonic() - self._noted_at >= _SECONDS_AFTER_EVALUATION:
+            self._note_progress()
 
     def _is_better(self, row: Evaluation, best: Evaluation) -> bool:
         extra = self._suite.evaluate_at
@@ -132,19 +154,34 @@ class TrainingLoop:
             self._folder.keep_only_weights(self._info.run_id, chosen.step)
 
     def _save(self) -> None:
-        self._read_meters()
+        if self._is_replaying:  # nothing is verified yet, and nothing would be lost
+            return
+        self._note_progress()
         with self._memory.paused():
-            save_checkpoint(self._checkpoint, self.trainer, self.record)
+            save_checkpoint(self._folder.checkpoint(self._info.run_id), self.trainer, self.record)
         self._saved_at = time.monotonic()
 
-    def _resume(self) -> None:
-        if not self._checkpoint.exists():
+    def _note_progress(self) -> None:
+        """Write the small files: the curve so far, and the losses that rebuild the state."""
+        if self._is_replaying:
             return
-        try:
-            with self._memory.paused():
-                self.record = load_checkpoint(self._checkpoint, self.trainer)
-        except DamagedFileError as error:
-            self._folder.set_aside(self._checkpoint, error)
+        self._read_meters()
+        self._monitor.snapshot(self.record.curve)
+        if not self._info.first_order:
+            run_id = self._info.run_id
+            save_progress(self._folder.progress(run_id), run_id, self.trainer, self.record)
+        self._noted_at = time.monotonic()
+
+    def _resume(self) -> None:
+        with self._memory.paused():
+            self.record = resume(self._info, self.trainer, self._folder, self._context)
+        if self._lengthens and not self.record.curve:
+            self._shorter = ShorterRun(self._lengthens.run_id, self.trainer, self._folder)
+            earlier, record = self._shorter.info, self.record
+            record.peak_memory_bytes, record.disturbed = (
+                earlier.peak_memory_bytes,
+                earlier.disturbed,
+            )
 
     def _read_meters(self) -> None:
         record = self.record

@@ -2,7 +2,6 @@
 
 import dataclasses
 import math
-import time
 import warnings
 from collections.abc import Sequence
 
@@ -11,21 +10,17 @@ from zobench.results.store import load_writer, write_run
 from zobench.training.folder import OutputFolder
 from zobench.training.trackers import Tracker, open_tracker
 
-_SNAPSHOT_SECONDS = 5.0  # shorter runs are not worth the writes
-
 
 class Monitor:
     """Keeps the curve so far where `table --unfinished` finds it, and feeds the tracker."""
 
     def __init__(self, info: RunInfo, folder: OutputFolder, track: str | None) -> None:
         self._info, self._root = dataclasses.replace(info, status="unfinished"), folder.root
-        self._track, self._written_at = track, time.monotonic()
+        self._track = track
         self._tracker: Tracker | None = None
         load_writer()  # or a worker's first run would have it in its peak memory
 
     def evaluated(self, curve: Sequence[Evaluation]) -> None:
-        if time.monotonic() - self._written_at >= _SNAPSHOT_SECONDS:
-            self.snapshot(curve)
         if not self._track:
             return
         try:
@@ -39,7 +34,6 @@ class Monitor:
 
     def snapshot(self, curve: Sequence[Evaluation]) -> None:
         write_run(self._root, self._info, curve)
-        self._written_at = time.monotonic()
 
     def close(self) -> None:
         if self._tracker is not None:

@@ -38,6 +38,8 @@ class RunSpec:
     method: Method
     info: RunInfo
     """The result's description, as far as it is known beforehand."""
+    lengthens: RunInfo | None = None
+    """A finished run that differs only in being shorter. Its steps are replayed, not retaken."""
 
     @property
     def label(self) -> str:

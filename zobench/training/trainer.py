@@ -14,6 +14,7 @@ from zobench.training.batches import (
     AdaptiveBatchSize,
     BatchLoss,
     BatchOrder,
+    StoredLoss,
     micro_batch_size,
     sizes_anchor_by_tokens,
 )
@@ -38,7 +39,7 @@ class Trainer:
         arithmetic: int = LATEST,
     ) -> None:
         suite, params = setup.suite, problem.parameters
-        self.problem, self.device = problem, device
+        self.problem, self.device, self.objective = problem, device, suite.objective
         self.order = BatchOrder(problem.train_size, suite, setup.seed)
         self.micro_batch = AdaptiveBatchSize(micro_batch_size(suite))
         toys = toy_copies(params)
@@ -47,7 +48,7 @@ class Trainer:
         self.optimizer = build_optimizer(
             method, params, hyperparameters, setup.seed, suite.rounding, arithmetic
         )
-        self._movement = Movement(params.values())
+        self.movement = Movement(params.values())
         self.losses = array("d")
         """Every loss that the optimizer was given, from which its path can be rebuilt."""
         self.seconds_per_example = 0.0
@@ -94,12 +95,28 @@ class Trainer:
                 anchored, calls, self._examples(calls, len(rows)), self._clock() - start
             )
 
+    def replay_step(
+        self, losses: Sequence[float], remeasure: bool = False
+    ) -> tuple[float, tuple[float, float] | None]:
+        """Take a step on the run's stored ``losses``, and enter its passes but no time.
+
+        Returns the training loss and, with ``remeasure``, one loss as it was and as it is now.
+        """
+        rows, anchored = self.order.minibatch(self.ledger.steps), self.optimizer.needs_anchor()
+        real = BatchLoss(self.problem, lambda: rows, self.micro_batch, lambda loss: None)
+        closure = StoredLoss(losses, self.losses, real if remeasure else None)
+        anchor = StoredLoss(losses, self.losses)
+        loss = float(self.optimizer.step(closure, anchor=anchor))
+        calls = [closure.passes, anchor.passes]
+        self.ledger.record(anchored, calls, self._examples(calls, len(rows)), 0.0)
+        return loss, closure.remeasured
+
     def never_moved(self, curve: Sequence[Evaluation]) -> bool:
         """Whether steps were taken, and neither the weights nor the dev loss show it."""
         steps = self.ledger.steps
         # The loss would give away a method that moves only weights outside the sample.
         is_flat = all(math.isclose(row.dev_loss, curve[0].dev_loss, rel_tol=1e-4) for row in curve)
-        return steps > 0 and is_flat and self._movement.is_only_rounding(steps)
+        return steps > 0 and is_flat and self.movement.is_only_rounding(steps)
 
     def _examples(self, calls: Sequence[int], minibatch_size: int) -> int:
         return calls[0] * minibatch_size + calls[1] * self.order.anchor_size

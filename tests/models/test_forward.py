@@ -160,3 +160,14 @@ def test_a_packing_holds_every_sequence(lists, causal, waste):
     assert packing.input_ids.numel() == len(prefixes if causal else everywhere)
     slots = torch.cat([group.slots for group in packing.groups])
     assert slots[packing.sources].tolist() == list(range(packing.input_ids.numel()))
+
+
+@pytest.mark.parametrize("family", ["opt", "gpt2", "llama"])
+def test_one_row_as_long_as_the_model_is_wide(saved, family):
+    model = cases.loaded(saved("causal", family), "causal")
+    tokens = np.arange(10, 10 + model.module.config.hidden_size)
+    with torch.no_grad():
+        found = model.forward.prepare([tokens], (np.array([0]), np.array([len(tokens) - 1])))()
+        expected = model.module(input_ids=torch.from_numpy(tokens)[None]).logits[:, -1]
+    assert model.forward.shortcuts.last_layer
+    torch.testing.assert_close(found, expected, rtol=1e-4, atol=1e-4)

@@ -60,9 +60,11 @@ class _Pass(PackedPass):
         return self._all_tokens if value is self._picked_tokens else value
 
     def _narrowed(self, value: Any) -> Any:
-        if isinstance(value, Tensor) and value.shape[:2] == self.packing.input_ids.shape:
-            return value.index_select(1, self.packing.picks)
-        return value
+        if not isinstance(value, Tensor) or value.shape[:2] != self.packing.input_ids.shape:
+            return value
+        # OPT flattens its states to (picks, width), which is that shape if width equals tokens.
+        is_flattened = value.ndim == 2 and value.is_floating_point()
+        return value if is_flattened else value.index_select(1, self.packing.picks)
 
 
 class LeanModel:

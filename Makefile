@@ -3,13 +3,17 @@ BASE ?= HEAD~1
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: run test lint env bench-gate bench
+.PHONY: run test test-real lint env bench-gate bench
 
 run: $(VENV)/installed
 	$(BIN)/zobench run $(ARGS)
 
 test: env
 	$(BIN)/pytest -q -n 2 --dist worksteal $(ARGS)
+
+# Pretrained models from the Hub (about 700 MB, once) against plain transformers.
+test-real: env
+	ZOBENCH_TEST_REAL=1 $(BIN)/pytest -q -rs -n 2 --dist worksteal tests/real $(ARGS)
 
 lint: env
 	$(BIN)/ruff check .

@@ -5,7 +5,12 @@ from pathlib import Path
 
 import pytest
 
-os.environ["HF_HUB_OFFLINE"] = "1"
+if os.getenv("ZOBENCH_TEST_REAL"):  # `make test-real`, which keeps the user's downloads
+    user_cache = Path(os.getenv("XDG_CACHE_HOME") or Path.home() / ".cache")
+    os.environ.setdefault("HF_HOME", str(user_cache / "huggingface"))
+else:
+    os.environ["HF_HUB_OFFLINE"] = "1"
+    collect_ignore = ["real"]
 os.environ["HF_HUB_DISABLE_TELEMETRY"] = "1"
 os.environ |= {"WANDB_MODE": "offline", "WANDB_ERROR_REPORTING": "false"}
 # Not the user's cache, but one that lasts, so that kernels compile once. Each test process has its

@@ -27,6 +27,7 @@ jobs:
       - run: make lint
       - run: .venv/bin/python -m pip check
       - run: make test
+      - run: make test-real
       - run: make bench-gate BASE=${{ github.event.pull_request.base.sha || 'HEAD~1' }}
 
   # The newest release of every library, with the Triton that its torch requires.

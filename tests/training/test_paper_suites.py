@@ -1,10 +1,11 @@
-"""The paper's suites from end to end, on real text with small random models."""
+"""The paper's suites from end to end, with small random models, on generated and real text."""
 
 import pytest
 import torch
 import transformers
 
 from baselines.stock_forward import causal_loss, masked_loss
+from tests.generated_rows import write_generated_rows
 from tests.models.tiny import save_causal, save_masked
 from zobench.harness.inputs import gather
 from zobench.suites.reading import load_suite
@@ -12,10 +13,19 @@ from zobench.suites.reading import load_suite
 CAUSAL = "sst2,rte,boolq,wic,multirc,record,squad,drop,copa,cb,wsc"
 
 
+@pytest.fixture(params=["generated", "real"])
+def text(request, tmp_path):
+    """A folder of data, and one with a tokenizer or None."""
+    if request.param == "generated":
+        return write_generated_rows(tmp_path / "data"), None
+    shared = request.getfixturevalue("shared")
+    return shared / "data", shared / "tokenizers" / "roberta"
+
+
 @pytest.mark.parametrize("suite", ["roberta", "opt"])
-def test_every_task_trains_and_has_the_stock_models_loss(suite, run, shared, tmp_path):
-    folder, tokenizer_dir = tmp_path / "model", shared / "tokenizers" / "roberta"
-    keys = {"model": str(folder), "data_dir": str(shared / "data"), "dtype": "float32", "lr": 1e-4}
+def test_every_task_trains_and_has_the_stock_models_loss(suite, run, text, tmp_path):
+    folder, (data_dir, tokenizer_dir) = tmp_path / "model", text
+    keys = {"model": str(folder), "data_dir": str(data_dir), "dtype": "float32", "lr": 1e-4}
     keys |= {"train_size": 2, "dev_size": 2, "test_size": 1, "batch_size": 2}
     if suite == "roberta":
         save_masked(folder, tokenizer_dir)

@@ -11,11 +11,24 @@ from zobench.registry import find, find_all
 from zobench.results.store import load_results, load_runs
 from zobench.results.trials import rank_trials, ranked
 from zobench.suites.reading import load_suite
+from zobench.tensor_files import read_tree
 
 RESULTS = Path(__file__).parents[1] / "results"
+UNDER_WAY = sorted(path.parent.name for path in RESULTS.glob("*/unfinished"))
+FINISHED = sorted({each.name for each in RESULTS.iterdir() if each.is_dir()} - set(UNDER_WAY))
 
 
-@pytest.mark.parametrize("name", sorted(each.name for each in RESULTS.iterdir() if each.is_dir()))
+@pytest.mark.parametrize("name", UNDER_WAY)
+def test_runs_under_way_have_the_losses_that_continue_them(name):
+    runs = load_runs([RESULTS / name], unfinished=True)
+    for run in (run for run in runs if run.info.status == "unfinished"):
+        stored = read_tree(RESULTS / name / "unfinished" / f"{run.info.run_id}.safetensors")
+        assert stored["run_id"] == run.info.run_id
+        assert len(stored["losses"]) > stored["ledger"]["steps"] >= run.last("step")
+    assert f"]({name}/" in (RESULTS / "README.md").read_text(encoding="utf-8")
+
+
+@pytest.mark.parametrize("name", FINISHED)
 def test_a_sets_tables_follow_from_its_parquet_and_it_is_described(name):
     committed = {p.name: p.read_text(encoding="utf-8") for p in (RESULTS / name).glob("*.md")}
     assert committed == tables(RESULTS / name), f"Run: python recipes/result_set.py results/{name}"

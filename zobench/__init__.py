@@ -7,7 +7,7 @@ from zobench.errors import ClosureError, NonFiniteLossError, StepError, UsageErr
 from zobench.registry import BUILT_IN, create
 from zobench.search import Around, Choice
 
-__version__ = "0.1.0"
+__version__ = "0.3.0"
 
 # Imported on first use, so that `--help`, `list` and `table` never wait for torch.
 _LAZY = {

@@ -92,7 +92,7 @@ def untraced(monkeypatch):
     def graph_for(key, device, cuda_graphs):
         return lambda model, arguments, may_compile: model.packed(*arguments)
 
-    monkeypatch.setattr("zobench.models.compiled.graph_for", graph_for)
+    monkeypatch.setattr("zobench.models.fast.compiled.graph_for", graph_for)
 
 
 @pytest.fixture

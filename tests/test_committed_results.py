@@ -6,7 +6,7 @@ import pytest
 from recipes.result_set import tables, write_set
 from tests.results.factories import write_scores, write_tuning
 from zobench.harness.plan import suite_settings
-from zobench.harness.proposals import first_trials
+from zobench.harness.study.proposals import first_trials
 from zobench.registry import find, find_all
 from zobench.results.store import load_results, load_runs
 from zobench.results.trials import rank_trials, ranked

@@ -20,7 +20,7 @@ _LAZY = {
     **dict.fromkeys(["minimum", "rademacher", "stochastically_rounded"], "kernels.expr"),
     "ZOTrainer": "integrations.zo_trainer",
     **dict.fromkeys(["run", "tune", "compare"], "harness.api"),
-    "doctor": "harness.doctor",
+    "doctor": "harness.doctor.checkup",
     "fetch": "harness.fetch",
     "export": "harness.export",
     "check": "conformance",

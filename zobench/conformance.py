@@ -17,8 +17,8 @@ import torch
 
 from zobench import registry
 from zobench.errors import NonFiniteLossError, StepError, UsageError
+from zobench.estimators.adapter.ported import Ported
 from zobench.estimators.base import ZOEstimator
-from zobench.estimators.ported import Ported
 from zobench.search import Around, Choice
 from zobench.tensor_files import read_tree, write_tree
 

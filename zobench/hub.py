@@ -57,7 +57,7 @@ def why_unreachable() -> str | None:
     return None if failure is None else f"{_host()} cannot be reached ({failure.cause})"
 
 
-def patiently(what: str, download: Callable[[], Result]) -> Result:
+def with_retries(what: str, download: Callable[[], Result]) -> Result:
     """Wait out rate limits and retry passing errors. The repository's own errors are re-raised."""
     retries, rate_limits = list(_RETRY_SECONDS), 0
     while True:
@@ -168,18 +168,18 @@ def _host() -> str:
 def _failure(patient: bool) -> _Failure | None:
     key = _endpoint(), patient
     if key not in _answers or time.monotonic() - _answers[key][0] > _REMEMBER_SECONDS:
-        failure = _patient_probe() if patient else _probe(TIMEOUT_SECONDS, _BUSY)
+        failure = _ping_with_retries() if patient else _ping(TIMEOUT_SECONDS, _BUSY)
         _answers[key] = time.monotonic(), failure
     return _answers[key][1]
 
 
-def _patient_probe() -> _Failure | None:
+def _ping_with_retries() -> _Failure | None:
     from huggingface_hub import constants
 
     seconds = constants.HF_HUB_ETAG_TIMEOUT
     for attempt in range(_PATIENT_ATTEMPTS):
         # A Hub that says it is busy is there, and the download will wait for it.
-        if (failure := _probe(seconds, ())) is None or failure.no_network:
+        if (failure := _ping(seconds, ())) is None or failure.no_network:
             return failure
         if not attempt:
             log.warning("%s has not answered in %g s. Trying again.", _host(), seconds)
@@ -188,7 +188,7 @@ def _patient_probe() -> _Failure | None:
     )
 
 
-def _probe(seconds: float, failing_statuses: tuple[int, ...]) -> _Failure | None:
+def _ping(seconds: float, failing_statuses: tuple[int, ...]) -> _Failure | None:
     from huggingface_hub import get_session
 
     try:

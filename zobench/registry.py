@@ -85,8 +85,8 @@ class Method:
 
     def build(self, named: Mapping[str, Any], seed: int, hyperparameters: Mapping[str, Any]) -> Any:
         """An optimizer of these tensors. A plugin gets seeded global generators of its own."""
-        from zobench.estimators.generators import PrivateGenerators
-        from zobench.estimators.ported import Ported
+        from zobench.estimators.adapter.ported import Ported
+        from zobench.estimators.core.generators import PrivateGenerators
 
         kind = self.load()
         if self.first_order:
@@ -191,8 +191,8 @@ def _from_file(text: str, base_dir: Path) -> Method:
 def as_estimator(found: Any, label: str) -> Any:
     import torch
 
+    from zobench.estimators.adapter.ported import ported
     from zobench.estimators.base import ZOEstimator
-    from zobench.estimators.ported import ported
 
     if not (inspect.isclass(found) and issubclass(found, torch.optim.Optimizer)):
         raise UsageError(

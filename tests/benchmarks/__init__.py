@@ -11,7 +11,7 @@ import zobench
 if not zobench.__file__.startswith(os.environ.get("ZOBENCH_EXPECTED_SOURCE", "")):
     raise ImportError(f"asv is about to measure the wrong zobench: {zobench.__file__}")
 
-# Only now, so that the counters in baselines/ come from this checkout and zobench does not.
+# Only now, so that the counters in studies/ come from this checkout and zobench does not.
 sys.path.append(str(Path(__file__).resolve().parents[2]))
 
 # asv forks each benchmark from a server, so loading there saves many seconds for every one.

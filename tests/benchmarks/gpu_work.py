@@ -13,7 +13,7 @@ class Host:
     param_names = ["run"]
 
     def setup(self, run):
-        from baselines.speed.dry_run import counting_host_work, recording_launches
+        from studies.speed.dry_run import counting_host_work, recording_launches
 
         with recording_launches():
             # Not the cached trainer, which is to go on with real kernels.
@@ -43,7 +43,7 @@ if importlib.util.find_spec("triton"):
         version = f"triton {importlib.metadata.version('triton')}"
 
         def track_instructions_per_weight(self, method):
-            from baselines.speed.instructions import STEPS, passes_of
+            from studies.speed.instructions import STEPS, passes_of
 
             return sum(each.instructions for each in passes_of(method)) / STEPS
 

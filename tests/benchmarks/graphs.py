@@ -9,7 +9,7 @@ class Shapes:
     params, param_names = ["toy-sentiment", "toy-topic", "causal"], ["task"]
 
     def setup(self, task):
-        from baselines.speed.padding import padding_of
+        from studies.speed.padding import padding_of
         from zobench.harness.inputs import gather
         from zobench.suites.reading import load_suite
 

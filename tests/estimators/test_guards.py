@@ -16,7 +16,7 @@ from torch.testing._internal.two_tensor import TwoTensor
 import zobench
 from baselines.textbook import TEXTBOOK
 from tests.estimators.test_conformance import EXPECTED, kernel_noise
-from zobench.estimators.buffers import Buffer
+from zobench.estimators.guards.buffers import Buffer
 from zobench.kernels import space
 
 SHAPES = [(6, 5), (5,), (3, 4)]

@@ -9,7 +9,8 @@ import pytest
 
 import zobench
 from zobench.executors.context import Interrupted
-from zobench.harness import api, comparison, grid
+from zobench.harness import api, grid
+from zobench.harness.study import comparison
 from zobench.training.job import RunJob
 
 SUITE = """extends = "quadratic"

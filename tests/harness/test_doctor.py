@@ -10,8 +10,8 @@ import pytest
 
 from tests.support import before_each_step
 from tests.training.test_machine import unusable_gpu  # noqa: F401
-from zobench.harness import worker_checks
-from zobench.harness.doctor import doctor
+from zobench.harness.doctor import worker_checks
+from zobench.harness.doctor.checkup import doctor
 
 
 @pytest.fixture

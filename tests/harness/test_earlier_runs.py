@@ -8,7 +8,7 @@ import zobench
 from tests.compatibility.stored import INTERRUPTED, STORED
 from tests.support import before_each_step
 from zobench import registry
-from zobench.harness.earlier_runs import arithmetic_of
+from zobench.harness.earlier_runs import algorithm_version_of
 from zobench.harness.inputs import gather
 from zobench.results.store import load_results
 from zobench.suites.reading import load_suite
@@ -29,7 +29,7 @@ HALF = {"dtype": "float16", "rounding": "released"}
 def test_only_runs_whose_outcome_changed_have_the_new_version(keys, changed):
     (setup,) = gather(load_suite(STORED / "suite.toml", keys).suite, [0]).setups
     methods = registry.find_all(["all", "adamw", "sgd"])
-    assert [m.name for m in methods if arithmetic_of(m, setup) == 2] == changed.split()
+    assert [m.name for m in methods if algorithm_version_of(m, setup) == 2] == changed.split()
 
 
 def test_a_begun_run_ends_as_it_began_and_is_then_not_taken_for_the_new_one(tmp_path, caplog):

@@ -11,7 +11,8 @@ import zobench
 from tests.support import SMALL
 from zobench import registry
 from zobench.estimators.base import ZOEstimator
-from zobench.harness import calibration, estimate, method_costs, plan_text, task_costs
+from zobench.harness import plan_text
+from zobench.harness.costs import calibration, estimate, method_costs, task_costs
 from zobench.models import loading
 from zobench.training import problem
 from zobench.training.job import RunJob

@@ -1,6 +1,6 @@
 import pytest
 
-from zobench.harness.proposals import _in_the_gaps
+from zobench.harness.study.proposals import _in_the_gaps
 
 TRIED = [1, 4, 16, 64, 256]
 

@@ -5,13 +5,13 @@ import importlib
 import pytest
 
 from tests.support import SMALL
-from zobench.harness import speed, worker_checks
-from zobench.harness.diagnosis import Diagnosis
-from zobench.models.compiler import CompileError
+from zobench.harness.doctor import speed, worker_checks
+from zobench.harness.doctor.diagnosis import Diagnosis
+from zobench.models.fast.compiler import CompileError
 from zobench.results.store import load_results
 from zobench.suites.reading import load_suite
 
-doctor = importlib.import_module("zobench.harness.doctor")
+doctor = importlib.import_module("zobench.harness.doctor.checkup")
 
 
 @pytest.fixture
@@ -36,7 +36,7 @@ def test_an_option_that_fails_is_reported_and_loses_no_other_row(checkup, monkey
     def missing(*_):
         raise CompileError("no compiler")
 
-    monkeypatch.setattr("zobench.models.compiled.graph_for", missing)
+    monkeypatch.setattr("zobench.models.fast.compiled.graph_for", missing)
     found = checkup(tasks="toy-topic", set=SMALL | {"limit": 2})
     assert [row.options for row in found.speeds[0].rows] == ["default"]
     assert [(each.check, each.detail) for each in found.failed] == [

@@ -8,7 +8,7 @@ import zobench
 from tests.support import SMALL, before_each_step
 from zobench import registry
 from zobench.cli import main
-from zobench.harness.proposals import first_trials
+from zobench.harness.study.proposals import first_trials
 from zobench.suites.reading import load_suite
 
 QUADRATIC = {"tasks": "released", "limit": 60, "evaluations": 1, "executor": "inline"}

@@ -9,7 +9,7 @@ import torch
 import zobench
 from tests.results.factories import tables, write_scores
 from zobench.executors.context import Interrupted
-from zobench.harness import calibration
+from zobench.harness.costs import calibration
 from zobench.training import job, machine, problem
 from zobench.training.trainer import Trainer
 

@@ -4,10 +4,10 @@ import pytest
 import torch
 
 import zobench
-from baselines.speed import roofline, sass
-from baselines.speed.dry_run import counting_host_work
-from baselines.speed.instructions import Pass
-from baselines.speed.sass import Instruction
+from studies.speed import roofline, sass
+from studies.speed.dry_run import counting_host_work
+from studies.speed.instructions import Pass
+from studies.speed.sass import Instruction
 from zobench.kernels.program import Program
 
 

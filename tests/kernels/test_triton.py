@@ -8,8 +8,8 @@ from pathlib import Path
 import pytest
 import torch
 
-from baselines.speed import sass
-from baselines.speed.instructions import passes_of
+from studies.speed import sass
+from studies.speed.instructions import passes_of
 from zobench.kernels import selfcheck
 from zobench.kernels.cpu.backend import CpuBackend
 from zobench.kernels.expr import gaussian, outer

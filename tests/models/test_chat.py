@@ -9,8 +9,8 @@ from tokenizers import AddedToken
 
 from tests.models import cases, tiny
 from zobench.errors import UsageError
-from zobench.models.encoding import Encoder
 from zobench.models.loading import ModelSettings
+from zobench.models.scoring.encoding import Encoder
 from zobench.tasks.example import Piece
 
 TURNS = (

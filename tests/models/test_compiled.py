@@ -12,10 +12,10 @@ from tests.models import cases
 from tests.models.naive import Naive
 from zobench.errors import UsageError
 from zobench.kernels.compile_clock import compile_seconds
-from zobench.models import compiled, compiler
-from zobench.models.compiled import CompiledForward, ShapeRecorder, require_packing
-from zobench.models.compiler import CompileError
-from zobench.models.graph_shapes import ShapeSet
+from zobench.models.fast import compiled, compiler
+from zobench.models.fast.compiled import CompiledForward, ShapeRecorder, require_packing
+from zobench.models.fast.compiler import CompileError
+from zobench.models.fast.graph_shapes import ShapeSet
 
 pytestmark = pytest.mark.filterwarnings("ignore:The model runs without")
 

@@ -6,9 +6,9 @@ from tokenizers import Tokenizer, models
 
 from tests.models import cases, tiny
 from zobench.errors import UsageError
-from zobench.models.encoding import Encoder
 from zobench.models.loading import ModelSettings, check_examples
 from zobench.models.locate import locate
+from zobench.models.scoring.encoding import Encoder
 from zobench.tasks.example import Example, Piece, TaskData
 
 MASK = Piece(is_mask=True)

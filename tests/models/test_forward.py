@@ -12,8 +12,8 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from tests.models import architectures, cases
 from tests.models.architectures import TASKS
 from tests.models.naive import Naive
-from zobench.models import forward
-from zobench.models.packing import group_by_length, pack
+from zobench.models.fast import forward
+from zobench.models.fast.packing import group_by_length, pack
 
 UNPACKED = {"packing", "last_layer"}
 ARCHITECTURES = [

@@ -4,7 +4,7 @@ import numpy as np
 from hypothesis import given
 from hypothesis import strategies as st
 
-from zobench.models.graph_shapes import MOST_SHAPES, Shape, ShapeSet
+from zobench.models.fast.graph_shapes import MOST_SHAPES, Shape, ShapeSet
 
 sizes = st.integers(1, 3000)
 needs = st.builds(Shape, sizes, sizes, sizes, sizes, st.integers(0, 3))

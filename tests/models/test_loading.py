@@ -149,7 +149,10 @@ def test_bad_settings_are_refused(saved, settings, message):
 
 @pytest.mark.parametrize(
     ("trainable", "function"),
-    [("lora", "peft.inject_adapter_in_model"), ("prefix", "zobench.models.prefix._record")],
+    [
+        ("lora", "peft.inject_adapter_in_model"),
+        ("prefix", "zobench.models.adapters.prefix._record"),
+    ],
 )
 def test_a_lack_of_memory_is_not_blamed_on_the_model(saved, monkeypatch, trainable, function):
     monkeypatch.setattr(function, lambda *_, **__: torch.empty(1 << 60, dtype=torch.uint8))

@@ -14,7 +14,7 @@ import transformers
 
 from tests.models import cases
 from zobench.errors import UsageError
-from zobench.models import files
+from zobench.models.files import layout
 from zobench.models.locate import locate
 
 COMMIT = "c0" * 20
@@ -38,7 +38,7 @@ def test_a_source_describes_its_folder(saved, folder):
 
 @pytest.mark.parametrize("name", ["config.json", "tokenizer.json", "model.safetensors"])
 def test_any_edit_changes_the_fingerprint_even_with_the_time_put_back(folder, monkeypatch, name):
-    monkeypatch.setattr(files, "MEMOISE_ABOVE_BYTES", 0)
+    monkeypatch.setattr(layout, "MEMOISE_ABOVE_BYTES", 0)
     path = folder / name
     before, status = locate(str(folder), "masked"), path.stat()
     content = path.read_bytes()
@@ -50,7 +50,7 @@ def test_any_edit_changes_the_fingerprint_even_with_the_time_put_back(folder, mo
 
 
 def test_large_files_are_hashed_once(folder, monkeypatch):
-    monkeypatch.setattr(files, "MEMOISE_ABOVE_BYTES", 0)
+    monkeypatch.setattr(layout, "MEMOISE_ABOVE_BYTES", 0)
     first = locate(str(folder), "masked")
     monkeypatch.delattr(hashlib, "file_digest")
     assert locate(str(folder), "masked") == first
@@ -155,10 +155,10 @@ def hub(saved, folder):
 LOCATE = """
 import sys
 from zobench.errors import UsageError
-from zobench.models import files
+from zobench.models.files import layout
 from zobench.models.locate import locate
 
-files.MEMOISE_ABOVE_BYTES = 0
+layout.MEMOISE_ABOVE_BYTES = 0
 for name in sys.argv[1:]:
     try:
         print(locate(name, "masked").fingerprint)

@@ -12,7 +12,7 @@ from safetensors.torch import load_file
 from tests.models import cases
 from tests.models.naive import Naive
 from zobench.errors import UsageError
-from zobench.models.comparison import ordinary_tokens
+from zobench.models.agreement import ordinary_tokens
 
 MODELS = [
     (cases.masked, "roberta"),
@@ -74,7 +74,7 @@ def test_gradients_are_the_stock_models(saved, task):
 def test_it_starts_as_the_activations_of_tokens_that_the_seed_draws(saved):
     model = prefixed(saved, "causal", "llama", seed=3, prefix_length=4)
     scoring, examples = cases.one_token()
-    model.scorer(scoring, probes=examples)  # which borrows the prefix of seed 0
+    model.scorer(scoring, check_rows=examples)  # which borrows the prefix of seed 0
     stock = transformers.AutoModelForCausalLM.from_pretrained(saved("causal", "llama"))
     ordinary = ordinary_tokens(model.tokenizer, len(model.tokenizer))
     tokens = torch.from_numpy(np.random.default_rng(3).choice(ordinary, (1, 4)))

@@ -13,7 +13,7 @@ from baselines.stock_forward import causal_loss, masked_loss
 from tests.models import cases, tiny
 from tests.models.naive import Naive
 from zobench.errors import UsageError
-from zobench.models import causal
+from zobench.models.scoring import causal
 
 TASKS = [cases.masked, cases.described, *cases.CAUSAL_TASKS]
 every_task = pytest.mark.parametrize("task", TASKS, ids=lambda task: task.__name__)

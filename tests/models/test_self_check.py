@@ -9,9 +9,9 @@ from transformers import modeling_utils
 
 from tests.models import architectures, cases
 from tests.models.naive import Naive
-from zobench.models import forward
-from zobench.models.export import ExportError
-from zobench.models.forward import Shortcuts
+from zobench.models.fast import forward
+from zobench.models.fast.forward import Shortcuts
+from zobench.models.files.writing import ExportError
 
 
 @pytest.fixture(scope="module")
@@ -24,8 +24,8 @@ def test_only_a_task_with_long_rows_loses_the_shortcuts(long_rope):
     model = cases.loaded(long_rope, "causal")
     scoring, examples = cases.one_token()
     with pytest.warns(RuntimeWarning, match="without the shortcuts padding, packing, last_layer"):
-        long = model.scorer(scoring, probes=examples)
-    short = model.scorer(scoring, probes=cases.one_token(["a", "a b"])[1])
+        long = model.scorer(scoring, check_rows=examples)
+    short = model.scorer(scoring, check_rows=cases.one_token(["a", "a b"])[1])
     assert (model.forward.dropped, short.forward.dropped) == ({}, {})
     assert long.forward.shortcuts == Shortcuts(batching=True, head_positions=True, head_words=True)
     short.encode(examples)
@@ -36,7 +36,7 @@ def test_a_probe_that_the_model_cannot_take_is_passed_over(saved):
     scoring, examples = cases.masked(["a", "x" * 40], max_length=20)
     assert (
         cases.loaded(saved("masked"), "masked")
-        .scorer(scoring, probes=examples)
+        .scorer(scoring, check_rows=examples)
         .forward.shortcuts.packing
     )
 
@@ -75,12 +75,12 @@ def test_weights_that_are_not_finite_are_not_blamed_on_the_shortcuts(saved):
     model = cases.loaded(saved("causal"), "causal")
     model.module.lm_head.weight.data.fill_(torch.nan)
     scoring, examples = cases.answers()
-    assert model.scorer(scoring, probes=examples).forward.dropped == {}
+    assert model.scorer(scoring, check_rows=examples).forward.dropped == {}
 
 
 def test_internals_that_have_gone_are_named(saved, monkeypatch):
     elsewhere = type(modeling_utils)("modeling_utils")
-    monkeypatch.setattr("zobench.models.pretrained.modeling_utils", elsewhere)
+    monkeypatch.setattr("zobench.models.files.reading.modeling_utils", elsewhere)
     with pytest.warns(RuntimeWarning, match=r"has no modeling_utils\.safe_open, so loading"):
         cases.loaded(saved("masked"), "masked")
 

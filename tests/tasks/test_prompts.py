@@ -133,14 +133,14 @@ def test_copa_prompt(tmp_path, question, word):
 
 def test_record_prompt(tmp_path):
     row = {
-        "passage": "News.\n@highlight\nMore",
+        "passage": "ProgressUpdate.\n@highlight\nMore",
         "query": "So @placeholder won.",
         "entities": ["Al", "Bo", "Cy"],
         "answers": ["Cy", "Al"],
     }
     candidates = (" So Al won.", " So Bo won.", " So Cy won.")
     assert task_data(tmp_path, "causal", "record", row).test == (
-        Example((Piece("News.\n- More\n-"),), candidates, (2, 0), target=" So Cy won."),
+        Example((Piece("ProgressUpdate.\n- More\n-"),), candidates, (2, 0), target=" So Cy won."),
     )
 
 

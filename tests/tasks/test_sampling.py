@@ -91,11 +91,11 @@ def test_files_make_a_built_in_task_ones_own():
     assert sizes(sample(numbered([0] * 554, **keys), OPT, 0))[:2] == (416, 138)
 
 
-def test_the_probes_hold_the_longest_row_for_every_seed():
+def test_the_check_rows_hold_the_longest_row_for_every_seed():
     source = numbered([0] * 1001)
     first, second = (sample(source, Sampling("random", 2, 2, 2), seed) for seed in (0, 1))
-    assert first.probes == second.probes
-    assert {0, 1000} <= set(numbers(first.probes))
+    assert first.check_rows == second.check_rows
+    assert {0, 1000} <= set(numbers(first.check_rows))
 
 
 def test_a_one_sided_dev_set_is_avoided():

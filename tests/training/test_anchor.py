@@ -2,7 +2,7 @@
 
 import pytest
 
-from zobench.models.scorer import Scorer
+from zobench.models.scoring.scorer import Scorer
 
 
 def test_cutting_by_tokens_makes_fewer_passes_for_the_same_losses(run, monkeypatch, tmp_path):

@@ -7,14 +7,14 @@ import pytest
 import torch
 
 import zobench
-from baselines.speed.padding import padding_of
+from studies.speed.padding import padding_of
 from tests.models.tiny import save_causal
 from tests.support import SMALL
 from zobench import registry
 from zobench.errors import UsageError
 from zobench.harness.inputs import gather
-from zobench.models import compiled
-from zobench.models.graph_shapes import MOST_SHAPES
+from zobench.models.fast import compiled
+from zobench.models.fast.graph_shapes import MOST_SHAPES
 from zobench.suites.reading import load_suite
 from zobench.training.graphs import StepGraphs
 from zobench.training.problem import build_problem
@@ -89,7 +89,7 @@ def test_all_seeds_share_their_shapes_and_smaller_micro_batches_get_smaller_ones
 def test_a_batch_that_is_larger_than_any_foreseen_is_right_too(untraced):
     (setup,) = setups()
     short = sorted(setup.data.train, key=lambda example: len(example.prompt))[:2]
-    data = dataclasses.replace(setup.data, probes=tuple(short))
+    data = dataclasses.replace(setup.data, check_rows=tuple(short))
     problem = build_problem(dataclasses.replace(setup, typical_rows=short, data=data), "cpu")
     eager = build_problem(setups(compile=False)[0], "cpu")
     found, expected = (each.loss(each.batch(range(8), 8)).item() for each in (problem, eager))

@@ -11,7 +11,7 @@ import torch
 import zobench
 from zobench.executors.context import Context, Interrupted
 from zobench.training import machine
-from zobench.training.folder import device_to_ourselves
+from zobench.training.folder import exclusive_device_lock
 
 
 @pytest.fixture
@@ -62,7 +62,7 @@ def test_timed_runs_wait_for_each_other_only_if_they_share_a_core(
 
     def on(cores):
         monkeypatch.setattr(os, "sched_getaffinity", lambda _: cores, raising=False)
-        return device_to_ourselves(machine.device_identity("cpu"), Context(lambda: True))
+        return exclusive_device_lock(machine.device_identity("cpu"), Context(lambda: True))
 
     def has_to_wait(cores):
         try:

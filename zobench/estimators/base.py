@@ -7,9 +7,9 @@ from typing import Any, ClassVar
 import torch
 
 from zobench.errors import ClosureError, NonFiniteLossError, UsageError, unknown
-from zobench.estimators.binding import numbers_by_tensor
-from zobench.estimators.layers import layer_of
-from zobench.estimators.stepping import Closure, GuardedClosure, SteppingOptimizer
+from zobench.estimators.core.layers import layer_of
+from zobench.estimators.core.stepping import Closure, GuardedClosure, SteppingOptimizer
+from zobench.estimators.guards.binding import numbers_by_tensor
 from zobench.kernels.expr import Expr, as_expr, by_shape, gaussian, rademacher, rounded
 from zobench.kernels.noise import noise_key
 from zobench.kernels.space import Total, Vector, add_totals
@@ -89,7 +89,7 @@ class ZOEstimator(SteppingOptimizer):
 
         It must also be when the trainable parameters have changed, or state has been deleted.
         """
-        return (self.steps % interval if interval else self.steps) == 0 or self._newcomers
+        return (self.steps % interval if interval else self.steps) == 0 or self._state_needs_init
 
     def loss_at(
         self, closure: Closure, offset: Expr | None = None, around: Vector | None = None

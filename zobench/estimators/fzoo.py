@@ -1,7 +1,7 @@
 import statistics
 
-from zobench.estimators.arithmetic import Conditions
 from zobench.estimators.base import Closure, OneSidedEstimator
+from zobench.estimators.core.algorithm_version import Conditions
 from zobench.estimators.validation import whole
 from zobench.kernels.expr import combine, where
 from zobench.search import Around, Choice
@@ -26,7 +26,7 @@ class FZOO(OneSidedEstimator):
     search_space = {"lr": Around(10), "queries": Choice(4, 8)}
 
     @classmethod
-    def arithmetic_under(cls, conditions: Conditions) -> int:
+    def algorithm_version_under(cls, conditions: Conditions) -> int:
         return 2 if conditions.half_precision and conditions.rounding == "released" else 1
 
     def advance(self, closure: Closure, anchor: Closure) -> None:

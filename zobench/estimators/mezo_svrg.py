@@ -1,5 +1,5 @@
-from zobench.estimators import rates
 from zobench.estimators.base import Closure, ZOEstimator
+from zobench.estimators.core import rates
 from zobench.estimators.validation import RATE, number, one_of, whole
 from zobench.kernels.expr import Expr
 from zobench.search import Around

@@ -2,8 +2,8 @@ import math
 
 import torch
 
-from zobench.estimators.arithmetic import Conditions, is_thin
 from zobench.estimators.base import Closure, ZOEstimator
+from zobench.estimators.core.algorithm_version import Conditions, is_thin
 from zobench.estimators.lozo import CORE_STREAM, LEFT_STREAM, RIGHT_STREAM
 from zobench.estimators.subspace import leading, set_basis
 from zobench.estimators.validation import whole
@@ -30,7 +30,7 @@ class SubZero(ZOEstimator):
     search_space = {"lr": Around(10), "rank": Choice(8, 24), "interval": Choice(50, 1000)}
 
     @classmethod
-    def arithmetic_under(cls, conditions: Conditions) -> int:
+    def algorithm_version_under(cls, conditions: Conditions) -> int:
         return 2 if conditions.trains_thin_matrix() else 1
 
     def _shaped(self, tensor: torch.Tensor) -> torch.Tensor:

@@ -1,7 +1,7 @@
 import torch
 
-from zobench.estimators.arithmetic import Conditions
 from zobench.estimators.base import Closure, OneSidedEstimator
+from zobench.estimators.core.algorithm_version import Conditions
 from zobench.estimators.lozo import CORE_STREAM, LEFT_STREAM
 from zobench.estimators.subspace import leading, set_basis
 from zobench.estimators.validation import RATE, whole
@@ -42,7 +42,7 @@ class ZOMuon(OneSidedEstimator):
     search_space = {"lr": Around(10), "rank": Choice(16, 64)}
 
     @classmethod
-    def arithmetic_under(cls, conditions: Conditions) -> int:
+    def algorithm_version_under(cls, conditions: Conditions) -> int:
         return 2
 
     def advance(self, closure: Closure, anchor: Closure) -> None:

@@ -47,7 +47,7 @@ class Executor:
     ) -> Iterator[tuple[Job, Any]]:
         """Each job with its answer or exception, as it ends. After a stop, no more are started.
 
-        ``report`` gets a job's `News`, where the back end can carry it.
+        ``report`` gets a job's `ProgressUpdate`, where the back end can carry it.
         """
         raise NotImplementedError
 

@@ -12,7 +12,7 @@ class Interrupted(KeyboardInterrupt):
     """Work stopped on request. Running the same command again continues it."""
 
 
-class News(NamedTuple):
+class ProgressUpdate(NamedTuple):
     share_done: float
     text: str = ""
 
@@ -20,7 +20,7 @@ class News(NamedTuple):
 @dataclass(frozen=True)
 class Context:
     should_stop: Callable[[], bool] = lambda: False
-    report: Callable[[News], None] = lambda news: None
+    report: Callable[[ProgressUpdate], None] = lambda news: None
 
 
 @contextmanager

@@ -17,9 +17,9 @@ from zobench.suites.budgets import parse_duration
 from zobench.suites.reading import ResolvedSuite
 
 if TYPE_CHECKING:
-    from zobench.harness.comparison import Comparison
     from zobench.harness.grid import Outcome
-    from zobench.harness.tuning import Tuned
+    from zobench.harness.study.comparison import Comparison
+    from zobench.harness.study.tuning import Tuned
 
 
 def run(
@@ -70,7 +70,7 @@ def tune(
     resolved = resolve(suite, set, keys | _selection(metric))
     folder, seeds = output_folder(out, f"{resolved.suite.name}-tuning"), resolved.suite.tuning_seeds
     with open_experiment(resolved, seeds, folder, executor, executor_options) as experiment:
-        from zobench.harness.tuning import tune_experiment
+        from zobench.harness.study.tuning import tune_experiment
 
         return tune_experiment(experiment, dry_run)
 
@@ -103,7 +103,7 @@ def compare(
     folder = output_folder(out, f"{resolved.suite.name}-comparison")
     seeds = resolved.suite.tuning_seeds
     with open_experiment(resolved, seeds, folder, executor, executor_options) as experiment:
-        from zobench.harness.comparison import compare_experiment
+        from zobench.harness.study.comparison import compare_experiment
 
         return compare_experiment(experiment, seconds, started, measure, dry_run)
 

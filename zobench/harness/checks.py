@@ -45,7 +45,7 @@ def fitted_to_model(inputs: Inputs) -> Inputs:
     if (model := inputs.model) is None:
         return inputs
     from zobench.models.corrections import corrections
-    from zobench.models.pretrained import dtype_warning, read_tokenizer_and_config
+    from zobench.models.files.reading import dtype_warning, read_tokenizer_and_config
 
     suite = inputs.setups[0].suite
     settings, sources = model_settings(suite, "cpu"), {}

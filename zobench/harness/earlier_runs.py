@@ -4,7 +4,7 @@ import dataclasses
 import logging
 
 from zobench.errors import ZobenchError
-from zobench.estimators.arithmetic import FIRST, Conditions
+from zobench.estimators.core.algorithm_version import FIRST, Conditions
 from zobench.registry import Method
 from zobench.results.run import Run
 from zobench.results.store import load_runs, run_path
@@ -16,7 +16,7 @@ from zobench.training.run_spec import RunSpec, Setup, run_id
 log = logging.getLogger(__name__)
 
 
-def arithmetic_of(method: Method, setup: Setup, device: str = "cpu") -> int:
+def algorithm_version_of(method: Method, setup: Setup, device: str = "cpu") -> int:
     suite, kind = setup.suite, method.load()
     if kind.uses_anchor() and sizes_anchor_by_tokens(suite, device):
         return 2
@@ -24,12 +24,12 @@ def arithmetic_of(method: Method, setup: Setup, device: str = "cpu") -> int:
     def trains_thin_matrix() -> bool:
         if setup.model is None:
             return False
-        from zobench.models.outline import may_train_thin_matrix
+        from zobench.models.files.outline import may_train_thin_matrix
 
         return may_train_thin_matrix(setup.model, model_settings(suite, "cpu"))
 
     is_half = suite.dtype in ("float16", "bfloat16")
-    return kind.arithmetic_under(Conditions(is_half, suite.rounding, trains_thin_matrix))
+    return kind.algorithm_version_under(Conditions(is_half, suite.rounding, trains_thin_matrix))
 
 
 def continuing_earlier(specs: list[RunSpec], folder: OutputFolder) -> list[RunSpec]:

@@ -9,7 +9,7 @@ from typing import Any
 from zobench import registry
 from zobench.atomic import WriteError
 from zobench.errors import DamagedFileError, NewerFormatError, UsageError, ZobenchError
-from zobench.estimators.arithmetic import LATEST
+from zobench.estimators.core.algorithm_version import LATEST
 from zobench.harness import known_paths
 from zobench.harness.experiment import PathLike
 from zobench.kernels.backends import choice_giving

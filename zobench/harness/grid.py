@@ -13,15 +13,15 @@ from typing import Any
 
 from zobench.errors import ZobenchError
 from zobench.executors.base import Executor, WorkerDied
-from zobench.executors.context import Interrupted, News, noting_signals
-from zobench.harness.calibration import Calibration, CalibrationJob
-from zobench.harness.doubts import doubts_about
+from zobench.executors.context import Interrupted, ProgressUpdate, noting_signals
+from zobench.harness.costs.calibration import Calibration, CalibrationJob
+from zobench.harness.costs.estimate import estimate_seconds, why_too_large
 from zobench.harness.earlier_runs import continuing_earlier, stored_runs
-from zobench.harness.estimate import estimate_seconds, why_too_large
 from zobench.harness.experiment import Experiment
 from zobench.harness.inputs import Inputs
 from zobench.harness.plan import Role, Settings, plan_runs, suite_settings
 from zobench.harness.plan_text import grid_facts, plan_text
+from zobench.harness.plan_warnings import warnings_about
 from zobench.harness.progress import Progress, labels_of
 from zobench.harness.shorter_runs import ShorterRuns
 from zobench.results import wording
@@ -130,7 +130,7 @@ class Grid:
         sizes = wording.sample_sizes(spec.info for spec in specs)
         facts = {"rows": f"{sizes} (train/dev/test)"} if sizes else {}
         facts |= grid_facts(specs, estimates, self.calibration, self._executor, self._folder.root)
-        facts |= dict(more or {}) | doubts_about(specs, self.calibration)
+        facts |= dict(more or {}) | warnings_about(specs, self.calibration)
         plan = plan_text(self._experiment, facts)
         if not self._dry_run:
             print(plan, file=sys.stderr, flush=True)
@@ -250,7 +250,7 @@ def _calibrate(
     job = CalibrationJob(setups, folder, store, inputs.methods)
     printed_at = time.monotonic()
 
-    def show(job: CalibrationJob, news: News) -> None:
+    def show(job: CalibrationJob, news: ProgressUpdate) -> None:
         nonlocal printed_at
         if time.monotonic() - printed_at >= _SECONDS_BETWEEN_LINES:
             print(f"  {news.text}", file=sys.stderr, flush=True)

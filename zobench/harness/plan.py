@@ -11,8 +11,8 @@ from typing import Any, Literal
 
 from zobench import registry
 from zobench.errors import UsageError
-from zobench.harness.calibration import Calibration
-from zobench.harness.earlier_runs import arithmetic_of
+from zobench.harness.costs.calibration import Calibration
+from zobench.harness.earlier_runs import algorithm_version_of
 from zobench.harness.inputs import Inputs
 from zobench.results.schema import RunInfo
 from zobench.suites.budgets import parse_limit
@@ -111,7 +111,7 @@ def _describe(
         task_fingerprint=setup.task_fingerprint,
         data_fingerprint=data.fingerprint if data else setup.task_fingerprint,
         method_fingerprint=method.fingerprint,
-        arithmetic=arithmetic_of(method, setup, calibration.device),
+        arithmetic=algorithm_version_of(method, setup, calibration.device),
         first_order=method.first_order,
         experimental=method.load().experimental,
         hardware=calibration.hardware,

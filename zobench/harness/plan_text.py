@@ -8,8 +8,8 @@ from pathlib import Path
 
 from zobench.atomic import nearest_existing
 from zobench.executors.base import Executor
-from zobench.harness.calibration import Calibration
-from zobench.harness.estimate import (
+from zobench.harness.costs.calibration import Calibration
+from zobench.harness.costs.estimate import (
     checkpoint_bytes,
     duration,
     estimate_bytes,
@@ -17,8 +17,8 @@ from zobench.harness.estimate import (
     size,
     why_too_large,
 )
+from zobench.harness.costs.method_costs import cycle_of
 from zobench.harness.experiment import Experiment
-from zobench.harness.method_costs import cycle_of
 from zobench.training.run_spec import RunSpec
 
 log = logging.getLogger(__name__)

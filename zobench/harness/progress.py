@@ -9,8 +9,8 @@ from typing import Any, Self
 from rich import progress as rich
 from rich.console import Console
 
-from zobench.executors.context import News
-from zobench.harness.estimate import duration
+from zobench.executors.context import ProgressUpdate
+from zobench.harness.costs.estimate import duration
 from zobench.results import wording
 from zobench.results.run import group_by
 from zobench.results.schema import RunInfo
@@ -51,7 +51,7 @@ class Progress:
         if not self._bar.disable:
             self._bar.stop()
 
-    def advance(self, spec: RunSpec, news: News) -> None:
+    def advance(self, spec: RunSpec, news: ProgressUpdate) -> None:
         self._shares[spec.info.run_id] = news.share_done
         facts = [f"{news.share_done:.0%}", news.text, f"about {self._time_left()} left"]
         line = self._line(spec, facts)

@@ -3,12 +3,12 @@
 import hashlib
 from typing import Any
 
+from zobench.models.adapters.trainable import is_for_other_media
+from zobench.models.files.outline import without_weights
+from zobench.models.files.reading import read_tokenizer_and_config
 from zobench.models.locate import ModelSource
-from zobench.models.outline import without_weights
-from zobench.models.pretrained import read_tokenizer_and_config
+from zobench.models.scoring.stops import shared_newlines
 from zobench.models.settings import ModelSettings
-from zobench.models.stops import shared_newlines
-from zobench.models.trainable import is_for_other_media
 from zobench.tasks.example import Scoring
 
 

@@ -12,20 +12,20 @@ from torch import nn
 
 from zobench.errors import UsageError
 from zobench.kernels.precision import true_float32
-from zobench.models.arithmetic import choose_arithmetic
-from zobench.models.causal import CausalScorer
-from zobench.models.encoding import Encoder
-from zobench.models.export import write_model
-from zobench.models.forward import Forward
+from zobench.models.adapters.prefix import has_prefix, prefix_of_seed
+from zobench.models.adapters.trainable import choose_trainable, require_peft
+from zobench.models.fast.forward import Forward
+from zobench.models.fast.self_check import checked_forward
+from zobench.models.files.reading import dtype_warning, read_module, read_tokenizer_and_config
+from zobench.models.files.writing import write_model
 from zobench.models.locate import ModelSource
-from zobench.models.prefix import has_prefix, prefix_of_seed
-from zobench.models.pretrained import dtype_warning, read_module, read_tokenizer_and_config
+from zobench.models.matmul import choose_matmul
 from zobench.models.quiet import quiet_transformers
-from zobench.models.scorer import Scorer, WordScorer
-from zobench.models.self_check import checked_forward
+from zobench.models.scoring.causal import CausalScorer
+from zobench.models.scoring.encoding import Encoder
+from zobench.models.scoring.scorer import Scorer, WordScorer
+from zobench.models.scoring.similarity import SimilarityScorer
 from zobench.models.settings import ModelSettings
-from zobench.models.similarity import SimilarityScorer
-from zobench.models.trainable import choose_trainable, require_peft
 from zobench.tasks.example import Example, Scoring, TaskData
 
 __all__ = ["LoadedModel", "ModelSettings", "check_examples", "load"]
@@ -50,14 +50,14 @@ class LoadedModel:
         self,
         scoring: Scoring,
         reference: "LoadedModel | None" = None,
-        probes: Sequence[Example] = (),
+        check_rows: Sequence[Example] = (),
     ) -> Scorer:
         """An encoder takes the descriptions' embeddings from ``reference``, or else from itself.
 
-        With ``probes``, the shortcuts are settled on those examples, alike for every seed.
+        With ``check_rows``, the shortcuts are settled on those examples, alike for every seed.
         """
         encoder = _encoder(self.tokenizer, self.module.config, self.settings, scoring)
-        task = scoring, tuple(probes)
+        task = scoring, tuple(check_rows)
         forward = self._settled.get(task, self.forward)
         scorer: Scorer
         if scoring.kind == "encoder":
@@ -66,9 +66,9 @@ class LoadedModel:
             scorer = (CausalScorer if scoring.kind == "causal" else WordScorer)(forward, encoder)
         if task in self._settled:
             scorer.settle(())
-        elif probes:
+        elif check_rows:
             with _as_for_every_seed(self.module, self.tokenizer):
-                scorer.settle(probes)
+                scorer.settle(check_rows)
             self._settled[task] = scorer.forward
         return scorer
 
@@ -87,7 +87,7 @@ def load(source: ModelSource, settings: ModelSettings, seed: int) -> LoadedModel
     tokenizer, config = read_tokenizer_and_config(source, settings)
     if warning := dtype_warning(source, settings, config):
         warnings.warn(warning, RuntimeWarning, stacklevel=2)
-    choose_arithmetic(settings.matmul, device)
+    choose_matmul(settings.matmul, device)
     forked = [device] if device.type == "cuda" else []
     with quiet_transformers(), torch.random.fork_rng(devices=forked), true_float32():
         module = read_module(source, settings, config, device)

@@ -2,28 +2,19 @@
 
 import os
 import re
-from dataclasses import dataclass
 from pathlib import Path
 
 from zobench.errors import UsageError
-from zobench.models import files
-from zobench.models.kinds import require_kind
-from zobench.models.snapshots import identifying_files
+from zobench.models.files import layout
+from zobench.models.files.kinds import require_kind
+from zobench.models.files.snapshots import identifying_files
+from zobench.models.files.source import ModelSource
 from zobench.tasks.example import Kind
+
+__all__ = ["POCKET", "ModelSource", "locate"]
 
 POCKET = Path(__file__).with_name("pocket")
 _HUB_PART = r"(?!.*(--|\.\.))\w([\w.-]{0,94}\w)?"
-
-
-@dataclass(frozen=True)
-class ModelSource:
-    folder: Path
-    name: str
-    """The Hub id, or the last part of the folder's path."""
-    fingerprint: str
-    """A hash of the content of the configuration, tokenizer and weight files."""
-    weight_count: int
-    """About how many weights the files hold."""
 
 
 def locate(name: str, kind: Kind) -> ModelSource:
@@ -37,7 +28,7 @@ def locate(name: str, kind: Kind) -> ModelSource:
     elif os.path.exists(path) and name:
         raise UsageError(f"{name} is a file. Give --model the folder that holds config.json.")
     elif re.fullmatch(f"({_HUB_PART}/)?{_HUB_PART}", name, re.ASCII):
-        from zobench.models.download import fetch
+        from zobench.models.files.download import fetch
 
         folder = fetch(name, kind)
     else:
@@ -45,9 +36,9 @@ def locate(name: str, kind: Kind) -> ModelSource:
             f"There is no model folder {name!r}. "
             "Give --model a folder, a Hub id such as FacebookAI/roberta-large, or pocket."
         )
-    supporting, weights = files.checkpoint_files(folder)
-    config = files.read_json(folder / files.CONFIG)
+    supporting, weights = layout.checkpoint_files(folder)
+    config = layout.read_json(folder / layout.CONFIG)
     require_kind(name, config, kind)
-    weight_count = files.count_weights(weights, config)
-    fingerprint = files.fingerprint(identifying_files(folder, supporting + weights, kind))
+    weight_count = layout.count_weights(weights, config)
+    fingerprint = layout.fingerprint(identifying_files(folder, supporting + weights, kind))
     return ModelSource(folder, name, fingerprint, weight_count)

@@ -11,7 +11,7 @@ from zobench.errors import UsageError, unknown
 from zobench.results.analysis import selection
 from zobench.results.analysis.grouping import Group, split_tables
 from zobench.results.analysis.leaderboard import Leaderboard, View, leaderboards
-from zobench.results.analysis.published import Figures, read_published
+from zobench.results.analysis.published import PublishedResults, read_published
 from zobench.results.analysis.selection import Listed
 from zobench.results.measure import Measure
 from zobench.results.names import Names
@@ -155,5 +155,5 @@ def _check_renames(renamed: Mapping[str, str], boards: list[Leaderboard], runs: 
                 raise UsageError(f"Two rows or tasks would be called {twice[0]!r}. --rename one.")
 
 
-def _published(path: PathLike | None) -> Figures | None:
+def _published(path: PathLike | None) -> PublishedResults | None:
     return None if path is None else read_published(Path(path))

@@ -59,7 +59,7 @@ class TaskData:
     test: tuple[Example, ...]
     fingerprint: str
     """A hash of everything above."""
-    probes: tuple[Example, ...] = ()
+    check_rows: tuple[Example, ...] = ()
     """Rows to check a model's shortcuts on. They are the same for every seed."""
     corrections: tuple[str, ...] = ()
     """How this sample differs from the one that format 1 drew."""

@@ -10,8 +10,8 @@ from typing import Literal
 from numpy.random import RandomState
 
 from zobench.errors import UsageError, unknown
+from zobench.tasks.check_rows import rows_to_check
 from zobench.tasks.example import Example, TaskData
-from zobench.tasks.probes import probe_rows
 from zobench.tasks.prompts import Prompter
 from zobench.tasks.rows import Rows
 from zobench.tasks.source import Source, Splits
@@ -64,12 +64,12 @@ def sample(source: Source, sampling: Sampling, seed: int) -> TaskData:
     content = json.dumps([spec.scoring, train, dev, test], default=vars)
     fingerprint = hashlib.sha256(content.encode()).hexdigest()
     fixed = source.splits or source.k_shot[min(source.k_shot)]
-    probes = [
+    check_rows = [
         example
         for rows in (fixed.train, fixed.held_out)
-        for example in examples(rows, probe_rows([rows.columns[f] for f in spec.text_fields]))
+        for example in examples(rows, rows_to_check([rows.columns[f] for f in spec.text_fields]))
     ]
-    return TaskData(spec.scoring, train, dev, test, fingerprint, tuple(probes), corrections)
+    return TaskData(spec.scoring, train, dev, test, fingerprint, tuple(check_rows), corrections)
 
 
 def _permutation(seed: int, count: int) -> list[int]:

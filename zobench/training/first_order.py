@@ -9,7 +9,7 @@ import torch
 
 from zobench.errors import NonFiniteLossError, unknown
 from zobench.estimators import validation
-from zobench.estimators.arithmetic import FIRST, LATEST, Conditions
+from zobench.estimators.core.algorithm_version import FIRST, LATEST, Conditions
 from zobench.search import Around, SearchSpace
 
 
@@ -44,7 +44,7 @@ class FirstOrder:
         return name in cls.options
 
     @classmethod
-    def arithmetic_under(cls, conditions: Conditions) -> int:
+    def algorithm_version_under(cls, conditions: Conditions) -> int:
         return 2 if conditions.half_precision else 1
 
     @cached_property

@@ -103,7 +103,7 @@ class OutputFolder:
 
 
 @contextmanager
-def device_to_ourselves(parts: Iterable[str], context: Context) -> Iterator[None]:
+def exclusive_device_lock(parts: Iterable[str], context: Context) -> Iterator[None]:
     """Wait until no other timed run of this user, from any output folder, is on these parts."""
     owner, warned = os.getuid() if hasattr(os, "getuid") else 0, False
     with ExitStack() as held:

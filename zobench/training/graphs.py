@@ -6,10 +6,10 @@ from numpy.random import RandomState
 
 from zobench.errors import UsageError
 from zobench.kernels.compile_clock import compiling
-from zobench.models.compiled import CompiledForward, ShapeRecorder, require_packing
-from zobench.models.encoding import Row, usable_rows
-from zobench.models.graph_shapes import Shape, ShapeSet
-from zobench.models.scorer import Scorer
+from zobench.models.fast.compiled import CompiledForward, ShapeRecorder, require_packing
+from zobench.models.fast.graph_shapes import Shape, ShapeSet
+from zobench.models.scoring.encoding import Row, usable_rows
+from zobench.models.scoring.scorer import Scorer
 from zobench.models.settings import ModelSettings
 from zobench.tasks.example import Example
 from zobench.training.run_spec import Setup
@@ -53,7 +53,7 @@ class StepGraphs:
             starts = range(0, len(epoch), suite.batch_size)[-_FORESEEN_BATCHES:]
             batches += [epoch[start : start + suite.batch_size] for start in starts]
         # Other seeds draw longer rows than these, up to the task's longest, which is a probe.
-        if probes := self._usable(data.probes):
+        if probes := self._usable(data.check_rows):
             longest = max(probes, key=_length)
             for batch in batches[::_BATCHES_PER_LONGEST]:
                 batch[0] = longest

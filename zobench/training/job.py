@@ -20,7 +20,7 @@ from zobench.results.tables.remarks import LEAST_UPDATE_SHARE
 from zobench.tensor_files import write_tree
 from zobench.training import machine
 from zobench.training.checkpoint import losses_tensor
-from zobench.training.folder import Busy, OutputFolder, device_to_ourselves
+from zobench.training.folder import Busy, OutputFolder, exclusive_device_lock
 from zobench.training.loop import TrainingLoop
 from zobench.training.problem import Problem, build_problem
 from zobench.training.resume import CannotLengthen
@@ -52,7 +52,7 @@ class RunJob:
                 return stored
             device = machine.resolve_device(spec.setup.suite.device)
             if spec.info.budget == "wallclock":
-                held.enter_context(device_to_ourselves(machine.device_identity(device), context))
+                held.enter_context(exclusive_device_lock(machine.device_identity(device), context))
             held.callback(machine.release_memory)
             try:
                 return self._carry_out(spec, device, context)

@@ -4,7 +4,7 @@ import math
 import time
 
 from zobench.errors import NonFiniteLossError
-from zobench.executors.context import Context, Interrupted, News
+from zobench.executors.context import Context, Interrupted, ProgressUpdate
 from zobench.results.schema import NAN, Evaluation
 from zobench.tensor_files import checksum, write_tree
 from zobench.training.batches import AdaptiveBatchSize
@@ -90,7 +90,9 @@ class TrainingLoop:
             elif now - self._noted_at >= _SECONDS_AFTER_STEP:
                 self._note_progress()
             if now - reported_at >= _REPORT_SECONDS:
-                self._context.report(News(spent / budget.limit, describe_latest(record.curve)))
+                self._context.report(
+                    ProgressUpdate(spent / budget.limit, describe_latest(record.curve))
+                )
                 reported_at = now
 
     @property

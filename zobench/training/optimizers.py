@@ -10,7 +10,7 @@ from typing import Any
 import torch
 
 from zobench.errors import UsageError, ZobenchError
-from zobench.estimators.arithmetic import LATEST
+from zobench.estimators.core.algorithm_version import LATEST
 from zobench.kernels.slab import CHUNK
 from zobench.registry import Method, describe
 from zobench.suites.keys import SHARED_HYPERPARAMETERS

@@ -8,8 +8,8 @@ import numpy as np
 import torch
 
 from zobench.errors import UsageError, ZobenchError
-from zobench.models.arithmetic import choose_arithmetic
 from zobench.models.locate import locate
+from zobench.models.matmul import choose_matmul
 from zobench.models.settings import ModelSettings
 from zobench.suites.keys import Suite
 from zobench.tasks import quadratic
@@ -36,7 +36,7 @@ class Problem(Protocol):
     dropped_shortcuts: tuple[str, ...]
     """Those that were tried, and did not give the stock model's results."""
     dropped_on_rows: tuple[str, ...]
-    """Those of them that only the task's own rows gave away. Format 1 used them, wrongly."""
+    """Shortcuts that failed only on the task's data."""
 
     def batch(self, rows: Sequence[int], micro_batch_size: int, by_tokens: bool = False) -> Any: ...
 
@@ -50,7 +50,7 @@ class Problem(Protocol):
 def build_problem(setup: Setup, device: str, model: "LoadedModel | None" = None) -> Problem:
     """A problem at its pristine weights, unless a loaded ``model`` is to be used again."""
     if setup.data is None:
-        choose_arithmetic(setup.suite.matmul, torch.device(device))
+        choose_matmul(setup.suite.matmul, torch.device(device))
         return Quadratic(setup.task, device, getattr(torch, setup.suite.dtype))
     return FineTuning(setup, model or load_model(setup, device))
 
@@ -98,7 +98,7 @@ def load_model(setup: Setup, device: str) -> "LoadedModel":
 class FineTuning:
     def __init__(self, setup: Setup, model: "LoadedModel") -> None:
         assert setup.data is not None
-        self._scorer = model.scorer(setup.data.scoring, probes=setup.data.probes)
+        self._scorer = model.scorer(setup.data.scoring, check_rows=setup.data.check_rows)
         self._train, self._dev, self._test = (
             self._scorer.encode(split)
             for split in (setup.data.train, setup.data.dev, setup.data.test)

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from zobench.errors import DamagedFileError
-from zobench.executors.context import Context, Interrupted, News
+from zobench.executors.context import Context, Interrupted, ProgressUpdate
 from zobench.results.schema import Evaluation, RunInfo
 from zobench.results.store import read_run, run_path, unfinished_path
 from zobench.tensor_files import checksum, read_tree
@@ -70,7 +70,9 @@ def _replay_all(replay: Replay, trainer: Trainer, context: Context) -> str:
         if context.should_stop():
             raise Interrupted
         if (step := trainer.ledger.steps) % _STEPS_PER_REPORT == 0:
-            context.report(News(0.0, f"rebuilding step {step:,} of {replay.steps:,} from losses"))
+            context.report(
+                ProgressUpdate(0.0, f"rebuilding step {step:,} of {replay.steps:,} from losses")
+            )
         replayer.step()
     return replayer.warning
 

@@ -13,7 +13,7 @@ from zobench.results.schema import RunInfo
 from zobench.suites.keys import Suite
 from zobench.tasks.example import Example, TaskData
 
-MATHEMATICS_VERSION = 1
+ALGORITHM_VERSION = 1
 """Raise this when a change alters what a run computes, so that old results are not reused."""
 
 
@@ -63,7 +63,7 @@ def run_id(info: RunInfo) -> str:
         facts["slowdowns"] = info.slowdowns
     if info.arithmetic > 1:
         facts["arithmetic"] = info.arithmetic
-    return digest([MATHEMATICS_VERSION, facts])
+    return digest([ALGORITHM_VERSION, facts])
 
 
 def without_paths(text: str) -> str:

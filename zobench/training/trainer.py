@@ -6,7 +6,7 @@ from array import array
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from zobench.estimators.arithmetic import LATEST
+from zobench.estimators.core.algorithm_version import LATEST
 from zobench.kernels.compile_clock import compile_seconds
 from zobench.registry import Method
 from zobench.results.schema import Evaluation

@@ -7,7 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
 
-from baselines.verdict_simulation import false_behind_rate, power
+from studies.verdict_simulation import false_behind_rate, power
 from zobench.results.analysis.verdicts import LOOKS, _hommel, judge
 
 

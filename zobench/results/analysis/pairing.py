@@ -4,17 +4,17 @@ import math
 from collections.abc import Sequence
 
 from zobench.results.analysis.leaderboard import Leaderboard, cost
-from zobench.results.analysis.published import Figure
+from zobench.results.analysis.published import PublishedResult
 from zobench.results.analysis.selection import Point, is_spelled, read_at
 from zobench.results.analysis.stats import Estimate, estimate
 from zobench.results.measure import Measure
 from zobench.results.run import Run
 
-Pair = tuple[Figure, dict[str, Estimate]]
+Pair = tuple[PublishedResult, dict[str, Estimate]]
 """A figure, and by row label what our runs of that experiment give."""
 
 
-def pair_with(board: Leaderboard, figures: Sequence[Figure]) -> list[Pair]:
+def pair_with(board: Leaderboard, figures: Sequence[PublishedResult]) -> list[Pair]:
     """The figures that these runs could be set beside, whether or not their method was run."""
     pairs = []
     for figure in same_problem(board, figures):
@@ -24,7 +24,7 @@ def pair_with(board: Leaderboard, figures: Sequence[Figure]) -> list[Pair]:
     return pairs
 
 
-def same_problem(board: Leaderboard, figures: Sequence[Figure]) -> list[Figure]:
+def same_problem(board: Leaderboard, figures: Sequence[PublishedResult]) -> list[PublishedResult]:
     # A model that was loaded from a folder is known by the folder's name alone.
     model, tasks = board.group.info.model.lower(), board.group.tasks
     return [
@@ -36,7 +36,7 @@ def same_problem(board: Leaderboard, figures: Sequence[Figure]) -> list[Figure]:
     ]
 
 
-def unmet(figure: Figure, run: Run, of_method: bool = True) -> list[str]:
+def unmet(figure: PublishedResult, run: Run, of_method: bool = True) -> list[str]:
     """The figure's requirements that the run's suite keys, or hyperparameters, contradict."""
     known = run.info.config | (run.info.hyperparameters if of_method else {})
     return [
@@ -47,7 +47,7 @@ def unmet(figure: Figure, run: Run, of_method: bool = True) -> list[str]:
     ]
 
 
-def _suits_budget(figure: Figure, runs: list[Run]) -> bool:
+def _suits_budget(figure: PublishedResult, runs: list[Run]) -> bool:
     info = runs[0].info
     if not figure.is_score:
         return True
@@ -59,7 +59,7 @@ def _suits_budget(figure: Figure, runs: list[Run]) -> bool:
     return info.budget == "steps" and (info.limit == figure.steps or evaluated_there)
 
 
-def _ours(board: Leaderboard, figure: Figure, runs: list[Run]) -> dict[str, Estimate]:
+def _ours(board: Leaderboard, figure: PublishedResult, runs: list[Run]) -> dict[str, Estimate]:
     whole, found = {run.info.run_id: run for run in runs}, {}
     for row in board.rows:
         if row.method != figure.method or figure.task not in row.cells:
@@ -70,7 +70,7 @@ def _ours(board: Leaderboard, figure: Figure, runs: list[Run]) -> dict[str, Esti
     return found
 
 
-def _measured(figure: Figure, runs: list[Run], measure: Measure) -> Estimate:
+def _measured(figure: PublishedResult, runs: list[Run], measure: Measure) -> Estimate:
     if not figure.is_score:
         spent = cost(runs)
         return Estimate(spent.peak_mib if figure.metric == "peak_mib" else spent.ms_per_step / 1000)

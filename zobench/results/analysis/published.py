@@ -23,7 +23,7 @@ _PAPER_CREDIT = "the ConMeZO paper (Behric, Zhang, Li and Thekumparampil, AISTAT
 
 
 @dataclass(frozen=True)
-class Figure:
+class PublishedResult:
     """One published score, as a fraction, or cost."""
 
     experiment: str
@@ -50,16 +50,16 @@ class Figure:
 
 
 @dataclass(frozen=True)
-class Figures:
-    figures: list[Figure]
+class PublishedResults:
+    figures: list[PublishedResult]
     credit: str
 
 
-def read_published(path: Path) -> Figures:
+def read_published(path: Path) -> PublishedResults:
     """``paper`` stands for the ConMeZO paper's figures."""
     papers, _ = _read(PAPER)
     if str(path) == "paper" and not path.is_file():
-        return Figures(list(papers.values()), _PAPER_CREDIT)
+        return PublishedResults(list(papers.values()), _PAPER_CREDIT)
     if not path.is_file():
         raise UsageError(f"--against {path}: no such file. Give a CSV file of figures, or `paper`.")
     figures, credit = _read(path)
@@ -73,12 +73,12 @@ def read_published(path: Path) -> Figures:
         for ours, theirs in known
         if not ours.requires and ours.reading == "best"
     }
-    return Figures(list(figures.values()), credit or path.name)
+    return PublishedResults(list(figures.values()), credit or path.name)
 
 
-def _read(path: Path) -> tuple[dict[tuple[object, ...], Figure], str]:
+def _read(path: Path) -> tuple[dict[tuple[object, ...], PublishedResult], str]:
     """Scores, given in percent, and costs. Rows of other metrics are passed over."""
-    figures: dict[tuple[object, ...], Figure] = {}
+    figures: dict[tuple[object, ...], PublishedResult] = {}
     sources = []
     for line, record in _records(read_text(path), path):
         if record["metric"].lower() not in _SCORES + _COSTS:
@@ -133,7 +133,7 @@ def _record(header: list[str], row: list[str], place: str) -> dict[str, str]:
     return record
 
 
-def _figure(record: dict[str, str], place: str) -> Figure:
+def _figure(record: dict[str, str], place: str) -> PublishedResult:
     for name in ("model", "task", "method", "mean"):
         if record[name].lower() in _BLANKS:
             raise UsageError(f"{place} has no {name}. Fill it in or remove the row.")
@@ -151,7 +151,7 @@ def _figure(record: dict[str, str], place: str) -> Figure:
     if not all("=" in condition for condition in requires.split()):
         raise UsageError(f"{place}: requires is {requires!r}. Write it like: lr=1e-6 rank=1|2")
     problem = (experiment, record["model"], record["task"], method, metric)
-    return Figure(*problem, steps, seeds, mean, std, reading, requires)
+    return PublishedResult(*problem, steps, seeds, mean, std, reading, requires)
 
 
 def _count(text: str, name: str, place: str) -> float:

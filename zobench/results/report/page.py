@@ -11,7 +11,7 @@ from zobench.errors import UsageError
 from zobench.results import wording
 from zobench.results.analysis.grouping import Group
 from zobench.results.analysis.leaderboard import Leaderboard
-from zobench.results.analysis.published import Figures
+from zobench.results.analysis.published import PublishedResults
 from zobench.results.report.canvas import Chart, house_style
 from zobench.results.report.charts import has_curves, leaderboard_charts
 from zobench.results.report.interactive import interactive_curves, library
@@ -47,7 +47,7 @@ script-src 'unsafe-inline'">
 def write_report(
     boards: Sequence[Leaderboard],
     searches: Sequence[Group],
-    against: Figures | None,
+    against: PublishedResults | None,
     out: Path,
     only: str | None,
 ) -> Path:
@@ -70,7 +70,7 @@ def write_report(
             if only in (None, "curves"):
                 parts += _curves(board, palette, number)
             parts += map(to_html, tables)
-            parts += ["<h3>Figures for print</h3>", *figures] if figures else []
+            parts += ["<h3>PublishedResults for print</h3>", *figures] if figures else []
             sections.append((board.group.title, [*parts, *([] if only else _commands(board))]))
         for number, search in enumerate([] if only and boards else searches, 1):
             section = layout.tuning_section(search)

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from zobench.results import wording
 from zobench.results.analysis.leaderboard import Leaderboard
 from zobench.results.analysis.pairing import Pair, pair_with, same_problem, unmet
-from zobench.results.analysis.published import Figure, Figures
+from zobench.results.analysis.published import PublishedResult, PublishedResults
 from zobench.results.analysis.stats import Estimate
 from zobench.results.measure import ABSENT, SCORE
 from zobench.results.run import group_by
@@ -16,7 +16,7 @@ from zobench.results.tables.model import Table
 _COSTS = {"seconds_per_step": "seconds a step", "peak_mib": "peak MiB"}
 
 
-def beside_published(board: Leaderboard, against: Figures) -> Iterator[Table]:
+def beside_published(board: Leaderboard, against: PublishedResults) -> Iterator[Table]:
     pairs = pair_with(board, against.figures)
     scores = [pair for pair in pairs if pair[0].is_score and board.scale.is_score]
     table = _table(board, f"Published figures beside ours. Source: {against.credit}", scores)
@@ -55,7 +55,7 @@ def _table(board: Leaderboard, caption: str, pairs: list[Pair]) -> Table:
     return table
 
 
-def _experiment(figure: Figure) -> str:
+def _experiment(figure: PublishedResult) -> str:
     name = figure.experiment or "quoted"
     if not figure.is_score:
         return f"{name}, {_COSTS[figure.metric]}"
@@ -65,7 +65,7 @@ def _experiment(figure: Figure) -> str:
     return f"{name}, at step {steps}" if figure.reading == "at-step" else f"{name}, {steps} steps"
 
 
-def _two_cells(figure: Figure, ours: dict[str, Estimate], label: str) -> list[str]:
+def _two_cells(figure: PublishedResult, ours: dict[str, Estimate], label: str) -> list[str]:
     def spelled(value: Estimate) -> str:
         return cells.mean_and_std(value, SCORE) if figure.is_score else wording.amount(value.mean)
 
@@ -84,7 +84,7 @@ def _other_experiments(board: Leaderboard, pairs: list[Pair]) -> list[str]:
     return [f"Not run as published: {wording.some(needs, separator='; ')}."] if needs else []
 
 
-def _why_none(board: Leaderboard, against: Figures) -> str:
+def _why_none(board: Leaderboard, against: PublishedResults) -> str:
     if not board.scale.is_score:
         return "published figures are scores, and this table is not"
     if not (near := [each for each in same_problem(board, against.figures) if each.is_score]):

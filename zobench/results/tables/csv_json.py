@@ -12,7 +12,7 @@ from zobench.results.analysis.curves import AXES, CostToReach, Interval, Reach, 
 from zobench.results.analysis.grouping import Group
 from zobench.results.analysis.leaderboard import Cell, Leaderboard, Row, cost
 from zobench.results.analysis.pairing import pair_with
-from zobench.results.analysis.published import Figures
+from zobench.results.analysis.published import PublishedResults
 from zobench.results.analysis.stats import Estimate
 from zobench.results.tables import conclusion, remarks
 from zobench.results.trials import ranked
@@ -21,7 +21,7 @@ from zobench.results.wording import one_line
 Record = dict[str, Any]
 
 
-def leaderboard_records(board: Leaderboard, against: Figures | None) -> Record:
+def leaderboard_records(board: Leaderboard, against: PublishedResults | None) -> Record:
     by_task = {task: cost_to_reach(board, task) for task in board.tasks}
     cells = [
         _cell(board, row, column, by_task.get(column) if column is not None else None)

@@ -27,14 +27,14 @@ def check_part(only: str | None, against: object, more: Sequence[str] = ()) -> N
 
 
 def leaderboard_section(
-    board: Leaderboard, against: published.Figures | None, only: str | None = None
+    board: Leaderboard, against: published.PublishedResults | None, only: str | None = None
 ) -> Section:
     parts = [part for name, part in _parts(against).items() if only in (None, name)]
     return Section(board.group.title, [table for part in parts for table in part(board)])
 
 
 def _parts(
-    against: published.Figures | None,
+    against: published.PublishedResults | None,
 ) -> dict[str, Callable[[Leaderboard], Iterable[Table]]]:
     return {
         "leaderboard": lambda board: [_leaderboard(board)],

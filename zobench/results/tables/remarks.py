@@ -5,9 +5,9 @@ from collections.abc import Callable, Iterable, Iterator
 
 import numpy as np
 
-from zobench.estimators.limits import MOST_PROBE_DRIFT
+from zobench.estimators.core.limits import MOST_PROBE_DRIFT
 from zobench.results import wording
-from zobench.results.analysis import tuning_doubts
+from zobench.results.analysis import tuning_warnings
 from zobench.results.analysis.leaderboard import Leaderboard, Row
 from zobench.results.run import Run, group_by
 from zobench.results.schema import NAN
@@ -62,19 +62,19 @@ FLAGS: dict[str, tuple[Callable[[Run], bool], str]] = {
         "The curvature estimate h never left [0.99, 1.01], so these runs are really MeZO",
     ),
     "tuning-edge": (
-        lambda run: tuning_doubts.on_an_edge(run.info),
+        lambda run: tuning_warnings.on_an_edge(run.info),
         "The tuned setting lay at an edge of the search, so a better one may lie beyond",
     ),
     "tuned-for-other-length": (
-        lambda run: tuning_doubts.tuned_for_other_length(run.info, _steps(run)),
+        lambda run: tuning_warnings.tuned_for_other_length(run.info, _steps(run)),
         "The settings were tuned for runs over twice as long or short as these",
     ),
     "tuned-for-other-source": (
-        lambda run: tuning_doubts.tuned_for_other_source(run.info),
+        lambda run: tuning_warnings.tuned_for_other_source(run.info),
         "The settings were tuned for another version of the method's source code",
     ),
     "mostly-warm-up": (
-        lambda run: tuning_doubts.mostly_warm_up(run.info, _steps(run)),
+        lambda run: tuning_warnings.mostly_warm_up(run.info, _steps(run)),
         "Most of the run lay inside warmup_steps, before the momentum has its full decay",
     ),
 }

@@ -79,7 +79,7 @@ def _load(data: DataSpec) -> Any:
         if (cached := _cached(data)) is not None:
             return cached
         hub.require_hub(what)
-    return hub.patiently(
+    return hub.with_retries(
         what, lambda: datasets.load_dataset(data.hub, data.config, revision=data.revision)
     )
 

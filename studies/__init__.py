@@ -1,0 +1,1 @@
+"""Scripts that measure zobench itself. Not installed with the package."""

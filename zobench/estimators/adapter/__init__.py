@@ -1,0 +1,1 @@
+"""Other people's torch optimizers, presented as estimators."""

@@ -1,0 +1,1 @@
+"""What all methods stand on: the guarded step, state, the probe's position, and ranks."""

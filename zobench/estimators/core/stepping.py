@@ -1,0 +1,262 @@
+"""One guarded step: what has to happen around a method's passes and its calls of the closure."""
+
+import contextlib
+import functools
+import math
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import torch
+
+from zobench.errors import ClosureError, UsageError
+from zobench.estimators.core import drift, ranks
+from zobench.estimators.core.limits import MOST_PROBE_DRIFT
+from zobench.estimators.core.position import ExactPosition, Position
+from zobench.estimators.core.state import StatefulOptimizer
+from zobench.kernels.noise import noise_key
+
+Closure = Callable[[], torch.Tensor | float]
+_FLAT_STEPS = 20
+
+
+class SteppingOptimizer(StatefulOptimizer):
+    _flat_steps = 0
+    _fault: str
+    """Why the current step must be abandoned, if it must."""
+    _warned: frozenset[str] = frozenset()
+    _position: Position
+    _losses: list[float]
+    """Those measured around the weights by `loss_at`."""
+    _all_losses: list[float]
+
+    def advance(self, closure: Closure, anchor: Closure) -> None:
+        """Take one step: measure with `slope` or `loss_at`, then call `descend`."""
+        raise UsageError(f"{type(self).__name__} must implement advance(closure, anchor).")
+
+    def step(self, closure: Any = None, anchor: Closure | None = None) -> float:  # type: ignore[override]
+        """Update the weights, and return the mean of the losses measured around them.
+
+        ``anchor`` is a closure over the large batch, for the methods that use one. If a closure
+        raises or returns a non-finite loss, the probe is undone and a `StepError` is raised.
+        """
+        if not callable(closure):
+            raise UsageError("step() needs a closure that takes no arguments and returns the loss.")
+        self._refuse_inside_step("step")
+        self._begin()
+        closures = [GuardedClosure(self, each) for each in (closure, anchor or closure)]
+        generators = self.private_generators
+        with torch.no_grad(), generators.in_use() if generators else contextlib.nullcontext():
+            self._stepping = True
+            try:
+                self.advance(*closures)
+            finally:
+                self._stepping = False
+                self._end()
+        self._note_step()
+        return self.mean_loss
+
+    @property
+    def mean_loss(self) -> float:
+        """The mean of the losses measured around the weights in the latest step."""
+        losses = self._losses or self._all_losses
+        return sum(losses) / len(losses) if losses else math.nan
+
+    @property
+    def probe_drift(self) -> float:
+        """In half precision, how far probes alone have moved the weights, over their norm."""
+        return math.sqrt(self.scalars.get("probe_drift_squared", math.nan))
+
+    def _begin(self) -> None:
+        self._bind()
+        weights = self.weights
+        if not self._ranks_checked:
+            self._check_ranks()
+        self._losses, self._all_losses, self._fault = [], [], ""
+        self._position = self._new_position()
+        self._drift_sample, self._drift_counted = None, False
+        self._is_audited, self._closure_ran = drift.is_due(self.steps), False
+        is_due = self._is_audited or "probe_error_squared" not in self.scalars
+        if (
+            weights.space.half_precision
+            and self.rounding != "exact"
+            and self.uses_kernels
+            and is_due
+        ):
+            self._drift_sample = drift.Sample(weights)
+
+    def _new_position(self) -> Position:
+        if self.rounding != "exact":
+            return Position(self.weights, round_restored=self.rounding == "released")
+        copy = functools.partial(self.scratch, "unprobed weights", 0.0, "weights", "all")
+        # Negative streams are none of a method's.
+        return ExactPosition(self.weights, copy, lambda n: noise_key(self.seed, self.steps, -n))
+
+    def _end(self) -> None:
+        self._follow_method(writes_state=True)
+        self._position.settle({})
+        torch.clear_autocast_cache()
+        if self._fault:
+            self._binding.hand_back()
+            raise ClosureError(self._fault)
+
+    def _note_step(self) -> None:
+        self.uses_kernels = self._position.has_written or (self.uses_kernels and self.steps > 0)
+        self.steps += 1
+        self._state_needs_init = self._state_edited = False
+        self._state_writes = self._count_state_writes()
+        self._notice_flat_loss()
+
+    def _check_ranks(self) -> None:
+        if self.process_group:
+            plain = int | float | str | tuple
+            settings = [
+                {name: value for name, value in group.items() if isinstance(value, plain)}
+                for group in self.param_groups
+            ]
+            facts = {"seed": self.seed, "steps": self.steps, "rounding": self.rounding}
+            facts |= {"method": type(self).__name__, "hyperparameters": settings}
+            trained = [p for group in self.param_groups for p in group["params"] if p.requires_grad]
+            ranks.require_agreement(self.process_group, trained, facts)
+        elif self.process_group is None:
+            ranks.warn_if_ignored()
+        self._ranks_checked = True
+
+    def _follow_buffers(self) -> None:
+        # A method that may rebind its own state cannot be told from a closure that does.
+        is_in_use = self._position.depends_on if self._may_rebind else lambda vector: True
+        for buffer in self._buffers.values():
+            try:
+                buffer.follow(self.state, in_step=True, is_in_use=is_in_use)
+            except UsageError as error:
+                buffer.rescue()
+                self._fault = self._fault or (
+                    f"The optimizer's state changed during the step, so no update was made. {error}"
+                )
+        self._closure_ran = False
+
+    def _follow_closure(self) -> None:
+        """Keep the kernels' addresses true. What cannot be followed is noted in `_fault`."""
+        self._binding.follow(ours_too=False)
+        self._fault, self._closure_ran = self._fault or self._binding.failure_reason or "", True
+        # State that was only rebound can still be read where it was, until it is to be written.
+        if not self._buffers_are_safe():
+            self._follow_buffers()
+
+    def _follow_method(self, writes_state: bool) -> None:
+        # Between two probes a method keeps off the tensors, which hold the first.
+        if self._may_rebind and (writes_state or not self._position.is_displaced):
+            self._binding.follow(ours_too=True)
+            self._fault = self._fault or self._binding.failure_reason or ""
+            self._follow_buffers()
+        elif writes_state and self._closure_ran and not self._is_private():
+            self._follow_buffers()
+
+    def _before_pass(self, writes_state: bool = True) -> Position:
+        """The position, once it is safe to run kernels."""
+        if not self._stepping:
+            self._bind()
+            return self._new_position()
+        self._follow_method(writes_state or self._position.has_centre)
+        if self._fault:
+            raise ClosureError(self._fault)
+        return self._position
+
+    def _evaluate(self, closure: Closure) -> tuple[Any, float | None]:
+        """What the closure returns, and that as a number, averaged over any ranks."""
+        # Under autocast the model would otherwise read the copy that it cast for the last probe.
+        torch.clear_autocast_cache()
+        writes = self._count_writes() if self._is_audited else None
+        try:
+            self._in_closure = True
+            try:
+                value = closure()
+            finally:
+                self._in_closure = False
+                self._follow_closure()
+            if self._fault:
+                raise ClosureError(self._fault)
+            loss = _as_number(value)
+        except Exception:
+            if self.process_group:  # the other ranks are waiting
+                ranks.mean_over(self.process_group, math.nan, self.weights.held[0].device)
+            raise
+        if self._is_audited and writes != self._count_writes():
+            self._warn_once(
+                "The closure writes to trainable parameters or to the optimizer's state. A probe "
+                "then cannot be undone faithfully. Make such changes between steps."
+            )
+        if self.process_group:
+            given = math.nan if loss is None else loss
+            mean = ranks.mean_over(self.process_group, given, self.weights.held[0].device)
+            if loss is not None:
+                loss = mean
+                value = torch.tensor(mean, dtype=torch.float64) if torch.is_tensor(value) else mean
+        if loss is not None:
+            self._all_losses.append(loss)
+        return value, loss
+
+    def _count_writes(self) -> tuple[list[int], int]:
+        return self._binding.versions(), self._count_state_writes()
+
+    def _count_drift(self) -> None:
+        """Add this step's share. To be called while the last probe is still in place."""
+        if self._drift_counted:
+            return
+        scalars, self._drift_counted = self.scalars, True
+        if self.rounding == "exact":
+            scalars.setdefault("probe_drift_squared", 0.0)
+            return
+        if self._drift_sample is not None:
+            error = self._drift_sample.squared_error(*self._position.home())
+            scalars["probe_error_squared"], self._drift_sample = error, None
+        if "probe_error_squared" not in scalars:
+            return
+        error = float(scalars["probe_error_squared"])
+        before = scalars.get("probe_drift_squared", error * self.steps)
+        scalars["probe_drift_squared"] = before + error
+        if self.probe_drift > MOST_PROBE_DRIFT:
+            dtype = min((t.dtype for t in self.weights.held), key=lambda d: -torch.finfo(d).eps)
+            self._warn_once(
+                f"In {str(dtype).removeprefix('torch.')}, rounding in the probes alone has made "
+                f"the weights drift by over {MOST_PROBE_DRIFT:.0%} of their norm, whatever the "
+                'learning rate. Use rounding="exact", which keeps a copy of them, or a wider dtype.'
+            )
+
+    def _notice_flat_loss(self) -> None:
+        losses = self._all_losses
+        is_flat = len(losses) > 1 and min(losses) == max(losses) and self.hyper.get("lr")
+        self._flat_steps = self._flat_steps + 1 if is_flat else 0
+        if self._flat_steps == _FLAT_STEPS:
+            self._warn_once(
+                f"No probe has changed the loss in {_FLAT_STEPS} steps, so nothing is learned. "
+                f"Either eps is too small for a loss of {losses[0]:.3g}, as when a high rate has "
+                "blown it up, or the closure does not use the optimizer's parameters, as when the "
+                "model's were replaced after it was made."
+            )
+
+    def _warn_once(self, message: str) -> None:
+        if message not in self._warned:
+            self._warned |= {message}
+            warnings.warn(message, RuntimeWarning, stacklevel=2)
+
+
+class GuardedClosure:
+    """The closure that a method is given. It may call this itself, instead of `loss_at`."""
+
+    def __init__(self, optimizer: SteppingOptimizer, closure: Closure) -> None:
+        self._optimizer, self.closure = optimizer, closure
+
+    def __call__(self) -> Any:
+        self._optimizer._before_pass()
+        value, _ = self._optimizer._evaluate(self.closure)
+        # Still a float, but with the .item() that code written for tensors calls.
+        return np.float64(value) if type(value) is float else value
+
+
+def _as_number(value: Any) -> float | None:
+    try:
+        return float(value)
+    except (TypeError, ValueError, RuntimeError):
+        return None

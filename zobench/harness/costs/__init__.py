@@ -1,0 +1,1 @@
+"""What runs will cost: measuring it on a worker, and the estimates that follow."""

@@ -1,0 +1,283 @@
+"""The first job of a command: what the workers are, and what each task and method costs there."""
+
+import contextlib
+import json
+import math
+import warnings
+from collections.abc import Callable, Sequence
+from dataclasses import asdict, dataclass, field
+from functools import cached_property, partial
+from typing import Any, TypeVar
+
+import torch
+
+from zobench import registry
+from zobench.atomic import atomic_path
+from zobench.errors import UsageError
+from zobench.executors.context import Context, Interrupted, ProgressUpdate
+from zobench.executors.needs import Needs
+from zobench.harness.costs.method_costs import MethodCost, measure_method, sample_weights
+from zobench.harness.costs.task_costs import TaskCost, measure_task, timed
+from zobench.harness.earlier_runs import algorithm_version_of
+from zobench.models.out_of_memory import is_out_of_memory
+from zobench.results.slowdowns import slowdowns
+from zobench.suites.budgets import parse_limit
+from zobench.tensor_files import checksum
+from zobench.training import machine
+from zobench.training.folder import OutputFolder, exclusive_device_lock
+from zobench.training.problem import Problem, build_problem, load_model
+from zobench.training.run_spec import Setup, digest
+from zobench.training.trainer import Trainer
+from zobench.training.worker_needs import needs_of
+
+Figures = TypeVar("Figures")
+
+# Enough steps to average over batch lengths, unless that would take long.
+_LEAST_SECONDS, _ENOUGH_STEPS, _MOST_SECONDS, _LEAST_STEPS = 1.0, 30, 10.0, 3
+_WORTH_RELOADING = 2e8  # bytes; in the load of a larger model, imports no longer matter
+_TOY_SHAPES = {"matrix": [256, 4], "vector": [4]}
+
+
+@dataclass(frozen=True)
+class Speed:
+    seconds_per_example: float
+    """Of one forward pass."""
+    seconds_per_step: float | None = None
+    """ConMeZO's, if a wall-clock limit was derived from it."""
+
+
+@dataclass(frozen=True)
+class ModelCost:
+    load_seconds: float
+    checksum_seconds: float
+    model_bytes: int
+    trainable_bytes: int
+    shapes: dict[str, list[int]]
+    """Of the trainable tensors, by name."""
+
+
+@dataclass
+class Calibration:
+    """What could not be measured, for want of memory or because a method fails, is absent."""
+
+    device: str
+    hardware: str
+    speeds: dict[str, Speed]
+    backend: str = ""
+    memory_capacity: float = math.inf
+    model: ModelCost | None = None
+    tasks: dict[str, TaskCost] = field(default_factory=dict)
+    methods: dict[str, MethodCost] = field(default_factory=dict)
+    slowdowns: dict[str, list[str]] = field(default_factory=dict)
+    """By task."""
+    warnings: list[str] = field(default_factory=list)
+
+
+@dataclass(frozen=True)
+class CalibrationJob:
+    setups: list[Setup]
+    """One for each task."""
+    folder: OutputFolder
+    store: bool
+    methods: Sequence[registry.Method]
+
+    @property
+    def needs(self) -> Needs:
+        return needs_of(self.setups[0])
+
+    def __call__(self, context: Context) -> Calibration:
+        suite = self.setups[0].suite
+        device = machine.resolve_device(suite.device)
+        with contextlib.ExitStack() as held:
+            if suite.budget == "wallclock":
+                # This also makes a second command wait for our figures, not measure its own.
+                held.enter_context(exclusive_device_lock(machine.device_identity(device), context))
+            held.callback(machine.release_memory)
+            caught = held.enter_context(warnings.catch_warnings(record=True))
+            found = _Measurements(self, device, context).calibration()
+        said = (str(each.message) for each in caught if issubclass(each.category, RuntimeWarning))
+        found.warnings = list(dict.fromkeys(said))
+        return found
+
+
+class _Measurements:
+    """Each figure is read from the output folder if it is there, and measured if not."""
+
+    def __init__(self, job: CalibrationJob, device: str, context: Context) -> None:
+        self._job, self._device, self._context = job, device, context
+        self._first, self._suite = job.setups[0], job.setups[0].suite
+        self._hardware = machine.describe_hardware(device)
+        self._backend = machine.backend_name(device, self._suite.dtype)
+        self._sets_limit = self._suite.budget == "wallclock" and self._suite.limit is None
+        limit = self._suite.limit
+        self._takes_steps = limit is None or parse_limit(limit, self._suite.budget) > 0
+        self._model: Any = None
+        self._problems: dict[str, tuple[Problem, float]] = {}
+
+    def calibration(self) -> Calibration:
+        found = Calibration(self._device, self._hardware, {}, self._backend)
+        found.memory_capacity = machine.memory_capacity(self._device)
+        found.model = self._figures(ModelCost, self._cost_key("model"), self._measure_model)
+        for number, setup in enumerate(self._job.setups, 1):
+            self._say(f"timing {setup.task}, task {number} of {len(self._job.setups)}")
+            if found.model is not None:
+                self._add_task(found, setup)
+            if self._sets_limit and setup.task not in found.speeds:
+                raise UsageError(
+                    f"ConMeZO does not fit in memory on {setup.task}, so no time limit can be "
+                    "derived from it. Give one with --limit."
+                )
+        self._release_model()
+        if found.model is not None and self._takes_steps:
+            self._shapes = found.model.shapes
+            costs = {method.name: self._method_cost(method) for method in self._job.methods}
+            found.methods = {name: cost for name, cost in costs.items() if cost is not None}
+        return found
+
+    def _say(self, text: str) -> None:
+        self._context.report(ProgressUpdate(0.0, text))
+
+    def _add_task(self, found: Calibration, setup: Setup) -> None:
+        dropped: Sequence[str] = ()
+        if self._suite.budget == "wallclock":
+            # The shortcuts name these runs, so what an earlier command found is not enough.
+            prepared = self._unless_too_large(partial(self._prepared, setup))
+            dropped = prepared[0].dropped_shortcuts if prepared else ()
+        slowed = slowdowns(self._backend, self._device, self._suite.dtype, dropped)
+        found.slowdowns[setup.task] = slowed
+        if (cost := self._task_cost(setup, slowed)) is not None:
+            found.tasks[setup.task] = cost
+            found.slowdowns[setup.task] = slowdowns(
+                self._backend, self._device, self._suite.dtype, cost.dropped_shortcuts
+            )
+        if (speed := self._speed(setup, cost, slowed)) is not None:
+            found.speeds[setup.task] = speed
+
+    def _loaded(self) -> Any:
+        if self._model is None and self._first.model is not None:
+            self._say(f"loading {self._first.model.name}")
+            self._model = load_model(self._first, self._device)
+        return self._model
+
+    def _prepared(self, setup: Setup) -> tuple[Problem, float]:
+        """The task's problem, and the seconds that it took to build."""
+        if setup.task not in self._problems:
+            build = partial(build_problem, setup, self._device, self._loaded())
+            self._problems[setup.task] = timed(build, self._device)
+        return self._problems[setup.task]
+
+    def _release_model(self) -> None:
+        if self._model is not None:
+            self._model, self._problems = None, {}
+            machine.release_memory()
+
+    def _measure_model(self) -> ModelCost:
+        model, seconds = timed(self._loaded, self._device)
+        if model and sum(p.nbytes for p in model.module.parameters()) < _WORTH_RELOADING:
+            del model
+            self._release_model()
+            seconds = timed(self._loaded, self._device)[1]
+        problem = self._prepared(self._first)[0]
+        weights = list(problem.parameters.values())
+        trainable_bytes, largest = sum(w.nbytes for w in weights), max(weights, key=torch.numel)
+        summing = timed(partial(checksum, [largest]), self._device)[1]
+        return ModelCost(
+            load_seconds=seconds,
+            checksum_seconds=summing * trainable_bytes / largest.nbytes,
+            model_bytes=problem.model_bytes,
+            trainable_bytes=trainable_bytes,
+            shapes={n: list(p.shape) for n, p in problem.parameters.items()}
+            if self._model
+            else _TOY_SHAPES,
+        )
+
+    def _task_cost(self, setup: Setup, slowed: list[str]) -> TaskCost | None:
+        backward = self._takes_steps and any(method.first_order for method in self._job.methods)
+        key = self._cost_key(setup.task_fingerprint, self._suite.eval_batch_size, backward, slowed)
+        return self._figures(
+            TaskCost,
+            key,
+            lambda: measure_task(
+                setup, self._loaded(), *self._prepared(setup), self._device, backward
+            ),
+        )
+
+    def _speed(self, setup: Setup, cost: TaskCost | None, slowed: list[str]) -> Speed | None:
+        if not self._sets_limit:
+            return None if cost is None else Speed(cost.forward_per_example)
+        self._say(f"timing ConMeZO's steps on {setup.task}, which set the limit")
+        # Not the versions: a new limit would give every run of an unfinished grid a new id.
+        fingerprints = [setup.model and setup.model.fingerprint, setup.task_fingerprint]
+        key = [self._hardware, fingerprints, self._suite.protocol(), True, *slowed]
+        return self._figures(
+            Speed, key, lambda: _measure(setup, self._prepared(setup)[0], self._device)
+        )
+
+    def _method_cost(self, method: registry.Method) -> MethodCost | None:
+        self._say(f"timing {method.name}")
+        settings = self._suite.hyperparameters(method.name, self._first.task)
+        key = self._cost_key(method.name, method.fingerprint, settings)
+        count, rounding = sum(map(math.prod, self._shapes.values())), self._suite.rounding
+        return self._figures(
+            MethodCost, key, lambda: measure_method(method, settings, rounding, self._sample, count)
+        )
+
+    @cached_property
+    def _sample(self) -> dict[str, torch.Tensor]:
+        return sample_weights(self._shapes, self._suite.dtype, self._device)
+
+    def _cost_key(self, *subject: Any) -> list[Any]:
+        model = self._first.model.fingerprint if self._first.model else ""
+        workers = [self._hardware, self._backend, machine.library_versions()]
+        return [workers, model, self._suite.protocol(), subject]
+
+    def _figures(
+        self, kind: type[Figures], key: list[Any], measure: Callable[[], Any]
+    ) -> Figures | None:
+        if self._context.should_stop():
+            raise Interrupted
+        path, name = self._job.folder.calibration(digest(key)), kind.__name__.lower()
+
+        def stored() -> Figures | None:
+            try:
+                return kind(**json.loads(path.read_text())[name]) if path.exists() else None
+            except (ValueError, KeyError, TypeError):
+                self._job.folder.set_aside(path, ValueError(f"{path} is damaged."))
+                return None
+
+        if (earlier := stored()) is not None:
+            return earlier
+        figures = self._unless_too_large(measure)
+        # Another machine may have got there first, and all must use one limit.
+        if (earlier := stored()) is not None:
+            return earlier
+        if self._job.store and figures is not None:
+            with atomic_path(path) as written:
+                written.write_text(json.dumps({"hardware": self._hardware, name: asdict(figures)}))
+        return figures
+
+    @staticmethod
+    def _unless_too_large(measure: Callable[[], Figures]) -> Figures | None:
+        try:
+            return measure()
+        except Exception as error:
+            if not is_out_of_memory(error):
+                raise
+            return None  # each run will record its own status
+
+
+def _measure(setup: Setup, problem: Problem, device: str) -> Speed:
+    # At rate 0 a step costs the same, cannot diverge, and leaves the model fit for the next task.
+    method = registry.find("conmezo")
+    trainer = Trainer(
+        setup, problem, method, {"lr": 0.0}, device, algorithm_version_of(method, setup)
+    )
+    trainer.warm_up()
+    trainer.step()  # the first also allocates the momentum
+    start, seconds, steps = trainer.ledger.seconds, 0.0, 0
+    while steps < _LEAST_STEPS or seconds < (
+        _LEAST_SECONDS if steps >= _ENOUGH_STEPS else _MOST_SECONDS
+    ):
+        trainer.step()
+        seconds, steps = trainer.ledger.seconds - start, steps + 1
+    return Speed(trainer.ledger.seconds / trainer.ledger.examples, seconds / steps)

@@ -1,0 +1,158 @@
+"""The time, memory and disk that a run will take, from the calibration."""
+
+import math
+from typing import NamedTuple
+
+from zobench.harness.costs.calibration import Calibration
+from zobench.harness.costs.method_costs import Cycle, MethodCost, cycle_of
+from zobench.harness.costs.task_costs import TaskCost
+from zobench.training.batches import BACKWARD_PASSES, anchor_size
+from zobench.training.run_spec import RunSpec
+
+# Assumed, not measured.
+_STEP_OVERHEAD = 3e-5  # seconds in the loop; it matters only for the quadratic
+_RUN_OVERHEAD = 0.05  # seconds to claim a run, try its method on toy weights and store its result
+_DISK_BYTES_PER_SECOND = 5e8
+_RESULT_BYTES = 30_000
+
+_FREE = MethodCost(0.0, 0.0, 0, 0)
+
+
+class Step(NamedTuple):
+    seconds: float
+    forwards: float
+
+
+def estimate_seconds(spec: RunSpec, calibration: Calibration) -> float | None:
+    """All that a worker spends on a run, from loading the model to storing the result."""
+    model, task = calibration.model, calibration.tasks.get(spec.setup.task)
+    if why_too_large(spec, calibration):
+        return 0.0
+    if model is None or task is None:
+        return None
+    info, suite = spec.info, spec.setup.suite
+    method = calibration.methods.get(spec.method.name, _FREE)
+    steps, training = _training(spec, task, method)
+    if steps and info.budget != "wallclock":
+        training += max(method.first_step_seconds - method.step_seconds, 0)
+    if spec.lengthens:
+        replayed = spec.lengthens.limit / info.limit
+        training += replayed * (steps * method.step_seconds - training)
+    warm_up = _step(spec, task, _FREE, (1, 0)).seconds if info.limit else 0
+    warm_up *= 1 if warm_up > 1 else 2
+    later = min(suite.evaluations + sum(step < steps for step in suite.evaluate_at), steps)
+    evaluation = task.dev_evaluation + task.test_evaluation * (info.role == "run")
+    selections = 1 + (later + 1) / 2 if later else 1  # if every other one is the best so far
+    working = training + (1 + later) * evaluation
+    checkpoints = min(
+        steps, working // suite.checkpoint_seconds if suite.checkpoint_seconds else steps
+    )
+    written = checkpoints * checkpoint_bytes(spec, calibration)
+    if suite.save:
+        written += (selections - 1) * (model.trainable_bytes + checkpoint_bytes(spec, calibration))
+    start = model.load_seconds + task.preparation + warm_up + _RUN_OVERHEAD
+    return start + working + selections * model.checksum_seconds + written / _DISK_BYTES_PER_SECOND
+
+
+def estimate_steps(spec: RunSpec, calibration: Calibration) -> float | None:
+    """How many steps the run's budget allows."""
+    if (task := calibration.tasks.get(spec.setup.task)) is None:
+        return None
+    return _training(spec, task, calibration.methods.get(spec.method.name, _FREE))[0]
+
+
+def _training(spec: RunSpec, task: TaskCost, method: MethodCost) -> tuple[float, float]:
+    """Steps and seconds. A run ends before the first step that would pass its limit."""
+    cycle = _cycle(spec)
+    first, other = (_step(spec, task, method, calls) for calls in (cycle.first, cycle.others))
+    opening, each = {
+        "steps": (1.0, 1.0),
+        "wallclock": (first.seconds, other.seconds),
+        "forwards": (max(first.forwards, 1e-9), max(other.forwards, 1e-9)),
+    }[spec.info.budget]
+    cycles, rest = divmod(spec.info.limit, opening + (cycle.length - 1) * each)
+    firsts, others = cycles, cycles * (cycle.length - 1)
+    if rest >= opening:
+        firsts, others = firsts + 1, others + math.floor((rest - opening) / each)
+    return firsts + others, firsts * first.seconds + others * other.seconds
+
+
+def _step(spec: RunSpec, task: TaskCost, method: MethodCost, calls: tuple[float, float]) -> Step:
+    suite, data = spec.setup.suite, spec.setup.data
+    rows, batch_size = (len(data.train), suite.batch_size) if data else (1, 1)
+    # An epoch's last batch may be short.
+    sizes = (rows / math.ceil(rows / batch_size), anchor_size(suite, rows))
+    examples = sum(count * size for count, size in zip(calls, sizes, strict=True))
+    collated = sum(size for count, size in zip(calls, sizes, strict=True) if count)
+    first_order = spec.method.first_order
+    seconds = examples * (task.backward_per_example if first_order else task.forward_per_example)
+    seconds += collated * task.collate_per_example + method.step_seconds + _STEP_OVERHEAD
+    return Step(seconds, examples * (1 + BACKWARD_PASSES * first_order) / batch_size)
+
+
+def _cycle(spec: RunSpec) -> Cycle:
+    return cycle_of(spec.method, spec.info.hyperparameters)
+
+
+def _state_bytes(spec: RunSpec, calibration: Calibration) -> int:
+    method = calibration.methods.get(spec.method.name, _FREE)
+    if not (spec.info.limit and method.toy_state_bytes):
+        return 0
+    return method.state_bytes * _cycle(spec).toy_state_bytes // method.toy_state_bytes
+
+
+def least_bytes(spec: RunSpec, calibration: Calibration) -> int:
+    """Weights, state and gradients: what no smaller batch can save."""
+    if (model := calibration.model) is None:
+        return 0
+    gradients = model.trainable_bytes if spec.method.first_order and spec.info.limit else 0
+    return model.model_bytes + _state_bytes(spec, calibration) + gradients
+
+
+def estimate_bytes(spec: RunSpec, calibration: Calibration) -> int | None:
+    """The run's peak memory, as its result will report it."""
+    if (task := calibration.tasks.get(spec.setup.task)) is None or calibration.model is None:
+        return None
+    cycle, passes = _cycle(spec), [task.forward_bytes]
+    if cycle.first[1] or cycle.others[1]:
+        passes.append(task.anchor_bytes)
+    if spec.method.first_order:
+        passes.append(task.backward_bytes - calibration.model.trainable_bytes)
+    return least_bytes(spec, calibration) + max(passes)
+
+
+def why_too_large(spec: RunSpec, calibration: Calibration) -> str:
+    """Empty unless the run cannot fit on a worker, with a batch of any size."""
+    needed = least_bytes(spec, calibration)
+    if needed <= calibration.memory_capacity:
+        return ""
+    return (
+        f"{spec.method.name} needs {size(needed)} for weights and state, and the device has "
+        f"{size(calibration.memory_capacity)}."
+    )
+
+
+def checkpoint_bytes(spec: RunSpec, calibration: Calibration) -> int:
+    weights = calibration.model.trainable_bytes if calibration.model else 0
+    return weights + _state_bytes(spec, calibration)
+
+
+def kept_bytes(spec: RunSpec, calibration: Calibration) -> float:
+    """What stays on disk once the run has finished."""
+    cycle, steps = _cycle(spec), estimate_steps(spec, calibration) or 0
+    weights = calibration.model.trainable_bytes if calibration.model else 0
+    return _RESULT_BYTES + 4 * steps * sum(cycle.others) + weights * spec.setup.suite.save
+
+
+def duration(seconds: float) -> str:
+    for unit, length in (("days", 86400), ("h", 3600), ("min", 60)):
+        if seconds >= 2 * length:
+            return f"{seconds / length:.1f} {unit}"
+    return f"{seconds:.0f} s" if seconds >= 10 else f"{seconds:.2g} s"
+
+
+def size(count: float) -> str:
+    for unit, scale in (("TB", 1e12), ("GB", 1e9), ("MB", 1e6)):
+        if count >= scale:
+            return f"{count / scale:.{0 if count >= 100 * scale else 1}f} {unit}"
+    return f"{count / 1e3:.0f} kB"

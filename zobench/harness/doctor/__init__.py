@@ -1,0 +1,1 @@
+"""`zobench doctor`: whether this machine can run a suite."""

@@ -1,0 +1,1 @@
+"""Equal tuning, and the whole study that `zobench compare` makes of it."""

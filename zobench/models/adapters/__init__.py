@@ -1,0 +1,1 @@
+"""Which weights are trained: LoRA, prefixes, or parameters by name."""

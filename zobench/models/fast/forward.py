@@ -1,0 +1,175 @@
+"""A forward pass through a stock transformers model that computes only the wanted outputs."""
+
+import inspect
+import math
+from collections.abc import Callable, Sequence
+from contextlib import nullcontext
+from dataclasses import asdict, dataclass
+from functools import cached_property, partial
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from zobench.models import architecture
+from zobench.models.fast.lean import LeanModel
+from zobench.models.fast.packing import Packing, group_by_length, on_device, pack, pad
+from zobench.tasks.example import Kind
+
+Prepared = Callable[[], Tensor]
+"""A computation whose inputs are already on the device. It reads the weights anew at each call."""
+Picks = tuple[np.ndarray, np.ndarray]
+"""The sequence and the position of each wanted output."""
+
+# Padding, in tokens times model width, that costs about as much as one more call does.
+_ATTENTION_WASTE = {"cpu": 1 << 16, "accelerator": 1 << 23}
+_MODEL_WASTE = {"cpu": 1 << 15, "accelerator": 1 << 21}
+# Tokens times width in one attention call: a prompt is repeated there for each of its candidates.
+_ATTENTION_CAPACITY = {"cpu": 1 << 22, "accelerator": 1 << 26}
+# On an accelerator a smaller pass is bound by launches, which picking early adds to.
+_LAST_LAYER_FROM = {"cpu": 0, "accelerator": 1 << 20}
+
+
+@dataclass(frozen=True)
+class Shortcuts:
+    """The shortcuts that hold for a model."""
+
+    batching: bool = False
+    """Several sequences may share a call."""
+    padding: bool = False
+    """Sequences of different lengths may share a padded batch."""
+    head_positions: bool = False
+    """The output matrix is applied at the wanted positions only."""
+    head_words: bool = False
+    """Only the label words' rows of the output matrix are used."""
+    packing: bool = False
+    """No padding outside attention, and a causal model computes shared prefixes once."""
+    last_layer: bool = False
+    """After its attention, the last layer runs at the wanted positions only."""
+    cached_generation: bool = False
+    """Generation keeps what it has computed for earlier tokens."""
+    batched_generation: bool = False
+    """Prompts are continued together, padded on the left."""
+
+    def names(self) -> tuple[str, ...]:
+        return tuple(name for name, holds in asdict(self).items() if holds)
+
+
+class Forward:
+    def __init__(
+        self,
+        module: Any,
+        kind: Kind,
+        shortcuts: Shortcuts,
+        dropped: dict[str, str] | None = None,
+        *,
+        regardless_of_cost: bool = False,
+    ) -> None:
+        """A check sets ``regardless_of_cost``, to reach shortcuts that its batch cannot repay."""
+        self.module, self.kind, self.shortcuts = module, kind, shortcuts
+        self.dropped = dropped or {}
+        """The shortcuts that failed their check, each with the reason."""
+        self._regardless_of_cost = regardless_of_cost
+        self.device, self._dtype = module.device, module.dtype
+        config, text = module.config, module.config.get_text_config()
+        self._hardware = "cpu" if self.device.type == "cpu" else "accelerator"
+        self._width = module.get_input_embeddings().weight.shape[1]
+        self._first_position = architecture.first_position(config)
+        self._packable_length = architecture.full_attention_length(config)
+        self._filler = max(getattr(text, "pad_token_id", None) or 0, 0)
+
+    def packs(self, length: int) -> bool:
+        """Whether a batch whose longest sequence has this length is packed."""
+        return self.shortcuts.packing and length <= self._packable_length
+
+    def prepare(
+        self, sequences: Sequence[np.ndarray], picks: Picks, words: Sequence[int] | None = None
+    ) -> Prepared:
+        """One row per pick: an encoder's hidden state, or logits (of ``words``, if given)."""
+        columns = None if words is None else on_device(np.array(words), self.device)
+        lengths = [len(sequence) for sequence in sequences]
+        if self.packs(max(lengths)):
+            groups = group_by_length(
+                lengths,
+                waste=_ATTENTION_WASTE[self._hardware] // self._width,
+                capacity=_ATTENTION_CAPACITY[self._hardware] // self._width,
+            )
+            packing = pack(
+                sequences,
+                picks,
+                groups,
+                causal=self.kind == "causal",
+                first_position=self._first_position,
+                device=self.device,
+                dtype=self._dtype,
+            )
+            return partial(self._run_packed, packing, columns)
+        return self._prepare_padded(sequences, lengths, picks, columns)
+
+    def picks_early(self, packing: Packing) -> bool:
+        """Whether the last layer keeps only the picks after its attention."""
+        unpicked = packing.input_ids.shape[1] - packing.picks.shape[0]
+        repays = unpicked * self._width > _LAST_LAYER_FROM[self._hardware]
+        # The last layer tells all tokens from the picked ones by their number.
+        return self.shortcuts.last_layer and unpicked != 0 and (repays or self._regardless_of_cost)
+
+    @cached_property
+    def packed_model(self) -> LeanModel:
+        return self._lean_model(packed=True, last_layer=self.shortcuts.last_layer)
+
+    @cached_property
+    def _padded_model(self) -> LeanModel:
+        return self._lean_model()
+
+    def _lean_model(self, **packing: bool) -> LeanModel:
+        options = {"return_dict": True}
+        takes = inspect.signature(self.module.forward).parameters
+        if self.kind == "causal" and "use_cache" in takes:
+            options["use_cache"] = False
+        return LeanModel(
+            self.module,
+            "last_hidden_state" if self.kind == "encoder" else "logits",
+            options,
+            head_positions=self.shortcuts.head_positions,
+            head_words=self.shortcuts.head_words,
+            **packing,
+        )
+
+    def _run_packed(self, packing: Packing, words: Tensor | None) -> Tensor:
+        model = self.packed_model
+        # Without gradients, inference mode makes each small operation a little cheaper.
+        with nullcontext() if torch.is_grad_enabled() else torch.inference_mode():
+            return model.packed(packing, words, self.picks_early(packing))
+
+    def _prepare_padded(
+        self,
+        sequences: Sequence[np.ndarray],
+        lengths: list[int],
+        picks: Picks,
+        words: Tensor | None,
+    ) -> Prepared:
+        waste = math.inf if self._regardless_of_cost else _MODEL_WASTE[self._hardware] / self._width
+        groups = group_by_length(
+            lengths,
+            waste=waste if self.shortcuts.padding else 0,
+            capacity=math.inf if self.shortcuts.batching else 0,
+        )
+        calls, served = [], []
+        for members in groups:
+            ids, real = pad([sequences[member] for member in members], self._filler)
+            row_of = np.full(len(sequences), -1)
+            row_of[members] = np.arange(len(members))
+            own = np.flatnonzero(row_of[picks[0]] >= 0)
+            places = row_of[picks[0][own]] * ids.shape[1] + picks[1][own]
+            inputs = {
+                "input_ids": on_device(ids, self.device),
+                "attention_mask": on_device(real.astype(np.int64), self.device),
+            }
+            run = self._padded_model.padded
+            calls.append(partial(run, inputs, on_device(places, self.device), words))
+            served.append(own)
+        if len(calls) == 1:
+            return calls[0]
+        order = on_device(np.concatenate(served).argsort(), self.device)
+        return lambda: torch.cat([call() for call in calls]).index_select(0, order)

@@ -1,0 +1,1 @@
+"""Downloading, identifying, reading and writing checkpoints."""

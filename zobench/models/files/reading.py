@@ -1,0 +1,186 @@
+"""Reading a checkpoint through transformers, and refusing one that would not load faithfully."""
+
+import ctypes
+import functools
+import inspect
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import torch
+import transformers
+from torch import nn
+from transformers import modeling_utils
+
+from zobench.errors import UsageError
+from zobench.models.adapters.prefix import has_prefix, restore_prefix
+from zobench.models.files.source import ModelSource
+from zobench.models.internals import warn_of_missing
+from zobench.models.out_of_memory import is_out_of_memory
+from zobench.models.quiet import quiet_transformers
+from zobench.models.settings import ModelSettings
+from zobench.tasks.example import Kind
+
+_AUTO_CLASSES = {
+    "masked": "AutoModelForMaskedLM",
+    "causal": "AutoModelForCausalLM",
+    "encoder": "AutoModel",
+}
+
+
+def auto_class(kind: Kind) -> Any:
+    return getattr(transformers, _AUTO_CLASSES[kind])
+
+
+def dtype_warning(source: ModelSource, settings: ModelSettings, config: Any) -> str | None:
+    stored = {str(getattr(each, "dtype", None)) for each in (config, config.get_text_config())}
+    if settings.dtype != "float16" or stored.isdisjoint({"bfloat16", "torch.bfloat16"}):
+        return None
+    return (
+        f"{source.name} was saved in bfloat16 and is run in float16, whose narrower range its "
+        "activations may exceed. Use --dtype bfloat16 or --dtype float32."
+    )
+
+
+def read_tokenizer_and_config(source: ModelSource, settings: ModelSettings) -> tuple[Any, Any]:
+    options = {"local_files_only": True, "trust_remote_code": settings.trust_remote_code}
+    with quiet_transformers(), _explained(source):
+        config = transformers.AutoConfig.from_pretrained(source.folder, **options)
+        tokenizer = _tokenizer(source, **options)
+    if getattr(config, "quantization_config", None):
+        raise UsageError(
+            f"{source.name} is quantised, so its weights cannot be perturbed. "
+            "Choose the unquantised model."
+        )
+    return tokenizer, config
+
+
+@functools.lru_cache(maxsize=1)
+def _tokenizer(source: ModelSource, **options: bool) -> Any:
+    """Kept, because every run of a grid asks again. An edited file makes another ``source``."""
+    return transformers.AutoTokenizer.from_pretrained(source.folder, **options)
+
+
+def read_module(
+    source: ModelSource, settings: ModelSettings, config: Any, device: torch.device
+) -> Any:
+    """The model in its dtype and on its device, with every weight read from the checkpoint."""
+    with _explained(source), _reading_not_mapping(device):
+        module, report = auto_class(settings.kind).from_pretrained(
+            source.folder,
+            config=config,
+            dtype=getattr(torch, settings.dtype),
+            device_map=None if device.type == "cpu" else device,
+            local_files_only=True,
+            trust_remote_code=settings.trust_remote_code,
+            output_loading_info=True,
+            ignore_mismatched_sizes=True,  # reported below, by name
+        )
+    base = module.base_model
+    if "add_pooling_layer" in inspect.signature(type(base).__init__).parameters:
+        base.pooler = None
+    absent = set(report["missing_keys"]) | {entry[0] for entry in report["mismatched_keys"]}
+    _share_head_bias(module, absent)
+    random = [name for name, _ in module.named_parameters() if name in absent]
+    if random:
+        hint = (
+            " An encoder without a head fits --suite laptop." if settings.kind == "masked" else ""
+        )
+        raise UsageError(
+            f"{source.name} has no weights of the right shape for {', '.join(random[:3])}"
+            f"{' and others' if len(random) > 3 else ''}, which would start at random. "
+            f"Give a checkpoint that was saved whole from {type(module).__name__}.{hint}"
+        )
+    _move_to_own_memory(module)
+    if settings.kind == "masked" and settings.untie:
+        _untie(module)
+    if has_prefix(module.config):
+        restore_prefix(module, source.folder)
+    return module
+
+
+@contextmanager
+def _explained(source: ModelSource) -> Iterator[None]:
+    """A checkpoint that transformers rejects is wrong input. Running out of memory is not."""
+    try:
+        yield
+    except Exception as error:  # a damaged file raises whatever its parser does
+        if is_out_of_memory(error):
+            raise
+        reason = str(error).strip().split("\n")[0]
+        if "trust_remote_code" in str(error):
+            raise UsageError(
+                f"{source.name} needs to run Python code of its own. If you have read and trust "
+                "that code, set trust_remote_code = true."
+            ) from error
+        raise UsageError(
+            f"transformers cannot load {source.name} ({type(error).__name__}: {reason}). "
+            "Save or download it again, or choose another --model."
+        ) from error
+
+
+@contextmanager
+def _reading_not_mapping(device: torch.device) -> Iterator[None]:
+    """Have safetensors read each tensor: a mapped file would stay resident beside the weights.
+
+    transformers has no option for this (``disable_mmap`` reads the whole file at once).
+    """
+    stock = getattr(modeling_utils, "safe_open", None)
+    cost = "loading on the CPU may take twice the model's memory"
+    if device.type != "cpu" or stock is None:
+        if device.type == "cpu":
+            warn_of_missing("modeling_utils.safe_open", cost)
+        yield
+        return
+
+    def safe_open(path: str, *args: Any, **options: Any) -> Any:
+        if "backend" in options:
+            options["backend"] = "pread"
+        else:
+            warn_of_missing("backend argument to safe_open", cost)
+        return stock(path, *args, **options)
+
+    modeling_utils.safe_open = safe_open
+    try:
+        yield
+    finally:
+        modeling_utils.safe_open = stock
+
+
+def _move_to_own_memory(module: nn.Module) -> None:
+    """Copy the weights, one at a time, into contiguous memory from torch's allocator.
+
+    As loaded they may be lazy views of their file, or aligned by chance, and the rounding of
+    matrix products can depend on alignment.
+    """
+    # glibc would keep the old buffers resident.
+    trim = getattr(ctypes.CDLL(None), "malloc_trim", None) if sys.platform == "linux" else None
+    for parameter in module.parameters():
+        if parameter.is_cpu or not parameter.is_contiguous():
+            parameter.data = parameter.data.clone(memory_format=torch.contiguous_format)
+            if trim and parameter.nbytes > 1 << 20:
+                trim(0)
+
+
+def _share_head_bias(module: Any, absent: set[str]) -> None:
+    """Untied BERT-like heads load their bias under two names, and one would be dead weight."""
+    named = dict(module.named_parameters(remove_duplicate=False))
+    if not hasattr(module, "_tied_weights_keys"):
+        warn_of_missing("_tied_weights_keys", "an untied head may carry a bias that it never uses")
+    for alias, name in dict(getattr(module, "_tied_weights_keys", None) or {}).items():
+        if not (alias.endswith(".bias") and {alias, name} <= named.keys()):
+            continue
+        if alias in absent or torch.equal(named[alias], named[name]):
+            module.get_submodule(alias.removesuffix(".bias")).bias = named[name]
+
+
+def _untie(module: Any) -> None:
+    # Loading with tie_word_embeddings=False instead would give the head random weights.
+    head = module.get_output_embeddings()
+    if head is not None and head.weight is module.get_input_embeddings().weight:
+        head.weight = nn.Parameter(head.weight.detach().clone())
+        module.config.tie_word_embeddings = False
+        if not hasattr(module, "all_tied_weights_keys"):
+            warn_of_missing("all_tied_weights_keys", "an untied model may fail to export")
+        module.all_tied_weights_keys = {}

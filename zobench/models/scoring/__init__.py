@@ -1,0 +1,1 @@
+"""From examples to tokens, losses, scores and generated answers."""

@@ -1,0 +1,135 @@
+"""Greedy generation of one-line answers."""
+
+from collections.abc import Collection, Sequence
+from itertools import takewhile
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+from transformers import GenerationConfig
+
+from zobench.kernels.precision import true_float32
+from zobench.models.agreement import agree, is_sound
+from zobench.models.fast.forward import Forward
+from zobench.models.fast.packing import on_device, pad
+from zobench.models.fast.self_check import GENERATION_SHORTCUTS, Request, narrowed, stock_outputs
+from zobench.models.quiet import quiet_transformers
+
+_CHECKED_TOKENS = 3
+
+
+def generate(
+    forward: Forward,
+    tokenizer: Any,
+    prompts: Sequence[np.ndarray],
+    max_new_tokens: int,
+    stops: Collection[int],
+) -> list[str]:
+    """Continue each prompt up to one of ``stops``, and keep what precedes its line break."""
+    if forward.shortcuts.cached_generation:
+        continued = [
+            tokens
+            for some in _batches(forward, prompts)
+            for tokens in _with_cache(forward.module, some, max_new_tokens, stops)
+            .sequences[:, max(map(len, some)) :]
+            .tolist()
+        ]
+    else:
+        continued = _without_cache(forward, prompts, max_new_tokens, stops)
+    answers = []
+    for tokens in continued:
+        answer = list(takewhile(lambda token: token not in stops, tokens))
+        text = tokenizer.decode(answer, skip_special_tokens=True)
+        # Together, since the bytes of one character can lie in several tokens.
+        stopped = tokenizer.decode(tokens[: len(answer) + 1], skip_special_tokens=True)
+        if stopped.count("\n") > text.count("\n"):
+            text = "\n".join(stopped.split("\n")[: text.count("\n") + 1])
+        answers.append(text.strip())
+    return answers
+
+
+@torch.no_grad()
+def checked_generation(forward: Forward, prompts: Sequence[np.ndarray], limit: int) -> Forward:
+    """``forward`` with those shortcuts of generation that hold for these prompts.
+
+    Logits are compared, not words: rounding may break a near tie either way.
+    """
+    steps = min(limit, _CHECKED_TOKENS)
+
+    def holds(trial: Forward) -> bool:
+        for prompt, logits in zip(prompts, first_steps(trial, prompts, steps), strict=True):
+            # One call for each token, since a model may treat all of a longer text differently.
+            text = np.concatenate([prompt, logits.argmax(1).cpu().numpy()])
+            texts = [text[: len(prompt) + step] for step in (0, steps - 1)]
+            ends = (np.arange(2), np.array([len(each) - 1 for each in texts]))
+            stock = torch.cat(stock_outputs(forward, Request(texts, ends)))
+            if is_sound(stock) and not agree(logits[[0, -1]], stock, forward.module.dtype):
+                return False
+        return True
+
+    names = [name for name in GENERATION_SHORTCUTS if name not in forward.dropped]
+    with true_float32(), quiet_transformers():
+        return narrowed(forward, names, holds)
+
+
+def first_steps(forward: Forward, prompts: Sequence[np.ndarray], steps: int) -> list[Tensor]:
+    """For each prompt, the logits from which cached generation chooses its first tokens."""
+    return [
+        logits
+        for some in _batches(forward, prompts)
+        for logits in torch.stack(_with_cache(forward.module, some, steps, (), True).logits, dim=1)
+    ]
+
+
+def _batches(forward: Forward, prompts: Sequence[np.ndarray]) -> list[Sequence[np.ndarray]]:
+    return [prompts] if forward.shortcuts.batched_generation else [[each] for each in prompts]
+
+
+def _with_cache(
+    module: Any,
+    prompts: Sequence[np.ndarray],
+    max_new_tokens: int,
+    stops: Collection[int],
+    keep_logits: bool = False,
+) -> Any:
+    # Any id can pad, as the mask hides it. Reversing twice puts the padding on the left.
+    filler = min(stops, default=0)
+    ids, real = pad([prompt[::-1] for prompt in prompts], filler)
+    greedy = GenerationConfig(
+        do_sample=False,
+        use_cache=True,
+        max_new_tokens=max_new_tokens,
+        eos_token_id=sorted(stops) or None,
+        pad_token_id=filler,
+        return_dict_in_generate=True,
+        output_logits=keep_logits,
+    )
+    # Otherwise the checkpoint's own penalties and beams would fill the fields left unset here.
+    own, module.generation_config = module.generation_config, greedy
+    try:
+        with quiet_transformers():
+            return module.generate(
+                input_ids=on_device(ids[:, ::-1].copy(), module.device),
+                attention_mask=on_device(real[:, ::-1].astype(np.int64), module.device),
+            )
+    finally:
+        module.generation_config = own
+
+
+def _without_cache(
+    forward: Forward, prompts: Sequence[np.ndarray], max_new_tokens: int, stops: Collection[int]
+) -> list[list[int]]:
+    answers: list[list[int]] = [[] for _ in prompts]
+    going = list(range(len(prompts)))
+    while going:
+        texts = [np.array([*prompts[index], *answers[index]]) for index in going]
+        ends = (np.arange(len(texts)), np.array([len(text) - 1 for text in texts]))
+        for index, token in zip(
+            going, forward.prepare(texts, ends)().argmax(1).tolist(), strict=True
+        ):
+            answers[index].append(token)
+        going = [
+            i for i in going if answers[i][-1] not in stops and len(answers[i]) < max_new_tokens
+        ]
+    return answers

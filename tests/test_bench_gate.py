@@ -14,9 +14,10 @@ BASE = {"a.time_step": 1.0, "a.track_forwards": 4}
 @pytest.mark.parametrize(
     ("change", "expected"),
     [
-        ({"a.time_step": 1.3, "a.time_new": 9.0, "a.track_forwards": 3}, []),
+        ({"a.time_step": 1.3, "a.track_forwards": 3}, []),
         ({"a.time_step": 2.0}, ["WORSE  a.time_step: 1 -> 2"]),
         ({"a.track_forwards": 5}, ["WORSE  a.track_forwards: 4 -> 5"]),
+        ({"a.time_new": 9.0}, ["BLIND  a.time_new: the base cannot run it"]),
         ({"a.time_new": math.nan}, ["BROKEN a.time_new"]),
     ],
 )
@@ -46,6 +47,25 @@ def test_a_count_gets_no_second_chance():
     base, head = dict(BASE), BASE | {"a.track_forwards": 5}
     GATE["settle"](base, head, lambda names: (BASE, BASE))
     assert GATE["verdicts"](base, head) == ["WORSE  a.track_forwards: 4 -> 5"]
+
+
+def test_a_base_that_cannot_import_the_benchmarks_is_a_failure():
+    for base in ({}, dict.fromkeys(BASE, math.nan)):
+        assert [line[:5] for line in GATE["verdicts"](base, BASE)] == ["BLIND"] * 2
+
+
+def test_a_recorded_change_goes_through_up_to_its_factor_and_only_once():
+    text = """change = [
+        { benchmarks = "a.t*", factor = 2.5, reason = "A third pass." },
+        { benchmarks = "b.*", new = true, reason = "A new method." },
+    ]"""
+    head = {"a.time_step": 2.4, "a.track_forwards": 6, "b.time_new": 1.0}
+    changes = GATE["changes_since"](text, "")
+    assert GATE["verdicts"](BASE, head, changes) == []
+    assert len(GATE["verdicts"](BASE, head | {"a.time_step": 2.6}, changes)) == 1
+    assert len(GATE["verdicts"](BASE, head, GATE["changes_since"](text, text))) == 3
+    with pytest.raises(SystemExit, match="needs benchmarks and a reason"):
+        GATE["changes_since"]('change = [{ benchmarks = "*", factor = 9 }]', "")
 
 
 def test_no_results_is_a_failure():

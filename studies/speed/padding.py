@@ -12,7 +12,6 @@ from tabulate import tabulate
 from studies.speed.shapes import random_model
 from zobench.errors import ZobenchError
 from zobench.harness.inputs import gather
-from zobench.models.fast.graph_shapes import MOST_SHAPES, Shape
 from zobench.suites.reading import load_suite
 from zobench.tasks.catalog import builtin_tasks
 from zobench.training.batches import BatchOrder, micro_batch_size
@@ -37,9 +36,9 @@ class Padding(NamedTuple):
 
 def padding_of(setups: Sequence[Setup], steps: int) -> Padding:
     """Over ``steps`` batches and one large batch of each setup. Nothing is compiled."""
-    model, shapes = load_model(setups[0], "cpu"), set[Shape]()
-    small: list[tuple[Shape, Shape]] = []
-    large: list[tuple[Shape, Shape]] = []
+    model, shapes = load_model(setups[0], "cpu"), set[Any]()
+    small: list[tuple[Any, Any]] = []
+    large: list[tuple[Any, Any]] = []
     for setup in setups:
         problem, suite = FineTuning(setup, model), setup.suite
         assert problem.graphs is not None
@@ -55,7 +54,7 @@ def padding_of(setups: Sequence[Setup], steps: int) -> Padding:
                 passes += [(need, planned.holding(need)) for need in needs]
         shapes.update(planned.shapes)
 
-    def added(passes: list[tuple[Shape, Shape]], size: Any) -> float:
+    def added(passes: list[tuple[Any, Any]], size: Any) -> float:
         needed, padded = (sum(map(size, each)) for each in zip(*passes, strict=True))
         return padded / needed - 1
 
@@ -88,6 +87,9 @@ def main() -> None:
     parser.add_argument("--data-dir", help="where the tasks' folders are; default: the Hub")
     parser.add_argument("--steps", type=int, default=1000, help="of each seed")
     given = parser.parse_args()
+    # Late, since the speed gate imports this file with older releases, where that lay elsewhere.
+    from zobench.models.fast.graph_shapes import MOST_SHAPES
+
     if given.steps < 1:
         parser.error("--steps must be at least 1")
     with tempfile.TemporaryDirectory() as home:

@@ -18,7 +18,9 @@ class Shapes:
             suite = eager.suite.model_copy(update={"compile": True})
             chosen = [dataclasses.replace(eager, suite=suite)]
         else:
-            suite = load_suite("quick", {"tasks": task, "compile": True}).suite
+            suite = load_suite(
+                "quick", {"tasks": task, "compile": True, "steps": 100, "seeds": "0-9"}
+            ).suite
             chosen = gather(suite, suite.seeds).setups
         self.padding = padding_of(chosen, suite.steps)
 

@@ -9,17 +9,15 @@ class Noise(Timing):
     def setup(self, dtype):
         import torch
 
-        from zobench.kernels.backends import backend_for
-        from zobench.kernels.expr import gaussian
-        from zobench.kernels.space import Space
+        import zobench
 
-        tensors = [torch.zeros(2048, 2048, dtype=getattr(torch, dtype))]
-        self.weights = Space.of(tensors, backend_for).wrap(tensors)
-        self.moved = self.weights + gaussian(1) * 1e-3
+        weights = torch.zeros(2048, 2048, dtype=getattr(torch, dtype), requires_grad=True)
+        self.optimizer = zobench.MeZO([weights])
+        self.moved = self.optimizer.weights + self.optimizer.noise() * 1e-3
         self.time_pass(dtype)
 
     def time_pass(self, dtype):
-        self.weights.space.sweep({self.weights: self.moved})
+        self.optimizer.assign({self.optimizer.weights: self.moved})
 
 
 class Optimizer(Timing):
@@ -36,9 +34,8 @@ class Optimizer(Timing):
         two_steps(lambda: self.optimizer.step(lambda: 1.0))
 
     def track_state_bytes(self, method):
-        from zobench.estimators.base import state_bytes
-
-        return state_bytes(self.optimizer.state_dict())
+        entries = self.optimizer.state_dict()["state"].values()
+        return sum(tensor.nbytes for entry in entries for tensor in entry.values())
 
     def track_forwards_in_two_steps(self, method):
         calls = []

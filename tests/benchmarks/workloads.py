@@ -1,13 +1,17 @@
-"""What the benchmarks run. Imports are late, so that listing the benchmarks needs no torch."""
+"""What the benchmarks run. Imports are late, so that listing the benchmarks needs no torch.
+
+One step of the harness has no public name. If its modules move, the gate fails until these imports
+work for the last release too.
+"""
 
 import dataclasses
 import functools
 import tempfile
 import time
 
-from zobench import registry
+import zobench
 
-METHODS = list(registry.BUILT_IN)
+METHODS = [name for name in zobench.catalog()["Methods"] if name not in ("adamw", "sgd")]
 FAMILIES = ["masked", "causal"]
 _scratch = tempfile.TemporaryDirectory()
 
@@ -27,7 +31,7 @@ def optimizer(method):
         torch.nn.Parameter(torch.linspace(-1, 1, s[0] * s[-1] if s[1:] else s[0]).view(s))
         for s in shapes
     ]
-    built = registry.create(method, params)
+    built = zobench.create(method, params)
     two_steps(lambda: built.step(lambda: 1.0))
     return built
 
@@ -90,6 +94,7 @@ def problem(family):
 
 @functools.cache
 def trainer(family, method):
+    from zobench import registry
     from zobench.training.trainer import Trainer
 
     return Trainer(setups()[family], problem(family), registry.find(method), {"lr": 1e-6}, "cpu")

@@ -14,7 +14,6 @@ from zobench.training.problem import build_problem
 from zobench.training.trainer import Trainer
 
 _PAIRS = 1500
-_STATE_IN_USE = "ConMeZO once optimizer.state has been read"
 _GUARDS = (
     "_bind",
     "_follow_closure",
@@ -35,12 +34,9 @@ def guards(sources: Any = None) -> Iterator[Row]:
     suite = load_suite("quick", {"tasks": "toy-sentiment", "anchor_size": 16}).suite
     setup = gather(suite, [0]).setups[0]
     methods = {name: registry.find(name) for name in EIGHT}
-    methods[_STATE_IN_USE] = methods["conmezo"]
     methods["ConMeZO as a plugin"] = registry.of_class(_Plugin)
     for name, method in methods.items():
         trainer = Trainer(setup, build_problem(setup, "cpu"), method, {}, "cpu")
-        if name == _STATE_IN_USE:
-            trainer.optimizer.state.values()
         pairs = [_pair(trainer, number) for number in range(_PAIRS)]
         shares = sorted(guarded / bare - 1 for guarded, bare in pairs)
         reach = round(0.98 * _PAIRS**0.5)  # in ranks, of a median's 95% interval

@@ -38,8 +38,7 @@ class HiZOO(ZOEstimator):
 
     def diagnostics(self) -> dict[str, float]:
         """The range of h. While it stays at 1, the run is really MeZO."""
-        with self._own_use_of_state():
-            ranges = [entry["curvature"].aminmax() for entry in self.state.values() if entry]
+        ranges = [entry["curvature"].aminmax() for entry in self.state.values() if entry]
         return {
             "h_min": min((float(low) for low, _ in ranges), default=1.0),
             "h_max": max((float(high) for _, high in ranges), default=1.0),

@@ -1,10 +1,9 @@
 """The torch side of an estimator: parameter groups, buffers and the state dict."""
 
-import contextlib
 import copy
 import functools
 import weakref
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable
 from typing import Any, ClassVar, Generic, TypeVar
 
 import torch
@@ -17,9 +16,9 @@ from zobench.estimators.core.generators import PrivateGenerators
 from zobench.estimators.core.layers import layer_of
 from zobench.estimators.guards.binding import Binding, same_objects
 from zobench.estimators.guards.buffers import Buffer, Recipe, Reshape
-from zobench.estimators.watched_state import WatchedState
 from zobench.kernels.expr import Expr, per_group
 from zobench.kernels.space import Cover, Precision, Total, Vector
+from zobench.older_formats import OPTIMIZER_STATE
 
 Value = TypeVar("Value")
 _COMMON_RULES = {
@@ -58,16 +57,13 @@ class StatefulOptimizer(torch.optim.Optimizer):
     follow_lr: ClassVar[tuple[str, ...]] = ()
     """Those of ``options`` that are rates, which a scheduler is to scale along with ``lr``."""
 
-    # What a copy, or the state of an earlier release, does not bring along.
-    arithmetic = FIRST
-    backend_choice = "precise"
+    arithmetic: int
+    """The algorithm version that it computes, under the name that its stored state has."""
     uses_kernels = True
+    # What a copy does not bring along.
     process_group: Any = None
     private_generators: PrivateGenerators | None = None
     _stepping = False
-    _in_closure = False
-    _private_state: WatchedState | None = None
-    """``state``, for as long as nobody else has had any of the buffers' tensors."""
     _bound_as: tuple[int, str] | None
 
     def __init__(
@@ -107,8 +103,6 @@ class StatefulOptimizer(torch.optim.Optimizer):
         self.scalars: dict[str, Total] = {}
         """Numbers to keep between steps. They are saved by `state_dict`."""
         super().__init__(params, defaults)
-        if not self._may_rebind:
-            self.state = self._private_state = WatchedState(dict)
         self._bind_afresh()
 
     @classmethod
@@ -191,7 +185,7 @@ class StatefulOptimizer(torch.optim.Optimizer):
         """State with one value per weight, made on first use and saved by `state_dict`."""
         if name not in self._buffers:
             self._add_buffer(Recipe(name, True, fill, precision, cover, shape))
-        return self._lend(name)
+        return self._buffers[name].vector
 
     def scratch(
         self,
@@ -204,7 +198,7 @@ class StatefulOptimizer(torch.optim.Optimizer):
         """Like `buffer`, for values that are not needed after the step, and so are not saved."""
         if name not in self._buffers:
             self._add_buffer(Recipe(name, False, fill, precision, cover, shape))
-        return self._lend(name)
+        return self._buffers[name].vector
 
     @property
     def scratch_bytes(self) -> int:
@@ -213,18 +207,7 @@ class StatefulOptimizer(torch.optim.Optimizer):
         return sum(tensor.nbytes for buffer in unsaved for tensor in buffer.vector.held)
 
     def state_dict(self) -> dict[str, Any]:
-        hooks = (getattr(self, f"_optimizer_state_dict_{at}_hooks", True) for at in ("pre", "post"))
-        if any(hooks) or not self._is_private():
-            packed = super().state_dict()
-        else:
-            with self._own_use_of_state():
-                packed = super().state_dict()
-            # The same memory under other objects, so that saving brings on no slower checks.
-            packed["state"] = {
-                number: {name: tensor.detach() for name, tensor in entry.items()}
-                for number, entry in packed["state"].items()
-            }
-        return {**packed, "estimator": self._described_state()}
+        return {**super().state_dict(), "estimator": self._described_state()}
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         own = self._vetted(state_dict)
@@ -253,9 +236,9 @@ class StatefulOptimizer(torch.optim.Optimizer):
         own = copy.deepcopy(state_dict.get("estimator", {}))
         if (method := own.pop("method", "another optimizer")) != type(self).__name__:
             raise UsageError(f"This state belongs to {method}, not to {type(self).__name__}.")
-        if own.setdefault("arithmetic", FIRST) > LATEST:
+        own = OPTIMIZER_STATE | own
+        if own["arithmetic"] > LATEST:
             raise UsageError("This state was saved by a later zobench. Upgrade zobench.")
-        own.setdefault("backend_choice", StatefulOptimizer.backend_choice)
         return own
 
     def _take_own_state(self, own: dict[str, Any]) -> None:
@@ -272,7 +255,8 @@ class StatefulOptimizer(torch.optim.Optimizer):
         return {**super().__getstate__(), **self._own_state()}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        super().__setstate__(state)
+        # torch's load_state_dict comes here too, with only its own part of the state.
+        super().__setstate__(OPTIMIZER_STATE | state if "seed" in state else state)
         self._bind_afresh()
 
     def _refuse_inside_step(self, call: str) -> None:
@@ -288,29 +272,9 @@ class StatefulOptimizer(torch.optim.Optimizer):
         return tensor
 
     def _add_buffer(self, recipe: Recipe) -> None:
-        with self._own_use_of_state():
-            buffer = Buffer(recipe, self._binding, self.state, self._loaded)
+        buffer = Buffer(recipe, self._binding, self.state, self._loaded)
         self._buffers[recipe.name] = buffer
         self._state_needs_init |= buffer.is_partial
-
-    def _lend(self, name: str) -> Vector:
-        if self._in_closure or not self._stepping:
-            self._private_state = None
-        return self._buffers[name].vector
-
-    def _is_private(self) -> bool:
-        """While it is, the buffers' tensors need no checks, which cost time for each of them."""
-        state = self._private_state
-        if state is not None and (state.was_used or state is not self.state):
-            self._private_state = None
-        return self._private_state is not None
-
-    @contextlib.contextmanager
-    def _own_use_of_state(self) -> Iterator[None]:
-        state = self._private_state if self._is_private() else None
-        yield
-        if state is not None:
-            state.was_used = False
 
     @functools.cached_property
     def _may_rebind(self) -> bool:
@@ -336,8 +300,6 @@ class StatefulOptimizer(torch.optim.Optimizer):
         self._state_edited |= self._state_writes != self._count_state_writes()
         wanted = self.arithmetic, self.backend_choice
         if self._bound_as == wanted and self._binding.is_current(self._kernel_groups()):
-            if self._is_private() and self._buffers_are_safe():
-                return
             for buffer in self._buffers.values():
                 if buffer.follow(self.state, in_step=False, is_in_use=lambda vector: False):
                     self._state_edited = True

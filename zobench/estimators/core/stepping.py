@@ -150,7 +150,7 @@ class SteppingOptimizer(StatefulOptimizer):
             self._binding.follow(ours_too=True)
             self._fault = self._fault or self._binding.failure_reason or ""
             self._follow_buffers()
-        elif writes_state and self._closure_ran and not self._is_private():
+        elif writes_state and self._closure_ran:
             self._follow_buffers()
 
     def _before_pass(self, writes_state: bool = True) -> Position:
@@ -169,11 +169,9 @@ class SteppingOptimizer(StatefulOptimizer):
         torch.clear_autocast_cache()
         writes = self._count_writes() if self._is_audited else None
         try:
-            self._in_closure = True
             try:
                 value = closure()
             finally:
-                self._in_closure = False
                 self._follow_closure()
             if self._fault:
                 raise ClosureError(self._fault)

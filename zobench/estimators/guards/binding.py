@@ -13,6 +13,7 @@ from zobench.estimators.guards.memory import Watch, defect, extent_key, overlapp
 from zobench.kernels.backends import backend_for
 from zobench.kernels.expr import Expr, per_tensor
 from zobench.kernels.space import Space, Vector
+from zobench.torch_internals import add_to_each, write_counts
 
 Groups = list[dict[str, Any]]
 _DTYPES = (torch.float64, torch.float32, torch.float16, torch.bfloat16)
@@ -101,7 +102,7 @@ class Binding:
 
     def versions(self) -> list[int]:
         """Each tensor's count of writes through torch."""
-        return [tensor._version for tensor in self._tensors]
+        return write_counts(self._tensors)
 
     def _follow_one(self, index: int) -> None:
         tie, home, ours = self._ties[index], self._homes[index], self._tensors[index]
@@ -147,7 +148,7 @@ def repoint(vector: Vector, tensors: Sequence[Tensor | None]) -> None:
 def numbers_by_tensor(space: Space, values: Sequence[float]) -> Expr:
     """An expression that is ``values[i]`` throughout tensor ``i``."""
     vector = space.reshaped(lambda shape: (1, 1)).full(precision="full")
-    torch._foreach_add_(vector.held, [float(value) for value in values])
+    add_to_each(vector.held, values)
     return per_tensor(vector)
 
 

@@ -12,6 +12,7 @@ from zobench.estimators.guards.binding import Binding, repoint, same_objects
 from zobench.estimators.guards.memory import Watch, defect
 from zobench.kernels.slab import matrix_shape
 from zobench.kernels.space import Cover, Precision, Shape, Vector, buffer_dtype
+from zobench.torch_internals import view_base, write_counts
 
 Reshape = Callable[[int, int], Shape]
 """From a matrix's rows and columns to the shape that a buffer has for it."""
@@ -108,7 +109,7 @@ class Buffer:
 
     def writes(self) -> int:
         """A count that rises with each write to saved state through torch."""
-        return sum([tensor._version for tensor in self._counted])
+        return sum(write_counts(self._counted))
 
     def _allocate(self) -> Vector:
         recipe = self.recipe
@@ -169,7 +170,7 @@ class Buffer:
         repoint(self.vector, self._in_place)
         self._watch, self._homes = Watch(self._tensors), [t.detach() for t in self._tensors]
         # Views of one flat buffer share their count of writes.
-        bases = {id(t if t._base is None else t._base): t for t in self._tensors}
+        bases = {id(view_base(t)): t for t in self._tensors}
         self._counted = list(bases.values()) if self.recipe.saved else []
 
     def _publish(self, state: State) -> None:

@@ -2,7 +2,7 @@
 
 import ctypes
 import os
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from types import SimpleNamespace
 from typing import Any
 
@@ -86,7 +86,6 @@ class Watch:
         self._sizes = [storage.nbytes() for storage in self._storages]
         self._addresses = list(map(Tensor.data_ptr, tensors))
         self._layouts = list(map(_layout, tensors))
-        self._quick_check: Callable[..., bool] | None = None
 
     def moved(self) -> bool:
         """Whether any begins at another address."""
@@ -106,14 +105,7 @@ class Watch:
 
     def changed(self) -> bool:
         """In any way, but for their values."""
-        if self.moved() or self.resized():
-            return True
-        if self._quick_check and self._quick_check(*self._tensors):
-            return False
-        if list(map(_layout, self._tensors)) != self._layouts:
-            return True
-        self._quick_check = _compiled_layout_check(self._tensors)
-        return False
+        return self.moved() or self.resized() or list(map(_layout, self._tensors)) != self._layouts
 
     def changed_at(self, index: int) -> bool:
         tensor = self._tensors[index]
@@ -126,19 +118,6 @@ class Watch:
 
 def _layout(tensor: Tensor) -> tuple[Any, ...]:
     return tensor.dtype, tensor.shape, tensor.stride(), tensor.requires_grad
-
-
-def _compiled_layout_check(tensors: list[Tensor]) -> Callable[..., bool] | None:
-    """torch.compile's own test, five times as fast as ours. It also fails when a mode changes."""
-    try:
-        guards: Any = torch._C._dynamo.guards
-        return guards.TensorGuards(
-            *tensors,
-            dynamic_dims_sizes=[list(tensor.shape) for tensor in tensors],
-            dynamic_dims_strides=[list(tensor.stride()) for tensor in tensors],
-        ).check
-    except (AttributeError, TypeError):  # it is not public
-        return None
 
 
 def _axes(tensor: Tensor) -> list[tuple[int, int]]:

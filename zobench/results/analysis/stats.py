@@ -3,14 +3,12 @@
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import lru_cache
 
 import numpy as np
 
 from zobench.results.schema import NAN
 
 LEVEL = 0.95
-RESAMPLES = 4000
 
 BySeed = Mapping[int, float]
 
@@ -32,13 +30,7 @@ class Estimate:
 
 
 def estimate(tasks: Sequence[BySeed]) -> Estimate:
-    """The mean over tasks of the mean over seeds, with a t-scaled bootstrap interval.
-
-    Seeds are resampled within each task. Percentiles of the resampled means never leave the
-    range of the seeds, which for three seeds misses the true mean one time in four. So the
-    bootstrap gives the standard error, and Student's t with Satterthwaite's degrees of freedom
-    gives the multiple of it.
-    """
+    """The mean over tasks of the mean over seeds, with Welch and Satterthwaite's t interval."""
     if not tasks or not all(tasks):
         return Estimate()
     samples = [np.sort(np.fromiter(task.values(), float)) for task in tasks]
@@ -74,13 +66,5 @@ def shared_seeds(tasks: Sequence[BySeed]) -> list[int]:
 
 
 def _variance_of_mean(sample: np.ndarray) -> float:
-    size = len(sample)
-    means = (sample - sample[0])[_resamples(size)].mean(axis=1)
-    # Resampling n values shrinks their variance by (n - 1) / n.
-    return float(means.var()) * size / (size - 1)
-
-
-@lru_cache(maxsize=16)
-def _resamples(size: int) -> np.ndarray:
-    # NumPy freezes RandomState's stream, so a table comes out the same under every version.
-    return np.random.RandomState(0).randint(size, size=(RESAMPLES, size))
+    # Measured from the first, so that equal values have a variance of exactly 0.
+    return float((sample - sample[0]).var(ddof=1)) / len(sample)

@@ -10,6 +10,7 @@ import typer
 from typer import Argument, Option
 
 import zobench
+from zobench.budgets import BUDGETS
 from zobench.errors import UsageError, ZobenchError
 
 app = typer.Typer(
@@ -27,7 +28,7 @@ def _text(help: str, metavar: str) -> Any:
 
 
 Suite = Annotated[str, _text("A built-in suite or a suite file.", "NAME|FILE.toml")]
-Budget = Annotated[str | None, _text("What the methods get equally.", "steps|wallclock|forwards")]
+Budget = Annotated[str | None, _text("What the methods get equally.", "|".join(BUDGETS))]
 Limit = Annotated[str | None, _text("Where each run is cut.", "2000|90s|45m|2h")]
 Methods = Annotated[str | None, _text("Names, FILE.py:Class, or all.", "A,B")]
 Tasks = Annotated[str | None, _text("Tasks; see `zobench list`.", "A,B")]

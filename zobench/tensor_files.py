@@ -54,7 +54,7 @@ class StoredTensor:
         return torch.from_numpy(memory).view(self.dtype).view(self.shape)
 
 
-def write_tree(path: Path, tree: Any) -> None:
+def write_tree(path: Path | str, tree: Any) -> None:
     """Atomically store dicts, lists and tuples of tensors, numbers, text, booleans and None."""
     found: list[tuple[dict, torch.Tensor]] = []
     flat = _flatten(tree, found)
@@ -73,7 +73,7 @@ def write_tree(path: Path, tree: Any) -> None:
         text += b" " * (-len(text) % _SIZE_BYTES)
         return len(text).to_bytes(_SIZE_BYTES, "little") + text
 
-    with atomic_path(path) as partial, partial.open("wb") as file:
+    with atomic_path(Path(path)) as partial, partial.open("wb") as file:
         file.write(header(0))
 
         def written() -> Iterator[Any]:
@@ -86,8 +86,9 @@ def write_tree(path: Path, tree: Any) -> None:
         file.write(header(crc))
 
 
-def open_tree(path: Path) -> Any:
+def open_tree(path: Path | str) -> Any:
     """Verify the whole file, and return its tree with a `StoredTensor` for each tensor."""
+    path = Path(path)
     with _reading(path), path.open("rb") as file:
         length, size = int.from_bytes(file.read(_SIZE_BYTES), "little"), path.stat().st_size
         if not 0 < length <= min(size, 1 << 27):
@@ -114,7 +115,7 @@ def open_tree(path: Path) -> Any:
         return _rebuild(json.loads(about["structure"]), tensors)
 
 
-def read_tree(path: Path) -> Any:
+def read_tree(path: Path | str) -> Any:
     return in_memory(open_tree(path))
 
 

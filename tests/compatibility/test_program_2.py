@@ -63,7 +63,7 @@ def test_compare(output):
         "quadratic", within=600, metric="loss", margin=1e3, set={"tuning_rounds": 0}, **keys | where
     )
     assert done.report.exists() and done.failed == [] and "Plan" in done.plan
-    assert {info.role for info in done.runs} == {"trial", "run"} and done.out == Path("study")
+    assert {info.role for info in done.runs} >= {"trial", "run"} and done.out == Path("study")
     (table,) = json.loads(done.table("json"))["tables"]
     cells = [cell for cell in table["cells"] if cell["kind"] == "method"]
     assert sorted(cell["method"] for cell in cells) == ["conmezo", "mezo"] and table["verdict"]

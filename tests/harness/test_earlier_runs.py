@@ -53,3 +53,17 @@ def test_a_plugin_known_by_its_text_is_reused_unless_it_never_moved(
     later = run("quadratic", seeds=[0, 1], **keys)
     assert (earlier.run_id[0] == later.run_id[0]) == is_reused
     assert later.method_fingerprint.nunique() == 1
+
+
+def test_a_run_that_was_begun_under_a_wrong_label_goes_on_under_the_right_one(
+    run, interrupt, monkeypatch, tmp_path
+):
+    keys = {"freeze_patterns": "*.bias", "batch_size": load_suite("quick").suite.batch_size}
+    with monkeypatch.context() as patch:
+        patch.setattr("zobench.suites.reading.ends_tuning", lambda *_: False)
+        interrupt(at=2)
+        with pytest.raises(KeyboardInterrupt):
+            run(**keys)
+    (checkpoint,) = (tmp_path / "out/checkpoints").iterdir()
+    row = run(**keys).iloc[0]
+    assert (row.run_id, row.settings, row.status) == (checkpoint.stem, "defaults", "done")

@@ -10,7 +10,7 @@ from tokenizers import AddedToken
 from tests.models import cases, tiny
 from zobench.errors import UsageError
 from zobench.models.loading import ModelSettings
-from zobench.models.scoring.encoding import Encoder
+from zobench.models.scoring.causal_encoding import CausalEncoder
 from zobench.tasks.example import Piece
 
 TURNS = (
@@ -28,7 +28,7 @@ def encoder(template, scoring=None, added=()):
     tokenizer.add_tokens([AddedToken(text, special=False) for text in added])
     tokenizer.chat_template = template
     config = transformers.LlamaConfig(vocab_size=len(tokenizer))
-    return Encoder(tokenizer, config, scoring or cases.one_token()[0], chat_template=True)
+    return CausalEncoder(tokenizer, config, scoring or cases.one_token()[0], chat_template=True)
 
 
 def conversation(tokenizer, prompt, reply=None):

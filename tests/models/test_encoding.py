@@ -9,6 +9,7 @@ from zobench.errors import UsageError
 from zobench.models.loading import ModelSettings, check_examples
 from zobench.models.locate import locate
 from zobench.models.scoring.encoding import Encoder
+from zobench.models.scoring.scorer import scorer_class
 from zobench.tasks.example import Example, Piece, TaskData
 
 MASK = Piece(is_mask=True)
@@ -17,7 +18,8 @@ MASK = Piece(is_mask=True)
 def encode(folder, scoring, examples, **options):
     tokenizer = transformers.AutoTokenizer.from_pretrained(folder)
     config = transformers.AutoConfig.from_pretrained(folder)
-    return tokenizer, Encoder(tokenizer, config, scoring, **options).encode(examples)
+    encoder = scorer_class(scoring.kind).encoder_class(tokenizer, config, scoring, **options)
+    return tokenizer, encoder.encode(examples)
 
 
 def test_special_tokens_in_text_stay_text(saved):

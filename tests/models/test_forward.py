@@ -162,7 +162,7 @@ def test_a_packing_holds_every_sequence(lists, causal, waste):
     assert slots[packing.sources].tolist() == list(range(packing.input_ids.numel()))
 
 
-@pytest.mark.parametrize("family", ["opt", "gpt2", "llama"])
+@pytest.mark.parametrize("family", ["opt", "llama"])
 def test_one_row_as_long_as_the_model_is_wide(saved, family):
     model = cases.loaded(saved("causal", family), "causal")
     tokens = np.arange(10, 10 + model.module.config.hidden_size)

@@ -6,7 +6,6 @@ import torch
 from tests.models import cases
 from zobench.errors import UsageError
 from zobench.kernels.precision import set_matmul, true_float32
-from zobench.models.loading import ModelSettings
 
 STOCK_LINEAR = torch.nn.functional.linear
 
@@ -61,9 +60,3 @@ def test_a_check_puts_back_what_torchs_newer_interface_set():
     with true_float32():
         assert not torch.backends.cuda.matmul.allow_tf32
     assert torch.backends.cuda.matmul.fp32_precision == "tf32"
-
-
-def test_a_run_stored_before_the_key_existed_loads_as_it_did():
-    old, new = (ModelSettings.from_stored({"kind": "causal"} | k) for k in ({}, {"matmul": "tf32"}))
-    assert (old.matmul, old.train_other_media) == ("float32", True)
-    assert (new.matmul, new.train_other_media) == ("tf32", False)

@@ -5,7 +5,6 @@ from dataclasses import replace
 import pytest
 import torch
 import transformers
-from transformers import modeling_utils
 
 from tests.models import architectures, cases
 from tests.models.naive import Naive
@@ -76,13 +75,6 @@ def test_weights_that_are_not_finite_are_not_blamed_on_the_shortcuts(saved):
     model.module.lm_head.weight.data.fill_(torch.nan)
     scoring, examples = cases.answers()
     assert model.scorer(scoring, check_rows=examples).forward.dropped == {}
-
-
-def test_internals_that_have_gone_are_named(saved, monkeypatch):
-    elsewhere = type(modeling_utils)("modeling_utils")
-    monkeypatch.setattr("zobench.models.files.reading.modeling_utils", elsewhere)
-    with pytest.warns(RuntimeWarning, match=r"has no modeling_utils\.safe_open, so loading"):
-        cases.loaded(saved("masked"), "masked")
 
 
 def test_an_export_that_loads_as_another_model_is_refused(saved, tmp_path):

@@ -7,8 +7,8 @@ from hypothesis import strategies as st
 
 import zobench
 from zobench import registry
+from zobench.budgets import BUDGETS
 from zobench.suites import builtin_suites
-from zobench.suites.budgets import parse_limit
 from zobench.suites.keys import Suite
 from zobench.suites.reading import load_suite, parse_assignments
 from zobench.training.optimizers import resolve_hyperparameters
@@ -111,7 +111,7 @@ def test_assignments_are_read_as_people_type_them():
 
 @given(st.integers(0, 10**6), st.sampled_from([("", 1), ("s", 1), ("m", 60), ("h", 3600)]))
 def test_limits(number, unit):
-    assert parse_limit(f"{number}{unit[0]}", "wallclock") == number * unit[1]
+    assert BUDGETS["wallclock"].parse(f"{number}{unit[0]}") == number * unit[1]
 
 
 def test_the_manual_has_every_key_with_its_default_and_allowed_values():
@@ -146,3 +146,24 @@ def test_a_record_of_tuning_goes_when_its_setting_is_replaced(tmp_path):
     path.write_text(text.replace("trials = 8, ", ""))
     with pytest.raises(zobench.UsageError, match=r"tuning.mezo.released.*tune again"):
         load_suite(path)
+
+
+@pytest.mark.parametrize(
+    ("keys", "still_tuned"),
+    [
+        ({"freeze_patterns": "roberta.*"}, False),
+        ({"untie": False}, False),
+        ({"trainable": "lora"}, False),
+        ({"batch_size": 3}, False),
+        ({"lora_rank": 2, "bos_token_id": 1, "freeze_patterns": [], "test_size": 9}, True),
+    ],
+)
+def test_settings_stay_tuned_only_while_the_same_weights_are_trained_alike(keys, still_tuned):
+    assert ("mezo" in load_suite("quick", keys).suite.tuned) == still_tuned
+
+
+@pytest.mark.parametrize("change", ["lora_rank = 2", "lora_alpha = 1", "lora_targets = ['key']"])
+def test_other_adapters_end_a_tuning_of_adapters(tmp_path, change):
+    (tmp_path / "a.toml").write_text('extends = "quick"\ntrainable = "lora"\ntuned = ["mezo"]')
+    (tmp_path / "b.toml").write_text(f'extends = "a.toml"\n{change}')
+    assert [load_suite(tmp_path / f"{n}.toml").suite.tuned for n in "ab"] == [("mezo",), ()]

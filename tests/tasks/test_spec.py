@@ -91,7 +91,7 @@ def test_extending_replaces_the_data_and_keeps_the_rest():
 
 def test_a_table_with_a_builtin_name_changes_that_task():
     spec = resolve_task("masked", "sst2", {"sst2": {"label_words": ["bad", "good"]}}, Path())
-    assert (spec.data.hub, spec.label_words) == ("nyu-mll/glue", ("bad", "good"))
+    assert (spec.data.hub, spec.label_words) == ("SetFit/sst2", ("bad", "good"))
 
 
 def test_a_pasted_template_equals_a_typed_one():

@@ -35,12 +35,17 @@ _FINAL = {
 }
 
 
+def warning_signal() -> int:
+    """What SLURM sends before a time limit. submitit has no public name for it."""
+    return submitit.JobEnvironment._usr_sig()
+
+
 class _Requeued(submitit.helpers.Checkpointable):
     """A job that checkpoints at the end of its step before submitit requeues it."""
 
     def __call__(self, job: Callable[[Context], Any]) -> Any:
         # submitit's own handler would exit in the middle of a step.
-        warning = submitit.JobEnvironment._usr_sig()
+        warning = warning_signal()
         with noting_signals(warning, signal.SIGTERM) as signals:
             answer = answer_of(job, Context(lambda: bool(signals)))
             if not isinstance(answer, Interrupted):

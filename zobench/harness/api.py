@@ -4,6 +4,7 @@ import time
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
+from zobench.budgets import parse_duration
 from zobench.errors import UsageError
 from zobench.harness.experiment import (
     PathLike,
@@ -13,7 +14,6 @@ from zobench.harness.experiment import (
     resolve,
 )
 from zobench.results.measure import Measure
-from zobench.suites.budgets import parse_duration
 from zobench.suites.reading import ResolvedSuite
 
 if TYPE_CHECKING:
@@ -112,7 +112,7 @@ def _timed_by_default(
     suite: PathLike, dotted: Mapping[str, Any] | None, keys: Mapping[str, Any]
 ) -> ResolvedSuite:
     stated, given = resolve(suite, None, {}), merged_keys(dotted, keys)
-    if "budget" in given or "budget" in stated.customised or stated.suite.budget == "wallclock":
+    if "budget" in given or "budget" in stated.customised or stated.suite.is_timed:
         return resolve(suite, dotted, keys)
     limit = given.get("limit", stated.suite.limit)
     if limit is not None and not str(limit).strip()[-1:].isalpha():

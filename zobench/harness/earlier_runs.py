@@ -1,4 +1,4 @@
-"""A run's version of the arithmetic, and what an earlier release has left of it in a folder."""
+"""A run's algorithm version, and what an earlier release has left of it in a folder."""
 
 import dataclasses
 import logging
@@ -42,18 +42,23 @@ def continuing_earlier(specs: list[RunSpec], folder: OutputFolder) -> list[RunSp
 
 
 def _unfinished_version(spec: RunSpec, folder: OutputFolder) -> RunSpec:
-    """A run that was begun under older arithmetic ends under it. A finished one is not reused."""
+    """A run that was begun under an older version ends under it. A finished one is not reused."""
     if _is_begun(spec, folder):
         return spec
     for version in range(spec.info.arithmetic - 1, FIRST - 1, -1):
         earlier = _with(spec, arithmetic=version)
         if folder.can_resume(earlier.info.run_id):
             log.warning(
-                "%s was begun under version %d of its arithmetic, and goes on under it. Repeat "
+                "%s was begun under version %d of its algorithm, and goes on under it. Repeat "
                 "the command afterwards for a run under version %d.",
                 *(spec.label, version, spec.info.arithmetic),
             )
             return earlier
+    # Format 2 still called settings tuned after a change to which weights are trained.
+    labelled = _with(spec, settings="tuned")
+    if spec.info.settings == "defaults" and folder.can_resume(labelled.info.run_id):
+        info = dataclasses.replace(spec.info, run_id=labelled.info.run_id)
+        return dataclasses.replace(spec, info=info)
     return spec
 
 

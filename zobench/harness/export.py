@@ -16,6 +16,7 @@ from zobench.kernels.backends import choice_giving
 from zobench.models.loading import load
 from zobench.models.locate import ModelSource, locate
 from zobench.models.settings import ModelSettings
+from zobench.older_formats import upgraded_replay
 from zobench.results.run import Run
 from zobench.results.schema import RunInfo
 from zobench.results.store import load_runs
@@ -55,7 +56,8 @@ def export(
     replay_path, saved = results.replay(info.run_id), results.weights(info.run_id, step)
     if not replay_path.exists():
         raise UsageError(f"{replay_path} is missing. Give the folder that the run was written to.")
-    replay, weights = read_tree(replay_path), _saved_weights(saved)
+    replay = upgraded_replay(read_tree(replay_path), info.backend)
+    weights = _saved_weights(saved)
     if info.first_order and weights is None and step:
         raise UsageError(
             f"{info.method} used gradients, so it cannot be replayed. Run it again into another "
@@ -68,7 +70,7 @@ def export(
     )
     # A result file is data: it does not get to decide whose code is run.
     trusted = info.config["trust_remote_code"] and model is not None
-    settings = ModelSettings.from_stored(info.config, device=device, trust_remote_code=trusted)
+    settings = ModelSettings.from_keys(info.config, device=device, trust_remote_code=trusted)
     loaded = load(_base_model(info, model), settings, info.seed)
     parameters = loaded.trainable()
     if weights is not None:
@@ -158,9 +160,7 @@ def _replay(
     optimizer = build_optimizer(
         method, parameters, info.hyperparameters, info.seed, rounding, info.arithmetic
     )
-    # The first release's replays name no back end, and its Triton kernels are now the precise ones.
-    earlier = "triton-precise" if info.backend == "triton" else info.backend
-    optimizer.backend_choice = choice_giving(replay.get("backend", earlier))
+    optimizer.backend_choice = choice_giving(replay["backend"])
     losses = iter(replay["losses"].tolist())
     for _ in range(steps):
         optimizer.step(losses.__next__, anchor=losses.__next__)

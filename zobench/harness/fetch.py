@@ -21,7 +21,7 @@ def fetch(
     The arguments are those of `run`. Returns a line about each task, and one about the model.
     """
     chosen = resolve(suite, set, keys).suite
-    if chosen.kind == "quadratic":
+    if not chosen.has_model:
         return {chosen.name: "needs no model and no data"}
     found = {}
     for spec in [resolve_task(chosen.kind, name, chosen.task, Path()) for name in chosen.tasks]:

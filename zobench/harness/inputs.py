@@ -62,7 +62,7 @@ def _fixed_seed(source: Source, train_size: int) -> int:
 def gather(suite: Suite, seeds: Sequence[int]) -> Inputs:
     inputs = Inputs(_methods(suite))
     _check_task_names(suite)
-    if suite.kind != "quadratic":
+    if suite.has_model:
         # The cheap checks come first, and the large download last.
         specs = [resolve_task(suite.kind, name, suite.task, Path()) for name in suite.tasks]
         is_local = suite.model == "pocket" or os.path.exists(suite.model)
@@ -93,12 +93,8 @@ def _methods(suite: Suite) -> list[registry.Method]:
 
 
 def _check_task_names(suite: Suite) -> None:
-    known = (
-        [*quadratic.TASKS]
-        if suite.kind == "quadratic"
-        else [*builtin_tasks()[suite.kind], *suite.task]
-    )
+    known = [*builtin_tasks()[suite.kind], *suite.task] if suite.has_model else [*quadratic.TASKS]
     named = [task for table in suite.method.values() for task in table.get("task", {})]
-    for task in [*named, *(suite.tasks if suite.kind == "quadratic" else ())]:
+    for task in [*named, *(() if suite.has_model else suite.tasks)]:
         if task not in known:
             raise unknown("task", task, known)

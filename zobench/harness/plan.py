@@ -10,13 +10,13 @@ from pathlib import Path
 from typing import Any, Literal
 
 from zobench import registry
+from zobench.budgets import BUDGETS, Cost
 from zobench.errors import UsageError
 from zobench.harness.costs.calibration import Calibration
 from zobench.harness.earlier_runs import algorithm_version_of
 from zobench.harness.inputs import Inputs
 from zobench.results.schema import RunInfo
-from zobench.suites.budgets import parse_limit
-from zobench.suites.keys import SHARED_HYPERPARAMETERS, TUNING_KEYS, Suite
+from zobench.suites.keys import SHARED_HYPERPARAMETERS, Suite, keys_where
 from zobench.suites.reading import ResolvedSuite, map_paths
 from zobench.training.optimizers import resolve_hyperparameters
 from zobench.training.run_spec import RunSpec, Setup, digest, run_id, without_paths
@@ -26,12 +26,6 @@ Settings = Mapping[tuple[str, str], list[dict[str, Any]]]
 """The hyperparameters to run for each method and task: one set, or a tuning's trials."""
 
 _FORWARDS_PER_STEP = 2  # ConMeZO's, which sets the default limits
-# These describe the grid, or hold paths. The rest of a suite is stored with each run.
-_NOT_CONFIG = {
-    *("summary", "note", "model", "data_dir", "tasks", "methods", "seeds", "method", "task"),
-    *("wants_gpu", "tuned", "tuning", "sweep", *TUNING_KEYS, *SHARED_HYPERPARAMETERS),
-}
-_NOT_REPEATED = {"tasks", "methods", "seeds", "budget", "limit", "method", "sweep", *TUNING_KEYS}
 
 
 def suite_settings(suite: Suite, methods: Sequence[registry.Method]) -> Settings:
@@ -72,11 +66,11 @@ def plan_runs(
 
 def _limit(setup: Setup, calibration: Calibration) -> float:
     suite = setup.suite
-    if suite.limit is not None:
-        return parse_limit(suite.limit, suite.budget)
-    if suite.budget == "wallclock":
-        return float(f"{suite.steps * (calibration.speeds[setup.task].seconds_per_step or 0):.3g}")
-    return float(suite.steps * (_FORWARDS_PER_STEP if suite.budget == "forwards" else 1))
+    if suite.given_limit is not None:
+        return suite.given_limit
+    speed = calibration.speeds.get(setup.task)
+    step = Cost(1, _FORWARDS_PER_STEP, (speed and speed.seconds_per_step) or 0)
+    return BUDGETS[suite.budget].default_limit(suite.steps, step)
 
 
 def _describe(
@@ -89,7 +83,7 @@ def _describe(
     role: Role,
 ) -> RunInfo:
     suite, model, data = setup.suite, setup.model, setup.data
-    config = suite.model_dump(mode="json", exclude=_NOT_CONFIG)
+    config = suite.model_dump(mode="json", include=keys_where("stored"))
     info = RunInfo(
         run_id="",
         suite=suite.name,
@@ -151,7 +145,7 @@ def _command(resolved: ResolvedSuite, method: registry.Method, info: RunInfo) ->
         if key in changes:
             words += [f"--{key.replace('_', '-')}", str(changes.pop(key))]
     own = changes.get("method", {}).get(method.name, {})
-    assignments = {key: value for key, value in changes.items() if key not in _NOT_REPEATED}
+    assignments = {key: value for key, value in changes.items() if key in keys_where("repeated")}
     one_of_many = info.role == "trial" or resolved.suite.sweep.get(method.name)
     assignments[method.name] = info.hyperparameters if one_of_many else own
     for assignment in _flattened(assignments):

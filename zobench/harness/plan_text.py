@@ -7,11 +7,11 @@ from collections.abc import Mapping
 from pathlib import Path
 
 from zobench.atomic import nearest_existing
+from zobench.budgets import BUDGETS, duration
 from zobench.executors.base import Executor
 from zobench.harness.costs.calibration import Calibration
 from zobench.harness.costs.estimate import (
     checkpoint_bytes,
-    duration,
     estimate_bytes,
     kept_bytes,
     size,
@@ -38,7 +38,7 @@ def grid_facts(
     pending = [spec for spec in specs if spec.info.run_id in estimates]
     budget = specs[0].info.budget
     limits = {spec.info.task: spec.info.limit for spec in specs}
-    shown = {t: duration(n) if budget == "wallclock" else f"{n:,.0f}" for t, n in limits.items()}
+    shown = {t: BUDGETS[budget].spell(n) for t, n in limits.items()}
     limit = (
         ", ".join(f"{t} {n}" for t, n in shown.items())
         if len(set(shown.values())) > 1
@@ -117,9 +117,7 @@ def _advice(specs: list[RunSpec], seconds: Counter[str]) -> str:
     if not others or most <= seconds.total() * (0.5 if len(others) > 1 else 0.75):
         return ""
     spec = next(spec for spec in specs if spec.method.name == name)
-    options = ["--budget wallclock gives every method the same time"] * (
-        spec.info.budget != "wallclock"
-    )
+    options = ["--budget wallclock gives every method the same time"] * (not spec.info.is_timed)
     if cycle_of(spec.method, spec.info.hyperparameters).first[1]:
         smaller = 4 * spec.setup.suite.batch_size
         options.append(f"--set anchor_size={smaller} makes its large batch smaller")

@@ -9,8 +9,8 @@ from typing import Any, Self
 from rich import progress as rich
 from rich.console import Console
 
+from zobench.budgets import duration
 from zobench.executors.context import ProgressUpdate
-from zobench.harness.costs.estimate import duration
 from zobench.results import wording
 from zobench.results.run import group_by
 from zobench.results.schema import RunInfo

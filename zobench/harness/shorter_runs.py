@@ -4,10 +4,9 @@ import dataclasses
 from collections.abc import Iterable
 
 from zobench.results.schema import RunInfo
+from zobench.suites.keys import keys_where
 from zobench.training.folder import OutputFolder
 from zobench.training.run_spec import RunSpec, run_id
-
-_ONLY_OBSERVE = ("evaluations", "evaluate_at", "select_by")
 
 
 class ShorterRuns:
@@ -36,6 +35,8 @@ class ShorterRuns:
 
 def _path_id(info: RunInfo) -> str:
     """Equal for runs that take the same steps, however far they go and wherever they evaluate."""
-    protocol = {key: value for key, value in info.protocol.items() if key not in _ONLY_OBSERVE}
-    config = {"device": info.config.get("device"), "diagnostics": False}
+    protocol, config = (
+        {key: value for key, value in keys.items() if key not in keys_where("observes_only")}
+        for keys in (info.protocol, info.config)
+    )
     return run_id(dataclasses.replace(info, limit=0, protocol=protocol, config=config))

@@ -1,11 +1,30 @@
-"""Saying so when a private part of transformers that zobench relies on has gone."""
+"""The private parts of transformers that zobench uses. tests/test_internals.py covers each."""
 
 import warnings
+from typing import Any
 
 import transformers
 
 
-def warn_of_missing(internal: str, consequence: str) -> None:
+def choose_attention(config: Any, implementation: str) -> None:
+    """The public way takes a whole model, and would change the stock one too."""
+    config._attn_implementation = implementation
+
+
+def tied_names(module: Any) -> dict[str, str]:
+    """Each parameter that the architecture ties to another, with that other's name."""
+    if not hasattr(module, "_tied_weights_keys"):
+        _warn_of_missing("_tied_weights_keys", "an untied head may carry a bias that it never uses")
+    return dict(getattr(module, "_tied_weights_keys", None) or {})
+
+
+def forget_ties(module: Any) -> None:
+    if not hasattr(module, "all_tied_weights_keys"):
+        _warn_of_missing("all_tied_weights_keys", "an untied model may fail to export")
+    module.all_tied_weights_keys = {}
+
+
+def _warn_of_missing(internal: str, consequence: str) -> None:
     warnings.warn(
         f"transformers {transformers.__version__} has no {internal}, so {consequence}. Update "
         "zobench, or install the transformers version in its constraints.txt.",

@@ -21,10 +21,8 @@ from zobench.models.files.writing import write_model
 from zobench.models.locate import ModelSource
 from zobench.models.matmul import choose_matmul
 from zobench.models.quiet import quiet_transformers
-from zobench.models.scoring.causal import CausalScorer
 from zobench.models.scoring.encoding import Encoder
-from zobench.models.scoring.scorer import Scorer, WordScorer
-from zobench.models.scoring.similarity import SimilarityScorer
+from zobench.models.scoring.scorer import Scorer, scorer_class
 from zobench.models.settings import ModelSettings
 from zobench.tasks.example import Example, Scoring, TaskData
 
@@ -59,11 +57,7 @@ class LoadedModel:
         encoder = _encoder(self.tokenizer, self.module.config, self.settings, scoring)
         task = scoring, tuple(check_rows)
         forward = self._settled.get(task, self.forward)
-        scorer: Scorer
-        if scoring.kind == "encoder":
-            scorer = SimilarityScorer(forward, encoder, (reference or self).forward)
-        else:
-            scorer = (CausalScorer if scoring.kind == "causal" else WordScorer)(forward, encoder)
+        scorer = scorer_class(scoring.kind)(forward, encoder, (reference or self).forward)
         if task in self._settled:
             scorer.settle(())
         elif check_rows:
@@ -122,7 +116,8 @@ def _encoder(tokenizer: Any, config: Any, settings: ModelSettings, scoring: Scor
             f"Task {scoring.task} is written for {scoring.kind} models, but the model is loaded "
             f"as {settings.kind}. Choose a task of the suite's kind."
         )
-    return Encoder(tokenizer, config, scoring, settings.bos_token_id, settings.chat_template)
+    encoder_class = scorer_class(scoring.kind).encoder_class
+    return encoder_class(tokenizer, config, scoring, settings.bos_token_id, settings.chat_template)
 
 
 def _device(name: str) -> torch.device:

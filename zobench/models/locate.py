@@ -9,7 +9,7 @@ from zobench.models.files import layout
 from zobench.models.files.kinds import require_kind
 from zobench.models.files.snapshots import identifying_files
 from zobench.models.files.source import ModelSource
-from zobench.tasks.example import Kind
+from zobench.tasks.kinds import Kind
 
 __all__ = ["POCKET", "ModelSource", "locate"]
 

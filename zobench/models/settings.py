@@ -5,7 +5,7 @@ from dataclasses import dataclass, fields
 from typing import Any, Literal, Self, get_args
 
 from zobench.errors import UsageError, unknown
-from zobench.tasks.example import Kind
+from zobench.tasks.kinds import KINDS, Kind
 
 DTYPES = ("float32", "float16", "bfloat16", "float64")
 Trainable = Literal["all", "lora", "pattern", "prefix"]
@@ -38,7 +38,7 @@ class ModelSettings:
     matmul: Matmul = "float32"
     """The precision of float32 matrix products. Loading sets it for the whole process."""
     train_other_media: bool = False
-    """Also train the parts for images and sound, which text never reaches, as format 1 did."""
+    """Also train the parts for images and sound, which text never reaches. For old runs."""
 
     @classmethod
     def from_keys(cls, keys: Mapping[str, Any], **changes: Any) -> Self:
@@ -46,14 +46,9 @@ class ModelSettings:
         known = {field.name: keys[field.name] for field in fields(cls) if field.name in keys}
         return cls(**known | changes)
 
-    @classmethod
-    def from_stored(cls, config: Mapping[str, Any], **changes: Any) -> Self:
-        """As a stored run loaded its model. Format 1 is told by its lack of ``matmul``."""
-        return cls.from_keys(config, train_other_media="matmul" not in config, **changes)
-
     def __post_init__(self) -> None:
         for what, value, choices in (
-            ("model kind", self.kind, get_args(Kind)),
+            ("model kind", self.kind, tuple(KINDS)),
             ("dtype", self.dtype, DTYPES),
             ("trainable setting", self.trainable, get_args(Trainable)),
             ("matmul", self.matmul, get_args(Matmul)),
@@ -68,11 +63,11 @@ class ModelSettings:
             raise UsageError("lora_rank and lora_alpha must be positive.")
         if self.prefix_length < 1:
             raise UsageError("prefix_length must be at least 1.")
-        if self.trainable == "prefix" and self.kind == "encoder":
+        if self.trainable == "prefix" and not KINDS[self.kind].has_head:
             raise UsageError(
                 'trainable = "prefix" is for masked and causal models. Use "lora" for an encoder.'
             )
-        if self.chat_template and self.kind != "causal":
+        if self.chat_template and not KINDS[self.kind].is_causal:
             raise UsageError("chat_template is for causal models. Remove it, or use --suite opt.")
         if self.chat_template and self.bos_token_id is not None:
             raise UsageError("A chat template decides how a prompt starts. Remove bos_token_id.")

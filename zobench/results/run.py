@@ -12,7 +12,6 @@ import numpy as np
 from zobench.results.measure import Measure
 from zobench.results.schema import NAN, Evaluation, RunInfo
 
-BUDGET_COLUMNS = {"steps": "step", "forwards": "forwards", "wallclock": "train_seconds"}
 Item = TypeVar("Item")
 Key = TypeVar("Key", bound=Hashable)
 

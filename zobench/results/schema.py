@@ -3,6 +3,8 @@
 from dataclasses import MISSING, dataclass, field, fields
 from typing import Any, Literal
 
+from zobench.budgets import BUDGETS, BudgetName
+
 FORMAT_VERSION = 3
 
 Status = Literal["done", "diverged", "oom", "failed", "unfinished"]
@@ -38,7 +40,7 @@ class RunInfo:
     task: str
     method: str
     seed: int
-    budget: Literal["steps", "wallclock", "forwards"]
+    budget: BudgetName
     limit: float
     status: Status = "done"
     error: str = ""
@@ -83,7 +85,7 @@ class RunInfo:
     tuning: dict[str, Any] = field(default_factory=dict)
     """How tuned settings were found: the suite's `tuning` table for this method and task."""
     arithmetic: int = 1
-    """The lowest version of the method's arithmetic that gives this outcome."""
+    """The lowest algorithm version that gives this outcome."""
     probe_drift: float = NAN
     """In half precision, how far probes alone moved the weights, over their norm."""
     never_moved: bool = False
@@ -93,9 +95,13 @@ class RunInfo:
     slowdowns: list[str] = field(default_factory=list)
     """Slow kernels, and shortcuts that failed their check."""
 
+    @property
+    def is_timed(self) -> bool:
+        return BUDGETS[self.budget].timed
+
 
 def added_columns() -> dict[str, Any]:
-    """The columns that format 1 lacks, each with what it reads as there. They come last."""
+    """The columns that older files may lack, each with what it reads as there. They come last."""
     added = {}
     for record, last in ((Evaluation, "diagnostics"), (RunInfo, "command")):
         names = [column.name for column in fields(record)]

@@ -16,11 +16,8 @@ def slowdowns(backend: str, device: str, dtype: str, dropped: Iterable[str] = ()
 
 
 def slowdowns_of(info: RunInfo) -> tuple[str, ...]:
-    """Those that set a run apart, which only a timed run's do. Format 1 stored just the kernels."""
-    if info.budget != "wallclock":
+    """Those that set a run apart, which only a timed run's do."""
+    if not info.is_timed:
         return ()
     device, dtype = (info.config.get(key, "") for key in ("device", "dtype"))
-    # Only format 1 has no `matmul`. Its GPU runs had the slower kernels, under today's name.
-    is_first_release = device == "cuda" and "matmul" not in info.config and info.backend != "plain"
-    backend = "triton-precise" if is_first_release else info.backend
-    return tuple(info.slowdowns or slowdowns(backend, device, dtype))
+    return tuple(info.slowdowns or slowdowns(info.backend, device, dtype))

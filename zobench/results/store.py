@@ -17,7 +17,7 @@ import pyarrow.parquet as pq
 
 from zobench.atomic import atomic_path
 from zobench.errors import DamagedFileError, NewerFormatError, UsageError
-from zobench.results.bundles import bundled
+from zobench.older_formats import upgraded_run
 from zobench.results.run import Run, precedence
 from zobench.results.schema import FORMAT_VERSION, NAN, Evaluation, RunInfo, added_columns
 
@@ -160,11 +160,11 @@ def _read(path: Path) -> pa.Table:
 
 
 def _conform(table: pa.Table) -> pa.Table:
-    """Migrate format 1, and undo what pandas does: other string types, an index, null for NaN."""
+    """Fill in newer columns, and undo what pandas does: its strings, an index, null for NaN."""
     for name, default in _ADDED.items():
         if name not in table.column_names:
             table = table.append_column(name, pa.repeat(_encode(name, default), len(table)))
-        elif table[name].null_count:  # pandas has joined files of both formats
+        elif table[name].null_count:  # pandas has joined files of several formats
             column = table[name].cast(SCHEMA.field(name).type).fill_null(_encode(name, default))
             table = table.set_column(table.column_names.index(name), name, column)
     table = table.drop_columns("format_version").append_column(
@@ -207,7 +207,7 @@ def _split(
         never_evaluated = end - start == 1 and math.isnan(curves["forwards"][start])
         rows = slice(start, start if never_evaluated else end)
         curve = {name: values[rows] for name, values in curves.items()}
-        yield Run(RunInfo(**head), curve), table.slice(start, end - start)
+        yield Run(RunInfo(**upgraded_run(head)), curve), table.slice(start, end - start)
 
 
 def _parse(text: str, name: str, source: object) -> Any:
@@ -275,7 +275,7 @@ def _split_files(tables: dict[Path, pa.Table]) -> list[tuple[Run, pa.Table]]:
 def _load(
     folders: Folders, keep_rows: bool, unfinished: bool = False
 ) -> list[tuple[Run, pa.Table | None]]:
-    files = bundled(_find(folders, unfinished), _read, _write)
+    files = _find(folders, unfinished)
     kept: dict[str, tuple[Run, pa.Table | None]] = {}
     with ThreadPoolExecutor(min(4, max(1, (os.cpu_count() or 1) // 2))) as pool:
         for start in range(0, len(files), _FILES_AT_ONCE):

@@ -8,8 +8,6 @@ from zobench.results.measure import ABSENT
 from zobench.results.run import canonical, group_by
 from zobench.results.schema import RunInfo
 
-BUDGET_UNITS = {"steps": "steps", "forwards": "forwards", "wallclock": "s of wall-clock"}
-
 
 def amount(value: float) -> str:
     """A cost: whole numbers in full, small ones to three digits."""

@@ -1,15 +1,29 @@
 """The keys of a suite."""
 
 import re
+from collections.abc import Mapping
+from types import SimpleNamespace
 from typing import Annotated, Any, Literal, Self
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, model_validator
 
+from zobench.budgets import BUDGETS, BudgetName
 from zobench.errors import UsageError
-from zobench.suites.budgets import BudgetKind, parse_limit
+from zobench.suites.effects import (
+    GRID,
+    OWN_COLUMN,
+    SEARCH,
+    STORED,
+    UNSTORED,
+    Condition,
+    Effect,
+    always,
+    protocol,
+    training,
+)
+from zobench.tasks.kinds import KINDS, SuiteKind
 
 SHARED_HYPERPARAMETERS = ("lr", "eps", "weight_decay")
-TUNING_KEYS = ("trials", "tuning_seeds", "tuning_span", "tuning_rounds", "confirmations", "grid")
 _MOST_SEEDS = 100_000
 
 
@@ -55,7 +69,7 @@ class TuningRecord(BaseModel):
     model_config = ConfigDict(frozen=True, extra="forbid")
 
     trials: Count
-    budget: BudgetKind
+    budget: BudgetName
     limit: float
     steps: float
     forwards: float
@@ -66,177 +80,206 @@ class TuningRecord(BaseModel):
     """The fingerprint of a plugin's source."""
 
 
+def _with_model(suite: Any) -> bool:
+    return suite.kind in KINDS
+
+
+def _with_kind_reading(key: str) -> Condition:
+    return lambda suite: suite.kind in KINDS and key in KINDS[suite.kind].own_keys
+
+
+def _when_training(what: str) -> Effect:
+    return training(lambda suite: suite.trainable == what)
+
+
+def _rounding_matters(suite: Any) -> bool:
+    return suite.dtype in ("float16", "bfloat16") or suite.rounding == "exact"
+
+
 class Suite(BaseModel):
     model_config = ConfigDict(
         frozen=True, extra="forbid", allow_inf_nan=False, use_attribute_docstrings=True
     )
 
-    name: str = Field(min_length=1)
+    name: Annotated[str, STORED] = Field(min_length=1)
     """What tables call it. A file's default is its own name."""
-    summary: str = ""
+    summary: Annotated[str, UNSTORED] = ""
     """One line for `zobench list`."""
-    note: str = ""
+    note: Annotated[str, UNSTORED] = ""
     """A remark printed under its tables."""
-    kind: Literal["masked", "causal", "encoder", "quadratic"]
+    kind: Annotated[SuiteKind, Effect(ends_tuning=always)]
     """How the model scores examples."""
-    model: str = ""
+    model: Annotated[str, Effect(ends_tuning=always, stored=False)] = ""
     """A Hub id, a folder, or `pocket`."""
-    data_dir: str | None = None
+    data_dir: Annotated[str | None, UNSTORED] = None
     """Read `<task>/train.*` and `<task>/validation.*` here instead of the Hub."""
-    tasks: Names = Field(min_length=1)
+    tasks: Annotated[Names, GRID] = Field(min_length=1)
     """The tasks to run."""
-    methods: Names = Field(min_length=1)
+    methods: Annotated[Names, GRID] = Field(min_length=1)
     """Names, `file.py:Class`, or `all`."""
-    seeds: Seeds = (0, 1, 2)
+    seeds: Annotated[Seeds, GRID] = (0, 1, 2)
     """Each decides the sample, the batch order and the noise. `0-4` is a range."""
 
-    budget: BudgetKind = "steps"
+    budget: Annotated[BudgetName, OWN_COLUMN] = "steps"
     """What is matched between methods."""
-    limit: float | str | None = None
+    limit: Annotated[float | str | None, OWN_COLUMN] = None
     """Where a run is cut, such as `2000` or `45m`. Unset: what ConMeZO needs for `steps`."""
-    steps: Count = 1000
+    steps: Annotated[Count, STORED] = 1000
     """The suite's nominal length."""
-    evaluations: Count = 10
+    evaluations: Annotated[Count, protocol(observes_only=True)] = 10
     """Evaluations after step 0, evenly spaced over the budget."""
-    evaluate_at: Annotated[tuple[Count, ...], BeforeValidator(_listed)] = ()
+    evaluate_at: Annotated[
+        tuple[Count, ...],
+        BeforeValidator(_listed),
+        protocol(lambda s: s.evaluate_at, observes_only=True),
+    ] = ()
     """Steps for further evaluations, which are passed over when the best checkpoint is chosen."""
-    select_by: Literal["dev_score", "dev_loss"] = "dev_score"
+    select_by: Annotated[Literal["dev_score", "dev_loss"], protocol(observes_only=True)] = (
+        "dev_score"
+    )
     """What chooses the best checkpoint and the best tuning trial."""
 
-    batch_size: Count = 16
+    batch_size: Annotated[Count, protocol(_with_model, ends_tuning=always)] = 16
     """Examples per step, and per counted forward."""
-    micro_batch_size: Count | None = None
+    micro_batch_size: Annotated[Count | None, protocol(_with_model)] = None
     """Examples through the model at once. The loss is the same."""
-    eval_batch_size: Count = 64
+    eval_batch_size: Annotated[Count, STORED] = 64
     """Examples through the model at once in evaluation."""
-    anchor_size: Count | Literal["all"] = "all"
+    anchor_size: Annotated[Count | Literal["all"], protocol(_with_model)] = "all"
     """Examples in the large batch that MeZO-SVRG uses."""
-    sampling: Literal["per_class", "random"] = "random"
+    sampling: Annotated[Literal["per_class", "random"], protocol(_with_model)] = "random"
     """Under `per_class`, `train_size` and `dev_size` are for each class."""
-    train_size: Count = 1000
+    train_size: Annotated[Count, protocol(_with_model)] = 1000
     """Training examples."""
-    dev_size: Count = 500
+    dev_size: Annotated[Count, protocol(_with_model)] = 500
     """Dev examples, drawn from the training split."""
-    test_size: Count = 1000
+    test_size: Annotated[Count, protocol(_with_model)] = 1000
     """Test examples, drawn from the held-out split."""
 
-    device: str = Field(
+    device: Annotated[str, Effect(in_id=True)] = Field(
         default="auto",
         pattern=r"^(auto|cpu|mps|cuda(:\d+)?)$",
         examples=["auto", "cpu", "cuda", "cuda:N", "mps"],
     )
     """`auto` is every visible GPU, or else the CPU."""
-    wants_gpu: bool = False
+    wants_gpu: Annotated[bool, UNSTORED] = False
     """Warn if `auto` finds no GPU."""
-    dtype: Literal["float32", "float16", "bfloat16", "float64"] = "float32"
+    dtype: Annotated[Literal["float32", "float16", "bfloat16", "float64"], training()] = "float32"
     """The weights' type."""
-    matmul: Literal["float32", "tf32"] = "float32"
+    matmul: Annotated[
+        Literal["float32", "tf32"], protocol(lambda s: s.matmul != "float32", opt_in=True)
+    ] = "float32"
     """`tf32` lets a GPU round the entries of float32 matrix products to ten bits."""
-    compile: bool = False
+    compile: Annotated[bool, protocol(lambda s: s.compile, opt_in=True)] = False
     """Run each step's forward passes as [compiled graphs](compile.md). Not yet run on a GPU."""
-    rounding: Literal["fused", "released", "exact"] = "fused"
+    rounding: Annotated[
+        Literal["fused", "released", "exact"], protocol(_rounding_matters, ends_tuning=always)
+    ] = "fused"
     """In half precision, how probes are undone and updates are rounded. `exact` keeps a copy."""
-    objective: Literal["loss", "metric"] = "loss"
+    objective: Annotated[Literal["loss", "metric"], training(_with_model)] = "loss"
     """`metric` minimises 1 − accuracy or 1 − F1, which has no gradient."""
-    trainable: Literal["all", "lora", "pattern", "prefix"] = "all"
+    trainable: Annotated[Literal["all", "lora", "pattern", "prefix"], training(_with_model)] = "all"
     """Which weights every method trains."""
-    train_patterns: Names = ()
+    train_patterns: Annotated[Names, _when_training("pattern")] = ()
     """With `pattern`, shell-style patterns for the parameters to train."""
-    freeze_patterns: Names = ()
+    freeze_patterns: Annotated[Names, training(_with_model)] = ()
     """Patterns for parameters that are never trained."""
-    lora_rank: Count = 8
+    lora_rank: Annotated[Count, _when_training("lora")] = 8
     """The adapters' rank."""
-    lora_alpha: float = Field(default=16, gt=0)
+    lora_alpha: Annotated[float, _when_training("lora")] = Field(default=16, gt=0)
     """The adapters' scale, times their rank."""
-    lora_targets: Names = ()
+    lora_targets: Annotated[Names, _when_training("lora")] = ()
     """The modules to adapt. Unset: peft's choice for the architecture."""
-    prefix_length: Count = 5
+    prefix_length: Annotated[Count, _when_training("prefix")] = 5
     """With `prefix`, the trained keys and values in each attention layer."""
-    chat_template: bool = False
+    chat_template: Annotated[
+        bool, protocol(lambda s: s.chat_template, ends_tuning=always, opt_in=True)
+    ] = False
     """Give a causal model each prompt as the user's turn in its chat template."""
-    untie: bool = True
+    untie: Annotated[bool, training(_with_kind_reading("untie"))] = True
     """Give a masked model an output matrix of its own."""
-    bos_token_id: int | None = Field(default=None, ge=0)
+    bos_token_id: Annotated[int | None, training(_with_kind_reading("bos_token_id"))] = Field(
+        default=None, ge=0
+    )
     """What a causal prompt starts with. Unset: the model's convention, and 0 for OPT."""
-    trust_remote_code: bool = False
+    trust_remote_code: Annotated[bool, STORED] = False
     """Let a model run Python code of its own."""
 
-    lr: float | None = None
+    lr: Annotated[float | None, UNSTORED] = None
     """The rate of methods that have none under `method`. Setting it later replaces theirs."""
-    eps: float | None = None
+    eps: Annotated[float | None, UNSTORED] = None
     """The probe radius, likewise."""
-    weight_decay: float | None = None
+    weight_decay: Annotated[float | None, UNSTORED] = None
     """Weight decay, likewise."""
-    method: dict[str, dict[str, Any]] = {}
+    method: Annotated[dict[str, dict[str, Any]], GRID] = {}
     """`[method.NAME]` hyperparameters, and `[method.NAME.task.TASK]` for one task."""
-    sweep: dict[str, dict[str, list[Any]]] = {}
+    sweep: Annotated[dict[str, dict[str, list[Any]]], GRID] = {}
     """`[sweep.NAME]` lists of values. `zobench run` runs every combination, on all seeds."""
-    best_of_sweep: bool = False
+    best_of_sweep: Annotated[bool, STORED] = False
     """Tables show only each task's best swept setting on dev, instead of a row for each."""
-    task: dict[str, Any] = {}
+    task: Annotated[dict[str, Any], UNSTORED] = {}
     """`[task.NAME]` declarations of your own tasks."""
-    tuned: Names = ()
+    tuned: Annotated[Names, UNSTORED] = ()
     """The methods whose hyperparameters here came from `zobench tune`."""
-    tuning: dict[str, dict[str, TuningRecord]] = {}
+    tuning: Annotated[dict[str, dict[str, TuningRecord]], UNSTORED] = {}
     """`[tuning.NAME.TASK]` [records](tuning.md#the-record), which `zobench tune` writes."""
 
-    trials: Count = 8
+    trials: Annotated[Count, SEARCH] = 8
     """Settings that tuning first tries for each method and task."""
-    tuning_seeds: Seeds = (1000,)
+    tuning_seeds: Annotated[Seeds, SEARCH] = (1000,)
     """The seeds of those trials. They [stay out of the final runs](tuning.md#the-search)."""
-    tuning_span: float = Field(default=1.0, gt=0, le=10)
+    tuning_span: Annotated[float, SEARCH] = Field(default=1.0, gt=0, le=10)
     """Scales the width of every searched range: 0.5 turns 10 times either way into 3.2."""
-    tuning_rounds: int = Field(default=3, ge=0)
+    tuning_rounds: Annotated[int, SEARCH] = Field(default=3, ge=0)
     """The most further rounds, of half as many trials, while a winner lies on an edge."""
-    confirmations: int = Field(default=3, ge=0)
+    confirmations: Annotated[int, SEARCH] = Field(default=3, ge=0)
     """Leading settings that run again on another seed before the winner is chosen."""
-    grid: dict[str, dict[str, list[Any]]] = {}
+    grid: Annotated[dict[str, dict[str, list[Any]]], SEARCH] = {}
     """`[grid.NAME]` lists of values, tried in every combination instead of the search space."""
 
-    save: bool = False
+    save: Annotated[bool, STORED] = False
     """Keep the selected weights. Without it, `zobench export` rebuilds them."""
-    checkpoint_seconds: float = Field(default=600, ge=0)
+    checkpoint_seconds: Annotated[float, STORED] = Field(default=600, ge=0)
     """Time between checkpoints."""
-    track: Literal["tensorboard", "wandb"] | None = None
+    track: Annotated[Literal["tensorboard", "wandb"] | None, STORED] = None
     """Also log each evaluation [there](watching.md)."""
-    diagnostics: bool = False
+    diagnostics: Annotated[bool, Effect(in_id=True, observes_only=True)] = False
     """At each evaluation, measure the momentum against the true gradient."""
 
     @model_validator(mode="after")
     def _check(self) -> Self:
         if self.limit is not None:
-            parse_limit(self.limit, self.budget)
-        if self.kind != "quadratic" and not self.model:
+            BUDGETS[self.budget].parse(self.limit)
+        if self.has_model and not self.model:
             raise UsageError(f"The suite {self.name} names no model. Pass --model.")
-        if self.kind == "quadratic" and (
+        if not self.has_model and (
             self.model or self.data_dir or self.objective != "loss" or self.trainable != "all"
         ):
             raise UsageError(
                 "The quadratic has no model, data or metric, so model, data_dir, objective and "
                 "trainable do not apply. Remove them, or choose another --suite."
             )
-        if self.kind == "quadratic" and self.compile:
+        if not self.has_model and self.compile:
             raise UsageError("The quadratic has no model to compile. Remove compile = true.")
         return self
 
+    @property
+    def has_model(self) -> bool:
+        return _with_model(self)
+
+    @property
+    def is_timed(self) -> bool:
+        return BUDGETS[self.budget].timed
+
+    @property
+    def given_limit(self) -> float | None:
+        """``limit`` in the budget's unit."""
+        return None if self.limit is None else BUDGETS[self.budget].parse(self.limit)
+
     def protocol(self) -> dict[str, Any]:
         """The keys in which runs must agree to share a table."""
-        keys = ["evaluations", "select_by", "dtype"]
-        if self.dtype in ("float16", "bfloat16") or self.rounding == "exact":
-            keys += ["rounding"]
-        keys += ["evaluate_at"] if self.evaluate_at else []
-        if self.matmul != "float32":
-            keys += ["matmul"]
-        keys += ["compile"] if self.compile else []
-        if self.kind != "quadratic":
-            keys += ["batch_size", "micro_batch_size", "anchor_size", "sampling", "train_size"]
-            keys += ["dev_size", "test_size", "objective", "trainable", "freeze_patterns"]
-            keys += {"masked": ["untie"], "causal": ["bos_token_id"]}.get(self.kind, [])
-            keys += ["train_patterns"] if self.trainable == "pattern" else []
-            keys += ["lora_rank", "lora_alpha", "lora_targets"] if self.trainable == "lora" else []
-            keys += ["prefix_length"] if self.trainable == "prefix" else []
-            keys += ["chat_template"] if self.chat_template else []
-        return self.model_dump(mode="json", include=set(keys))
+        keys = {key for key, effect in EFFECTS.items() if effect.protocol(self)}
+        return self.model_dump(mode="json", include=keys)
 
     def hyperparameters(self, method: str, task: str) -> dict[str, Any]:
         """What the suite sets for a method on a task."""
@@ -244,3 +287,29 @@ class Suite(BaseModel):
         own = dict(self.method.get(method, {}))
         for_task = own.pop("task", {}).get(task, {})
         return shared | own | for_task
+
+
+def _declared_effect(key: str) -> Effect:
+    found = [each for each in Suite.model_fields[key].metadata if isinstance(each, Effect)]
+    if len(found) != 1:
+        raise TypeError(f"The suite key {key} must declare one Effect. See suites/effects.py.")
+    return found[0]
+
+
+EFFECTS = {key: _declared_effect(key) for key in Suite.model_fields}
+
+
+def keys_where(flag: str) -> set[str]:
+    """The keys whose `Effect` has this flag set."""
+    return {key for key, effect in EFFECTS.items() if getattr(effect, flag) is True}
+
+
+def ends_tuning(before: Mapping[str, Any], changes: Mapping[str, Any]) -> bool:
+    """Whether settings that were tuned under ``before`` say nothing once ``changes`` are made."""
+    old = {key: field.default for key, field in Suite.model_fields.items()} | dict(before)
+    new = SimpleNamespace(**old | dict(changes))
+    new.kind = str(new.kind)  # nothing has been validated yet
+    return any(
+        EFFECTS[key].ends_tuning(new) and _listed(value) != _listed(old[key])
+        for key, value in changes.items()
+    )

@@ -13,12 +13,10 @@ from pydantic import ValidationError
 
 from zobench.errors import UsageError, unknown
 from zobench.suites import builtin_suites
-from zobench.suites.keys import SHARED_HYPERPARAMETERS, Suite
+from zobench.suites.keys import SHARED_HYPERPARAMETERS, Suite, ends_tuning
 from zobench.tasks.text import read_text
 
 Table = dict[str, Any]
-# Settings found for one of these say nothing about another.
-_ENDS_TUNING = ("model", "trainable", "objective", "dtype", "rounding", "batch_size")
 
 
 @dataclass(frozen=True)
@@ -212,12 +210,7 @@ def _apply(merged: Table, layer: Table) -> None:
             swept.pop(key, None)
     if "budget" in layer or "steps" in layer:
         merged.pop("limit", None)
-    changed = any(
-        layer[key] != merged.get(key, Suite.model_fields[key].default)
-        for key in _ENDS_TUNING
-        if key in layer
-    )
-    if changed or layer.keys() & set(SHARED_HYPERPARAMETERS):
+    if ends_tuning(merged, layer) or layer.keys() & set(SHARED_HYPERPARAMETERS):
         merged["tuned"], merged["tuning"] = [], {}
     for method, table in layer.get("method", {}).items():
         records = merged.get("tuning", {}).get(method, {})

@@ -5,13 +5,15 @@ from functools import cache
 from pathlib import Path
 from typing import Any
 
+from zobench.tasks.kinds import KINDS
+
 BUILTIN_FOLDER = Path(__file__).parent / "builtin"
 
 
 @cache
 def builtin_declarations() -> dict[str, dict[str, dict[str, Any]]]:
     """Every ``[kind.name]`` table of every TOML file in ``builtin/``. Shared: do not modify."""
-    declarations: dict[str, dict[str, dict[str, Any]]] = {"masked": {}, "causal": {}, "encoder": {}}
+    declarations: dict[str, dict[str, dict[str, Any]]] = {kind: {} for kind in KINDS}
     for path in sorted(BUILTIN_FOLDER.glob("*.toml")):
         for kind, tasks in tomllib.loads(path.read_text(encoding="utf-8")).items():
             declarations[kind].update(tasks)

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from typing import Literal
 
-Kind = Literal["masked", "causal", "encoder"]
+from zobench.tasks.kinds import Kind
 
 
 @dataclass(frozen=True)

@@ -5,6 +5,7 @@ from typing import Any
 
 from zobench.tasks.example import Example, Piece
 from zobench.tasks.hooks import HOOKS
+from zobench.tasks.kinds import KINDS
 from zobench.tasks.spec import TaskSpec
 from zobench.tasks.template import Template
 
@@ -13,13 +14,13 @@ class Prompter:
     def __init__(self, spec: TaskSpec) -> None:
         self._spec = spec
         self._template = Template(spec.template)
-        starts_line = spec.kind == "causal" and spec.template.rstrip(" ").endswith("\n")
-        self._space = "" if starts_line or spec.kind == "encoder" else " "
+        starts_line = KINDS[spec.kind].is_causal and spec.template.rstrip(" ").endswith("\n")
+        self._space = "" if starts_line or not KINDS[spec.kind].has_head else " "
         self._candidates = tuple(self._space + word for word in spec.candidates)
 
     def example(self, row: Mapping[str, Any]) -> Example:
         spec = self._spec
-        if spec.kind == "masked":
+        if KINDS[spec.kind].has_mask:
             return Example(self._template.pieces(row), self._candidates, (row[spec.label_column],))
         # Trailing newlines stay; a trailing space belongs to the continuation's first token.
         prompt = self._template.text(row).lstrip().rstrip(" ")

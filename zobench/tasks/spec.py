@@ -16,13 +16,12 @@ from pydantic import (
 
 from zobench.errors import UsageError, unknown
 from zobench.tasks.catalog import builtin_declarations
-from zobench.tasks.example import Kind, Scoring
+from zobench.tasks.example import Scoring
 from zobench.tasks.hooks import HOOKS
+from zobench.tasks.kinds import KINDS, Kind
 from zobench.tasks.labels import label_key
 from zobench.tasks.template import MASK, Template
 from zobench.tasks.text import normalised
-
-_DEFAULT_MAX_LENGTH = {"masked": 256, "causal": 2048, "encoder": 128}
 
 
 def _composed(value: object) -> object:
@@ -170,7 +169,7 @@ class TaskSpec(_Declaration):
 
     @property
     def candidates(self) -> tuple[str, ...]:
-        words = self.label_descriptions if self.kind == "encoder" else self.label_words
+        words = getattr(self, KINDS[self.kind].classes_key)
         return tuple(word.strip() for word in words)
 
     @property
@@ -198,7 +197,7 @@ class TaskSpec(_Declaration):
             kind=self.kind,
             loss="tokens" if self.answer_column or self.hook else "candidates",
             metric=self.metric,
-            max_length=self.max_length or _DEFAULT_MAX_LENGTH[self.kind],
+            max_length=self.max_length or KINDS[self.kind].max_length,
             max_new_tokens=self.max_new_tokens,
         )
 
@@ -216,7 +215,7 @@ class TaskSpec(_Declaration):
         return self
 
     def _check_targets(self) -> None:
-        if (self.answer_column or self.hook) and self.kind != "causal":
+        if (self.answer_column or self.hook) and not KINDS[self.kind].is_causal:
             raise UsageError('answer_column and hook need a causal model: use extends = "opt".')
         if self.answer_column and (self.class_names or self.hook):
             raise UsageError("Give either answer_column or labels and label_words, not both.")
@@ -230,10 +229,10 @@ class TaskSpec(_Declaration):
             )
 
     def _check_classes(self) -> None:
-        key = "label_descriptions" if self.kind == "encoder" else "label_words"
+        key = KINDS[self.kind].classes_key
         if not self.answer_column and not self.hook:
             if len(self.candidates) < 2 or not all(self.candidates):
-                other = ", or answer_column" if self.kind == "causal" else ""
+                other = ", or answer_column" if KINDS[self.kind].is_causal else ""
                 raise UsageError(
                     f"A task for {self.kind} models needs {key}, a text for each of at least "
                     f"two classes{other}."
@@ -257,17 +256,17 @@ class TaskSpec(_Declaration):
         masks = template.parts.count(MASK)
         if not template.fields:
             raise UsageError("The template uses no column. Put one in braces, as in {text}.")
-        if self.kind == "masked" and masks != 1:
+        if KINDS[self.kind].has_mask and masks != 1:
             raise UsageError(
                 f"The template has {masks} {{mask}}, and a masked model needs exactly one, as in "
                 '"{text} It was {mask}." (<mask> and [MASK] are plain text).'
             )
-        if self.kind != "masked" and masks:
+        if not KINDS[self.kind].has_mask and masks:
             raise UsageError(
                 f"The suite is for {self.kind} models, which have no {{mask}}. Remove it from the "
                 'template, or use extends = "roberta".'
             )
-        if self.kind != "masked" and any(slot.max_tokens for slot in template.slots):
+        if not KINDS[self.kind].has_mask and any(slot.max_tokens for slot in template.slots):
             raise UsageError("The max_tokens filter is for masked models. Set max_length instead.")
         gold = self.answer_column or (self.label_column if self.class_names else None)
         if gold and label_key(gold) in map(label_key, template.fields):

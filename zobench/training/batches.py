@@ -30,7 +30,7 @@ def sizes_anchor_by_tokens(suite: Suite, device: str) -> bool:
 
     Another split gives other float sums, so this is part of version 2 of the arithmetic.
     """
-    return device != "cpu" and suite.kind != "quadratic" and suite.micro_batch_size is None
+    return device != "cpu" and suite.has_model and suite.micro_batch_size is None
 
 
 class BatchOrder:

@@ -9,7 +9,8 @@ import torch
 
 from zobench.errors import NonFiniteLossError, unknown
 from zobench.estimators import validation
-from zobench.estimators.core.algorithm_version import FIRST, LATEST, Conditions
+from zobench.estimators.core.algorithm_version import LATEST, Conditions
+from zobench.older_formats import upgraded_first_order
 from zobench.search import Around, SearchSpace
 
 
@@ -105,10 +106,11 @@ class FirstOrder:
         }
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
-        self._steps, self.arithmetic = state["steps"], state.get("arithmetic", FIRST)
+        state = upgraded_first_order(state)
+        self._steps, self.arithmetic = state["steps"], state["arithmetic"]
         for name in ("_masters", "_copies", "_optimizer"):
             vars(self).pop(name, None)
-        for (_, master), stored in zip(self._copies, state.get("masters", []), strict=True):
+        for (_, master), stored in zip(self._copies, state["masters"], strict=True):
             master.copy_(stored)
         self._optimizer.load_state_dict(state["optimizer"])
 

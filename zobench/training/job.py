@@ -51,7 +51,7 @@ class RunJob:
             if stored := self.folder.final_result(spec.info.run_id):
                 return stored
             device = machine.resolve_device(spec.setup.suite.device)
-            if spec.info.budget == "wallclock":
+            if spec.info.is_timed:
                 held.enter_context(exclusive_device_lock(machine.device_identity(device), context))
             held.callback(machine.release_memory)
             try:
@@ -127,7 +127,7 @@ def _is_about_the_run(warning: warnings.WarningMessage) -> bool:
 
 
 def _check_hardware(info: RunInfo, hardware: str) -> None:
-    if info.budget == "wallclock" and hardware != info.hardware:
+    if info.is_timed and hardware != info.hardware:
         raise ZobenchError(
             f"This worker is {hardware}, but the wall-clock budget is for {info.hardware}. "
             "Restrict the workers to one kind, or use --budget steps."
@@ -138,7 +138,7 @@ def _check_hardware(info: RunInfo, hardware: str) -> None:
 def _check_slowdowns(info: RunInfo, problem: Problem, device: str) -> None:
     dtype = info.config["dtype"]
     found = slowdowns(machine.backend_name(device, dtype), device, dtype, problem.dropped_shortcuts)
-    if info.budget == "wallclock" and found != info.slowdowns:
+    if info.is_timed and found != info.slowdowns:
         here, there = (", ".join(each) or "every fast path" for each in (found, info.slowdowns))
         raise ZobenchError(
             f"This worker has {here}, but the wall-clock budget is for one with {there}. "

@@ -4,7 +4,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple, Self
 
-from zobench.suites.budgets import BudgetKind
+from zobench.budgets import Budget, Cost
+from zobench.older_formats import upgraded_ledger
 
 
 class Passes(NamedTuple):
@@ -40,13 +41,11 @@ class Ledger:
 
     @classmethod
     def restored(cls, stored: dict[str, Any]) -> Self:
-        if "calls" in stored:  # format 1 has a list for each figure, with the ordinary step first
-            columns = (stored[key] for key in ("calls", "seconds_by_kind", "examples_by_kind"))
-            kinds = list(zip(*columns, strict=True))
-        else:
-            rows = (stored["ordinary"], stored["anchored"])
-            kinds = [(row["passes"], row["seconds"], row["examples"]) for row in rows]
-        ordinary, anchored = (Spending(Passes(*passes), *rest) for passes, *rest in kinds)
+        stored = upgraded_ledger(stored)
+        ordinary, anchored = (
+            Spending(Passes(*row["passes"]), row["seconds"], row["examples"])
+            for row in (stored["ordinary"], stored["anchored"])
+        )
         return cls(ordinary, anchored, stored["steps"])
 
     @property
@@ -74,20 +73,19 @@ class Ledger:
 
 
 @dataclass(frozen=True)
-class Budget:
-    kind: BudgetKind
+class Allowance:
+    """One run's budget."""
+
+    budget: Budget
     limit: float
     batch_size: int
 
     def spent(self, ledger: Ledger) -> float:
-        if self.kind == "steps":
-            return ledger.steps
-        return ledger.seconds if self.kind == "wallclock" else ledger.examples / self.batch_size
+        forwards = ledger.examples / self.batch_size
+        return self.budget.spent(Cost(ledger.steps, forwards, ledger.seconds))
 
     def allows(self, ledger: Ledger, examples: int, seconds: float) -> bool:
         """Whether a step that is expected to cost this much would end within the limit."""
-        if self.kind == "steps":
-            return ledger.steps < self.limit
-        if self.kind == "wallclock":
-            return ledger.seconds + seconds <= self.limit
-        return ledger.examples + max(examples, 1) <= self.limit * self.batch_size
+        forwards = (ledger.examples + max(examples, 1)) / self.batch_size
+        after = Cost(ledger.steps + 1, forwards, ledger.seconds + seconds)
+        return self.limit > 0 and self.budget.spent(after) <= self.limit

@@ -3,6 +3,7 @@
 import math
 import time
 
+from zobench.budgets import BUDGETS
 from zobench.errors import NonFiniteLossError
 from zobench.executors.context import Context, Interrupted, ProgressUpdate
 from zobench.results.schema import NAN, Evaluation
@@ -11,7 +12,7 @@ from zobench.training.batches import AdaptiveBatchSize
 from zobench.training.checkpoint import Record, save_checkpoint, save_progress
 from zobench.training.diagnostics import momentum_alignment
 from zobench.training.folder import OutputFolder
-from zobench.training.ledger import Budget
+from zobench.training.ledger import Allowance
 from zobench.training.machine import OtherLoad, PeakMemory
 from zobench.training.monitor import Monitor, describe_latest
 from zobench.training.problem import likely_cause
@@ -33,7 +34,7 @@ class TrainingLoop:
         self._folder, self._context = folder, context
         # The quadratic's batch is its one example.
         batch_size = self._suite.batch_size if spec.setup.data else 1
-        self._budget = Budget(spec.info.budget, spec.info.limit, batch_size)
+        self._budget = Allowance(BUDGETS[spec.info.budget], spec.info.limit, batch_size)
         self._eval_batch = AdaptiveBatchSize(self._suite.eval_batch_size)
         self._lengthens = spec.lengthens
         self._shorter: ShorterRun | None = None
@@ -188,5 +189,5 @@ class TrainingLoop:
     def _read_meters(self) -> None:
         record = self.record
         record.peak_memory_bytes = max(record.peak_memory_bytes, self._memory.read())
-        if self._budget.kind == "wallclock" and self.trainer.device == "cpu":
+        if self._info.is_timed and self.trainer.device == "cpu":
             record.disturbed |= self._load.disturbed()

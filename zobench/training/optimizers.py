@@ -3,9 +3,9 @@
 import inspect
 import json
 import logging
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from functools import cache
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 
@@ -18,7 +18,8 @@ from zobench.training.batches import BACKWARD_PASSES
 
 log = logging.getLogger(__name__)
 Weights = Mapping[str, torch.Tensor] | Iterable[torch.Tensor]
-_TOY_STEPS = 4
+TOY_STEPS = 4
+"""Enough to compile a method's kernels, and to see each kind of step that it takes."""
 _NOT_HYPERPARAMETERS = {"seed", "rounding", "process_group"}
 
 
@@ -71,24 +72,18 @@ def _say_unused(method: str, names: str) -> None:
     )
 
 
-def take_toy_steps(
-    method: Method,
-    hyperparameters: Mapping[str, Any],
-    rounding: str,
-    weights: Weights,
-    arithmetic: int = LATEST,
-) -> list[tuple[bool, list[int]]]:
-    """Take a few steps on toy weights, which also compiles the method's kernels.
+class ToyStep(NamedTuple):
+    anchored: bool
+    passes: list[int]
+    """Over the minibatch, and over the anchor."""
 
-    Returns, for each step, whether it needed the anchor and its passes over minibatch and anchor.
-    """
-    optimizer = build_optimizer(method, weights, hyperparameters, 0, rounding, arithmetic)
-    steps = []
-    for _ in range(_TOY_STEPS):
-        anchored, closures = optimizer.needs_anchor(), (_ToyLoss(), _ToyLoss())
+
+def toy_steps(optimizer: Any, weights: Iterable[torch.Tensor] = ()) -> Iterator[ToyStep]:
+    """Steps on a loss that costs nothing. A backward pass gives ``weights`` a gradient."""
+    while True:
+        anchored, closures = optimizer.needs_anchor(), [_ToyLoss(weights), _ToyLoss(weights)]
         optimizer.step(closures[0], anchor=closures[1])
-        steps.append((anchored, [closure.passes for closure in closures]))
-    return steps
+        yield ToyStep(anchored, [closure.passes for closure in closures])
 
 
 def toy_weights(
@@ -112,12 +107,15 @@ def toy_copies(parameters: Mapping[str, torch.Tensor]) -> dict[str, torch.Tensor
 
 
 class _ToyLoss:
-    passes = 0
+    def __init__(self, weights: Iterable[torch.Tensor]) -> None:
+        self._weights, self.passes = weights, 0
 
     def __call__(self) -> float:
         self.passes += 1
         return 1 + self.passes * 1e-6
 
     def backward(self) -> float:
+        for tensor in self._weights:
+            tensor.grad = tensor.detach().clone()
         self.passes += BACKWARD_PASSES
         return self()

@@ -24,7 +24,7 @@ class Replay:
     losses: Sequence[float]
     steps: int
     weights: WeightSample | None
-    """None in files of formats 1 and 2."""
+    """None where none was stored."""
     hardware: str
 
 

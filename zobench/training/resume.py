@@ -7,6 +7,7 @@ import numpy as np
 
 from zobench.errors import DamagedFileError
 from zobench.executors.context import Context, Interrupted, ProgressUpdate
+from zobench.older_formats import upgraded_replay
 from zobench.results.schema import Evaluation, RunInfo
 from zobench.results.store import read_run, run_path, unfinished_path
 from zobench.tensor_files import checksum, read_tree
@@ -87,17 +88,17 @@ class ShorterRun:
     def __init__(self, run_id: str, trainer: Trainer, folder: OutputFolder) -> None:
         try:
             self.info, self._curve = read_run(run_path(folder.root, run_id))
-            stored = read_tree(folder.replay(run_id))
+            stored = upgraded_replay(read_tree(folder.replay(run_id)), self.info.backend)
         except DamagedFileError as error:
             raise CannotLengthen(str(error)) from error
-        sample = WeightSample(**stored["weight_sample"]) if "weight_sample" in stored else None
+        sample = WeightSample(**stored["weight_sample"]) if stored["weight_sample"] else None
         replay = Replay(stored["losses"].tolist(), self._curve[-1].step, sample, self.info.hardware)
         self._trainer, self.replayer = trainer, Replayer(replay, trainer)
         # Older files have no sample of the last weights, but a checksum of the selected ones.
         selected = [row.step for row in self._curve if row.selected and sample is None]
         self._checksums = dict.fromkeys(selected, stored["weights_checksum"])
         split = trainer.micro_batch
-        split.size = min(split.size, stored.get("micro_batch_size", split.size))
+        split.size = min(split.size, stored["micro_batch_size"] or split.size)
 
     def step(self, batch_size: int) -> float:
         """Replay a step, and charge it what it took then. Returns the training loss."""

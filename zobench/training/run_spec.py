@@ -10,7 +10,7 @@ from zobench.models.locate import ModelSource
 from zobench.registry import Method
 from zobench.results.run import canonical
 from zobench.results.schema import RunInfo
-from zobench.suites.keys import Suite
+from zobench.suites.keys import Suite, keys_where
 from zobench.tasks.example import Example, TaskData
 
 ALGORITHM_VERSION = 1
@@ -57,9 +57,9 @@ def run_id(info: RunInfo) -> str:
         "model_fingerprint task_fingerprint data_fingerprint method_fingerprint"
     )
     facts = {name: getattr(info, name) for name in names.split()}
-    facts["hardware"] = info.hardware if info.budget == "wallclock" else ""
-    facts |= {name: info.config[name] for name in ("device", "diagnostics")}
-    if info.budget == "wallclock" and info.slowdowns:
+    facts["hardware"] = info.hardware if info.is_timed else ""
+    facts |= {name: info.config.get(name) for name in keys_where("in_id")}
+    if info.is_timed and info.slowdowns:
         facts["slowdowns"] = info.slowdowns
     if info.arithmetic > 1:
         facts["arithmetic"] = info.arithmetic

@@ -4,6 +4,7 @@ import math
 import time
 from array import array
 from collections.abc import Mapping, Sequence
+from itertools import islice
 from typing import Any
 
 from zobench.estimators.core.algorithm_version import LATEST
@@ -21,7 +22,7 @@ from zobench.training.batches import (
 from zobench.training.ledger import Ledger
 from zobench.training.machine import synchronise
 from zobench.training.movement import Movement
-from zobench.training.optimizers import build_optimizer, take_toy_steps, toy_copies
+from zobench.training.optimizers import TOY_STEPS, build_optimizer, toy_copies, toy_steps
 from zobench.training.problem import Problem
 from zobench.training.run_spec import Setup
 
@@ -42,8 +43,10 @@ class Trainer:
         self.problem, self.device, self.objective = problem, device, suite.objective
         self.order = BatchOrder(problem.train_size, suite, setup.seed)
         self.micro_batch = AdaptiveBatchSize(micro_batch_size(suite))
-        toys = toy_copies(params)
-        calls = dict(take_toy_steps(method, hyperparameters, suite.rounding, toys, arithmetic))
+        toy = build_optimizer(
+            method, toy_copies(params), hyperparameters, 0, suite.rounding, arithmetic
+        )
+        calls = dict(islice(toy_steps(toy), TOY_STEPS))
         self.ledger = Ledger.expecting(calls.get(False, [2, 0]), calls.get(True, [0, 2]))
         self.optimizer = build_optimizer(
             method, params, hyperparameters, setup.seed, suite.rounding, arithmetic

@@ -21,7 +21,6 @@ from zobench.harness.costs.task_costs import TaskCost, measure_task, timed
 from zobench.harness.earlier_runs import algorithm_version_of
 from zobench.models.out_of_memory import is_out_of_memory
 from zobench.results.slowdowns import slowdowns
-from zobench.suites.budgets import parse_limit
 from zobench.tensor_files import checksum
 from zobench.training import machine
 from zobench.training.folder import OutputFolder, exclusive_device_lock
@@ -89,7 +88,7 @@ class CalibrationJob:
         suite = self.setups[0].suite
         device = machine.resolve_device(suite.device)
         with contextlib.ExitStack() as held:
-            if suite.budget == "wallclock":
+            if suite.is_timed:
                 # This also makes a second command wait for our figures, not measure its own.
                 held.enter_context(exclusive_device_lock(machine.device_identity(device), context))
             held.callback(machine.release_memory)
@@ -108,9 +107,8 @@ class _Measurements:
         self._first, self._suite = job.setups[0], job.setups[0].suite
         self._hardware = machine.describe_hardware(device)
         self._backend = machine.backend_name(device, self._suite.dtype)
-        self._sets_limit = self._suite.budget == "wallclock" and self._suite.limit is None
-        limit = self._suite.limit
-        self._takes_steps = limit is None or parse_limit(limit, self._suite.budget) > 0
+        self._sets_limit = self._suite.is_timed and self._suite.limit is None
+        self._takes_steps = self._suite.given_limit != 0
         self._model: Any = None
         self._problems: dict[str, tuple[Problem, float]] = {}
 
@@ -139,7 +137,7 @@ class _Measurements:
 
     def _add_task(self, found: Calibration, setup: Setup) -> None:
         dropped: Sequence[str] = ()
-        if self._suite.budget == "wallclock":
+        if self._suite.is_timed:
             # The shortcuts name these runs, so what an earlier command found is not enough.
             prepared = self._unless_too_large(partial(self._prepared, setup))
             dropped = prepared[0].dropped_shortcuts if prepared else ()

@@ -1,8 +1,8 @@
 """The time, memory and disk that a run will take, from the calibration."""
 
 import math
-from typing import NamedTuple
 
+from zobench.budgets import BUDGETS, Cost
 from zobench.harness.costs.calibration import Calibration
 from zobench.harness.costs.method_costs import Cycle, MethodCost, cycle_of
 from zobench.harness.costs.task_costs import TaskCost
@@ -18,11 +18,6 @@ _RESULT_BYTES = 30_000
 _FREE = MethodCost(0.0, 0.0, 0, 0)
 
 
-class Step(NamedTuple):
-    seconds: float
-    forwards: float
-
-
 def estimate_seconds(spec: RunSpec, calibration: Calibration) -> float | None:
     """All that a worker spends on a run, from loading the model to storing the result."""
     model, task = calibration.model, calibration.tasks.get(spec.setup.task)
@@ -33,7 +28,7 @@ def estimate_seconds(spec: RunSpec, calibration: Calibration) -> float | None:
     info, suite = spec.info, spec.setup.suite
     method = calibration.methods.get(spec.method.name, _FREE)
     steps, training = _training(spec, task, method)
-    if steps and info.budget != "wallclock":
+    if steps and not info.is_timed:
         training += max(method.first_step_seconds - method.step_seconds, 0)
     if spec.lengthens:
         replayed = spec.lengthens.limit / info.limit
@@ -65,11 +60,7 @@ def _training(spec: RunSpec, task: TaskCost, method: MethodCost) -> tuple[float,
     """Steps and seconds. A run ends before the first step that would pass its limit."""
     cycle = _cycle(spec)
     first, other = (_step(spec, task, method, calls) for calls in (cycle.first, cycle.others))
-    opening, each = {
-        "steps": (1.0, 1.0),
-        "wallclock": (first.seconds, other.seconds),
-        "forwards": (max(first.forwards, 1e-9), max(other.forwards, 1e-9)),
-    }[spec.info.budget]
+    opening, each = (max(BUDGETS[spec.info.budget].spent(step), 1e-9) for step in (first, other))
     cycles, rest = divmod(spec.info.limit, opening + (cycle.length - 1) * each)
     firsts, others = cycles, cycles * (cycle.length - 1)
     if rest >= opening:
@@ -77,17 +68,17 @@ def _training(spec: RunSpec, task: TaskCost, method: MethodCost) -> tuple[float,
     return firsts + others, firsts * first.seconds + others * other.seconds
 
 
-def _step(spec: RunSpec, task: TaskCost, method: MethodCost, calls: tuple[float, float]) -> Step:
+def _step(spec: RunSpec, task: TaskCost, method: MethodCost, calls: tuple[float, float]) -> Cost:
     suite, data = spec.setup.suite, spec.setup.data
     rows, batch_size = (len(data.train), suite.batch_size) if data else (1, 1)
     # An epoch's last batch may be short.
     sizes = (rows / math.ceil(rows / batch_size), anchor_size(suite, rows))
     examples = sum(count * size for count, size in zip(calls, sizes, strict=True))
     collated = sum(size for count, size in zip(calls, sizes, strict=True) if count)
-    first_order = spec.method.first_order
-    seconds = examples * (task.backward_per_example if first_order else task.forward_per_example)
+    backward = task.backward_per_example / (1 + BACKWARD_PASSES)
+    seconds = examples * (backward if spec.method.first_order else task.forward_per_example)
     seconds += collated * task.collate_per_example + method.step_seconds + _STEP_OVERHEAD
-    return Step(seconds, examples * (1 + BACKWARD_PASSES * first_order) / batch_size)
+    return Cost(1, examples / batch_size, seconds)
 
 
 def _cycle(spec: RunSpec) -> Cycle:
@@ -142,13 +133,6 @@ def kept_bytes(spec: RunSpec, calibration: Calibration) -> float:
     cycle, steps = _cycle(spec), estimate_steps(spec, calibration) or 0
     weights = calibration.model.trainable_bytes if calibration.model else 0
     return _RESULT_BYTES + 4 * steps * sum(cycle.others) + weights * spec.setup.suite.save
-
-
-def duration(seconds: float) -> str:
-    for unit, length in (("days", 86400), ("h", 3600), ("min", 60)):
-        if seconds >= 2 * length:
-            return f"{seconds / length:.1f} {unit}"
-    return f"{seconds:.0f} s" if seconds >= 10 else f"{seconds:.2g} s"
 
 
 def size(count: float) -> str:

@@ -5,6 +5,7 @@ import json
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from itertools import islice
 from statistics import fmean, median
 from typing import Any, NamedTuple
 
@@ -13,7 +14,13 @@ import torch
 from zobench.estimators.base import memory_bytes
 from zobench.harness.costs.task_costs import timed
 from zobench.registry import Method
-from zobench.training.optimizers import build_optimizer, resolve_hyperparameters, toy_weights
+from zobench.training.optimizers import (
+    TOY_STEPS,
+    build_optimizer,
+    resolve_hyperparameters,
+    toy_steps,
+    toy_weights,
+)
 
 # Far beyond any cache, and small enough for every method's state to fit.
 _SAMPLE_WEIGHTS = {"cpu": 1 << 25, "accelerator": 1 << 28}
@@ -36,26 +43,10 @@ class Cycle(NamedTuple):
     """A method's steps from one use of the large batch to the next."""
 
     first: tuple[int, int]
-    """The first step's passes over the minibatch and over the anchor."""
+    """The first step's passes over the minibatch and over the anchor. A gradient counts 3."""
     others: tuple[float, float]
     length: int
     toy_state_bytes: int
-
-
-class _StandInLoss:
-    """Costs nothing, and counts its calls."""
-
-    def __init__(self, weights: Sequence[torch.Tensor]) -> None:
-        self._weights, self.calls = weights, 0
-
-    def __call__(self) -> float:
-        self.calls += 1
-        return 1 + self.calls * 1e-6
-
-    def backward(self) -> float:
-        for tensor in self._weights:
-            tensor.grad = tensor.detach().clone()
-        return self()
 
 
 def sample_weights(
@@ -91,9 +82,7 @@ def measure_method(
     weights = list(named.values())
 
     def step() -> float:
-        closure = _StandInLoss(weights)
-        work = functools.partial(optimizer.step, closure, anchor=closure)
-        return scale * timed(work, str(weights[0].device))[1]
+        return scale * timed(toy_steps(optimizer, weights).__next__, str(weights[0].device))[1]
 
     try:
         hyperparameters = resolve_hyperparameters(method, hyperparameters)
@@ -116,18 +105,20 @@ def cycle_of(method: Method, hyperparameters: Mapping[str, Any]) -> Cycle:
 
 @functools.lru_cache(maxsize=4096)
 def _cycle_of(method: Method, hyperparameters: str) -> Cycle:
-    weights, calls = toy_weights(), list[tuple[int, int]]()
+    weights, calls = toy_weights(), list[list[int]]()
     try:
         optimizer = build_optimizer(method, weights, json.loads(hyperparameters), 0)
         anchored = optimizer.needs_anchor()
-        while len(calls) < (_LONGEST_CYCLE if anchored else 4):
-            if calls and anchored and optimizer.needs_anchor():
+        for step in islice(
+            toy_steps(optimizer, weights), _LONGEST_CYCLE if anchored else TOY_STEPS
+        ):
+            calls.append(step.passes)
+            if anchored and optimizer.needs_anchor():
                 break
-            minibatch, anchor = _StandInLoss(weights), _StandInLoss(weights)
-            optimizer.step(minibatch, anchor=anchor)
-            calls.append((minibatch.calls, anchor.calls))
         state = memory_bytes(optimizer)
     except (Exception, SystemExit):  # its runs will record what is wrong with the method
         return Cycle((2, 0), (2, 0), 1, 0)
     on_minibatch, on_anchor = zip(*calls[1:] or calls, strict=True)
-    return Cycle(calls[0], (fmean(on_minibatch), fmean(on_anchor)), len(calls), state)
+    return Cycle(
+        (calls[0][0], calls[0][1]), (fmean(on_minibatch), fmean(on_anchor)), len(calls), state
+    )

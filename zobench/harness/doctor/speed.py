@@ -109,7 +109,7 @@ def measure_speed(
 def _variants(suite: Suite, given: Mapping[str, Any], on_gpu: bool) -> Iterator[dict[str, Any]]:
     """TF32 changes only a GPU's float32 products."""
     compiles, matmuls = [suite.compile], [suite.matmul]
-    if "compile" not in given and suite.kind != "quadratic":
+    if "compile" not in given and suite.has_model:
         compiles = [False, True]
     if "matmul" not in given and on_gpu and suite.dtype == "float32":
         matmuls = ["float32", "tf32"]

@@ -9,8 +9,8 @@ from pathlib import Path
 from typing import Any
 
 from zobench.atomic import atomic_path
+from zobench.budgets import BUDGETS, duration
 from zobench.errors import ZobenchError
-from zobench.harness.costs.estimate import duration
 from zobench.harness.experiment import Experiment
 from zobench.harness.grid import Grid, Outcome, open_grid, remote_plan
 from zobench.harness.plan import Settings, suite_settings
@@ -21,7 +21,6 @@ from zobench.results.analysis.leaderboard import undecided_cells
 from zobench.results.analysis.verdicts import next_look
 from zobench.results.api import report
 from zobench.results.measure import Measure
-from zobench.suites.budgets import parse_limit
 from zobench.suites.keys import Suite
 from zobench.suites.reading import ResolvedSuite, load_suite
 from zobench.training.run_spec import RunSpec, digest
@@ -82,7 +81,7 @@ class _Design:
 
     def __init__(self, experiment: Experiment, trial: RunSpec) -> None:
         info, suite = trial.info, experiment.resolved.suite
-        hardware = info.hardware if info.budget == "wallclock" else ""
+        hardware = info.hardware if info.is_timed else ""
         study = [suite.name, info.model_fingerprint, info.protocol, hardware]
         length = [suite.budget, suite.limit, suite.steps]
         self._path = experiment.folder.root / "comparison" / f"{digest([study, length])}.json"
@@ -118,9 +117,8 @@ def _shortened(resolved: ResolvedSuite, length: float) -> tuple[ResolvedSuite, f
         return resolved, 1.0
     steps = max(int(float(f"{suite.steps * length:.2g}")), 1)
     changes, length = resolved.changes | {"steps": steps}, steps / suite.steps
-    if suite.limit is not None:
-        limit = parse_limit(suite.limit, suite.budget) * length
-        changes["limit"] = float(f"{limit:.3g}") if suite.budget == "wallclock" else round(limit)
+    if suite.given_limit is not None:
+        changes["limit"] = BUDGETS[suite.budget].rounded(suite.given_limit * length)
     return load_suite(resolved.source, changes), length
 
 
@@ -136,7 +134,7 @@ def _scaled(centres: Settings, resolved: ResolvedSuite, length: float) -> Settin
 def _facts(
     grid: Grid, cost: StudyCost, length: float, within: float, measure: Measure
 ) -> dict[str, str]:
-    suite, scale = grid.resolved.suite, measure.scale(grid.resolved.suite.kind == "quadratic")
+    suite, scale = grid.resolved.suite, measure.scale(not grid.resolved.suite.has_model)
     tuning, seed = cost.tuning.at(length), cost.seed.at(length)
     margin = scale.spell_margin(scale.default_margin if measure.margin is None else measure.margin)
     seeds = int(max(grid.seconds_left() - tuning, 0) / seed)

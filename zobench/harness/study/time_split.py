@@ -4,8 +4,8 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
+from zobench.budgets import duration
 from zobench.errors import UsageError
-from zobench.harness.costs.estimate import duration
 from zobench.harness.grid import Grid
 from zobench.harness.study.proposals import trials_in_a_round
 from zobench.results import wording

@@ -13,7 +13,7 @@ import tomli_w
 
 from zobench.atomic import atomic_path
 from zobench.results.trials import Trial, edges
-from zobench.suites.keys import TUNING_KEYS, TuningRecord
+from zobench.suites.keys import TuningRecord, keys_where
 from zobench.suites.reading import ResolvedSuite, map_paths
 
 log = logging.getLogger(__name__)
@@ -46,7 +46,7 @@ def write_tuned_suite(
     path, source = folder / "tuned.toml", resolved.source
     if os.path.abspath(path) == source:
         path = folder / "tuned-again.toml"
-    left_out = {*TUNING_KEYS, *([] if keep_limit else ["limit"])}
+    left_out = {*keys_where("searches"), *([] if keep_limit else ["limit"])}
     table = {
         "extends": relative(source) if os.path.isabs(source) else source,
         "name": suite.name,

@@ -19,6 +19,7 @@ from zobench.models.fast.compiler import CompileError, Graph, allowed_to_compile
 from zobench.models.fast.forward import Forward, Picks, Prepared
 from zobench.models.fast.graph_shapes import Shape, ShapeSet, filled, pack_to
 from zobench.models.fast.packing import Layout, Packing, lay_out, on_device
+from zobench.tasks.kinds import KINDS
 
 _MOST_PREPARATIONS = 4  # of one shape
 _CALLS_TO_RECORD = 3  # a CUDA graph is warmed up, recorded, and only then replayed
@@ -50,7 +51,7 @@ class ShapeRecorder(Forward):
     def prepare(
         self, sequences: Sequence[np.ndarray], picks: Picks, words: Sequence[int] | None = None
     ) -> Prepared:
-        layout = lay_out(sequences, self.kind == "causal")
+        layout = lay_out(sequences, KINDS[self.kind].is_causal)
         self.needs.append(Shape.of(layout, len(picks[0]), words))
         return partial(torch.empty, 0)
 
@@ -83,7 +84,7 @@ class CompiledForward(Forward):
     def prepare(
         self, sequences: Sequence[np.ndarray], picks: Picks, words: Sequence[int] | None = None
     ) -> Prepared:
-        layout = lay_out(sequences, self.kind == "causal")
+        layout = lay_out(sequences, KINDS[self.kind].is_causal)
         need = Shape.of(layout, len(picks[0]), words)
         require_packing(self, need.length)
         shape = self.shapes.holding(need)
@@ -98,7 +99,7 @@ class CompiledForward(Forward):
             shape,
             layout,
             picks,
-            causal=self.kind == "causal",
+            causal=KINDS[self.kind].is_causal,
             first_position=self._first_position,
             device=self.device,
             dtype=self._dtype,

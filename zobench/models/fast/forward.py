@@ -15,7 +15,7 @@ from torch import Tensor
 from zobench.models import architecture
 from zobench.models.fast.lean import LeanModel
 from zobench.models.fast.packing import Packing, group_by_length, on_device, pack, pad
-from zobench.tasks.example import Kind
+from zobench.tasks.kinds import KINDS, Kind
 
 Prepared = Callable[[], Tensor]
 """A computation whose inputs are already on the device. It reads the weights anew at each call."""
@@ -99,7 +99,7 @@ class Forward:
                 sequences,
                 picks,
                 groups,
-                causal=self.kind == "causal",
+                causal=KINDS[self.kind].is_causal,
                 first_position=self._first_position,
                 device=self.device,
                 dtype=self._dtype,
@@ -125,11 +125,11 @@ class Forward:
     def _lean_model(self, **packing: bool) -> LeanModel:
         options = {"return_dict": True}
         takes = inspect.signature(self.module.forward).parameters
-        if self.kind == "causal" and "use_cache" in takes:
+        if KINDS[self.kind].is_causal and "use_cache" in takes:
             options["use_cache"] = False
         return LeanModel(
             self.module,
-            "last_hidden_state" if self.kind == "encoder" else "logits",
+            KINDS[self.kind].output,
             options,
             head_positions=self.shortcuts.head_positions,
             head_words=self.shortcuts.head_words,

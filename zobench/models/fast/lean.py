@@ -4,7 +4,6 @@ Only the modules that behave differently are copied, and shallowly. The stock mo
 """
 
 import copy
-import inspect
 from collections.abc import Callable
 from functools import cache
 from typing import Any
@@ -14,6 +13,8 @@ from torch.nn.functional import linear
 
 from zobench.models.fast.attention import IMPLEMENTATION, PackedPass, UnsupportedAttentionError
 from zobench.models.fast.packing import Packing
+from zobench.models.internals import choose_attention
+from zobench.torch_internals import children_of, replace_children
 
 Wrapper = Callable[..., Any]
 """A method of ``_Pass``. It takes a module, the module's own ``forward`` and its arguments."""
@@ -93,7 +94,7 @@ class LeanModel:
         configs: dict[int, Any] = {}
         if packed:
             text = copy.deepcopy(stock.config, configs).get_text_config()
-            text._attn_implementation = IMPLEMENTATION
+            choose_attention(text, IMPLEMENTATION)
         self._module = _view(stock, wrappers, configs, self._pass)
 
     def padded(self, inputs: dict[str, Tensor], picks: Tensor, words: Tensor | None) -> Tensor:
@@ -134,19 +135,18 @@ def _view(
     """``stock`` itself if nothing in it differs. A copy shares its weights, buffers and hooks."""
     children = {
         name: None if child is None else _view(child, wrappers, configs, state)
-        for name, child in stock._modules.items()
+        for name, child in children_of(stock).items()
     }
     # A leaf, such as a rotary embedding, chooses no attention but may keep a cache of its own.
     config = configs.get(id(getattr(stock, "config", None))) if children else None
-    if config is None and children == stock._modules and stock not in wrappers:
+    if config is None and children == children_of(stock) and stock not in wrappers:
         return stock
     view = copy.copy(stock)
-    view._modules, view.packed_pass = children, state
+    replace_children(view, children)
+    view.packed_pass = state
     vars(view).update(children)  # finding a child through Module.__getattr__ is slow
     if config is not None:
         view.config = config
-    if chunk := getattr(type(stock), "feed_forward_chunk", None):
-        chunk.__signature__ = inspect.signature(chunk)  # or BERT's kin work it out at every call
     if stock in wrappers:
         view.__class__ = _wrapped(stock.__class__, wrappers[stock])
     return view

@@ -19,7 +19,7 @@ from zobench.models.fast.attention import UnsupportedAttentionError
 from zobench.models.fast.forward import Forward, Picks, Shortcuts
 from zobench.models.out_of_memory import is_out_of_memory
 from zobench.models.quiet import quiet_transformers
-from zobench.tasks.example import Kind
+from zobench.tasks.kinds import KINDS, Kind
 
 _NEEDS = {
     "padding": "batching",
@@ -52,11 +52,15 @@ def checked_forward(module: Any, kind: Kind, tokenizer: Any) -> Forward:
     sequences = made_up_sequences(module.config, tokenizer)
     ends = np.array([len(sequence) - 1 for sequence in sequences])
     picks = (np.tile(np.arange(len(sequences)), 2), np.concatenate([ends, ends // 2]))
-    words = None if kind == "encoder" else sequences[0].tolist()
+    words = sequences[0].tolist() if KINDS[kind].has_head else None
     hopeful = Forward(module, kind, Shortcuts(**dict.fromkeys(_candidates(module, kind), True)))
     forward = checked_on(hopeful, [Request(sequences, picks, words)], padded_too=True)
     # Packing could not have held for such a model.
-    if kind == "causal" and not forward.shortcuts.packing and _reads_ahead(forward, sequences[0]):
+    if (
+        KINDS[kind].is_causal
+        and not forward.shortcuts.packing
+        and _reads_ahead(forward, sequences[0])
+    ):
         warnings.warn(
             f"{type(module).__name__} is not causal: its outputs depend on later tokens, so it can "
             "see the options that it scores. Choose another --model.",
@@ -173,7 +177,7 @@ def _with_other_words(request: Request, forward: Forward) -> Request:
 def _candidates(module: Any, kind: Kind) -> list[str]:
     """The shortcuts to try, without those whose failure a short check could miss."""
     names = ["batching", "padding"]
-    head = None if kind == "encoder" else module.get_output_embeddings()
+    head = module.get_output_embeddings() if KINDS[kind].has_head else None
     if head is not None:
         names.append("head_positions")
     # An adapter on the head changes nothing until it has been trained.
@@ -181,5 +185,5 @@ def _candidates(module: Any, kind: Kind) -> list[str]:
         names.append("head_words")
     layer_types = getattr(module.config.get_text_config(), "layer_types", None) or ()
     if set(layer_types) <= {"full_attention", "sliding_attention"}:
-        names += ["packing"] if kind == "encoder" else ["packing", "last_layer"]
+        names += ["packing", "last_layer"] if KINDS[kind].has_head else ["packing"]
     return names

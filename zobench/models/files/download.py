@@ -10,7 +10,7 @@ from zobench.errors import UsageError, ZobenchError
 from zobench.models.files import layout
 from zobench.models.files.kinds import require_kind
 from zobench.models.files.snapshots import complete_snapshots
-from zobench.tasks.example import Kind
+from zobench.tasks.kinds import Kind
 
 log = logging.getLogger(__name__)
 

@@ -3,10 +3,9 @@
 from typing import Any
 
 from zobench.errors import UsageError
-from zobench.tasks.example import Kind
+from zobench.tasks.kinds import KINDS, Kind
 
-SUITES = {"masked": "roberta", "causal": "opt", "encoder": "laptop"}
-DESCRIPTIONS = {
+_ARCHITECTURES = {
     "masked": "a masked language model",
     "causal": "a causal language model",
     "encoder": "an encoder without a language-model head",
@@ -15,19 +14,18 @@ DESCRIPTIONS = {
 
 def require_kind(name: str, config: dict[str, Any], wanted: Kind) -> None:
     """Refuse a model that cannot be scored as ``wanted``, naming a suite that fits it."""
-    found = _kind(name, config)
-    # A masked model without its head is an encoder. Of a model's own code nothing can be told.
-    if found in (wanted, None) or (found, wanted) == ("masked", "encoder"):
+    found = _architecture(name, config)
+    # Of a model's own code nothing can be told.
+    if found is None or found in KINDS[wanted].checkpoints:
         return
-    assert found is not None
-    needed = "an encoder" if wanted == "encoder" else DESCRIPTIONS[wanted]
+    suite = next(kind.suite for kind in KINDS.values() if kind.checkpoints[0] == found)
     raise UsageError(
-        f"{name} is {DESCRIPTIONS[found]}, but this suite needs {needed}. "
-        f"Use --suite {SUITES[found]}, or choose another --model."
+        f"{name} is {_ARCHITECTURES[found]}, but this suite needs {KINDS[wanted].model}. "
+        f"Use --suite {suite}, or choose another --model."
     )
 
 
-def _kind(name: str, config: dict[str, Any]) -> Kind | None:
+def _architecture(name: str, config: dict[str, Any]) -> str | None:
     if not isinstance(config.get("model_type"), str):
         raise UsageError(f"The config.json of {name} has no model_type. Give a transformers model.")
     if config.get("is_encoder_decoder"):

@@ -11,26 +11,19 @@ from typing import Any
 import torch
 import transformers
 from torch import nn
-from transformers import modeling_utils
 
 from zobench.errors import UsageError
 from zobench.models.adapters.prefix import has_prefix, restore_prefix
 from zobench.models.files.source import ModelSource
-from zobench.models.internals import warn_of_missing
+from zobench.models.internals import forget_ties, tied_names
 from zobench.models.out_of_memory import is_out_of_memory
 from zobench.models.quiet import quiet_transformers
 from zobench.models.settings import ModelSettings
-from zobench.tasks.example import Kind
-
-_AUTO_CLASSES = {
-    "masked": "AutoModelForMaskedLM",
-    "causal": "AutoModelForCausalLM",
-    "encoder": "AutoModel",
-}
+from zobench.tasks.kinds import KINDS, Kind
 
 
 def auto_class(kind: Kind) -> Any:
-    return getattr(transformers, _AUTO_CLASSES[kind])
+    return getattr(transformers, KINDS[kind].auto_class)
 
 
 def dtype_warning(source: ModelSource, settings: ModelSettings, config: Any) -> str | None:
@@ -66,7 +59,7 @@ def read_module(
     source: ModelSource, settings: ModelSettings, config: Any, device: torch.device
 ) -> Any:
     """The model in its dtype and on its device, with every weight read from the checkpoint."""
-    with _explained(source), _reading_not_mapping(device):
+    with _explained(source):
         module, report = auto_class(settings.kind).from_pretrained(
             source.folder,
             config=config,
@@ -85,7 +78,9 @@ def read_module(
     random = [name for name, _ in module.named_parameters() if name in absent]
     if random:
         hint = (
-            " An encoder without a head fits --suite laptop." if settings.kind == "masked" else ""
+            " An encoder without a head fits --suite laptop."
+            if KINDS[settings.kind].has_mask
+            else ""
         )
         raise UsageError(
             f"{source.name} has no weights of the right shape for {', '.join(random[:3])}"
@@ -93,7 +88,7 @@ def read_module(
             f"Give a checkpoint that was saved whole from {type(module).__name__}.{hint}"
         )
     _move_to_own_memory(module)
-    if settings.kind == "masked" and settings.untie:
+    if "untie" in KINDS[settings.kind].own_keys and settings.untie:
         _untie(module)
     if has_prefix(module.config):
         restore_prefix(module, source.folder)
@@ -120,34 +115,6 @@ def _explained(source: ModelSource) -> Iterator[None]:
         ) from error
 
 
-@contextmanager
-def _reading_not_mapping(device: torch.device) -> Iterator[None]:
-    """Have safetensors read each tensor: a mapped file would stay resident beside the weights.
-
-    transformers has no option for this (``disable_mmap`` reads the whole file at once).
-    """
-    stock = getattr(modeling_utils, "safe_open", None)
-    cost = "loading on the CPU may take twice the model's memory"
-    if device.type != "cpu" or stock is None:
-        if device.type == "cpu":
-            warn_of_missing("modeling_utils.safe_open", cost)
-        yield
-        return
-
-    def safe_open(path: str, *args: Any, **options: Any) -> Any:
-        if "backend" in options:
-            options["backend"] = "pread"
-        else:
-            warn_of_missing("backend argument to safe_open", cost)
-        return stock(path, *args, **options)
-
-    modeling_utils.safe_open = safe_open
-    try:
-        yield
-    finally:
-        modeling_utils.safe_open = stock
-
-
 def _move_to_own_memory(module: nn.Module) -> None:
     """Copy the weights, one at a time, into contiguous memory from torch's allocator.
 
@@ -166,9 +133,7 @@ def _move_to_own_memory(module: nn.Module) -> None:
 def _share_head_bias(module: Any, absent: set[str]) -> None:
     """Untied BERT-like heads load their bias under two names, and one would be dead weight."""
     named = dict(module.named_parameters(remove_duplicate=False))
-    if not hasattr(module, "_tied_weights_keys"):
-        warn_of_missing("_tied_weights_keys", "an untied head may carry a bias that it never uses")
-    for alias, name in dict(getattr(module, "_tied_weights_keys", None) or {}).items():
+    for alias, name in tied_names(module).items():
         if not (alias.endswith(".bias") and {alias, name} <= named.keys()):
             continue
         if alias in absent or torch.equal(named[alias], named[name]):
@@ -181,6 +146,4 @@ def _untie(module: Any) -> None:
     if head is not None and head.weight is module.get_input_embeddings().weight:
         head.weight = nn.Parameter(head.weight.detach().clone())
         module.config.tie_word_embeddings = False
-        if not hasattr(module, "all_tied_weights_keys"):
-            warn_of_missing("all_tied_weights_keys", "an untied model may fail to export")
-        module.all_tied_weights_keys = {}
+        forget_ties(module)

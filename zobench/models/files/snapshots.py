@@ -10,7 +10,7 @@ from zobench.atomic import WriteError, atomic_path
 from zobench.cache import cache_folder
 from zobench.errors import UsageError
 from zobench.models.files import layout
-from zobench.tasks.example import Kind
+from zobench.tasks.kinds import KINDS, Kind
 
 _GENERATION = "generation_config.json"
 _CHANGE_TOKENS = {"tokenizer_config.json", "added_tokens.json"}
@@ -69,7 +69,7 @@ def identifying_files(folder: Path, present: list[Path], kind: Kind) -> list[Pat
 def _changes_results(folder: Path, added: set[str], kind: Kind) -> bool:
     if added & _CHANGE_TOKENS:
         return True
-    if kind != "causal" or _GENERATION not in added:
+    if not KINDS[kind].is_causal or _GENERATION not in added:
         return False
     # Of all that file's settings, generation uses only the tokens that end an answer.
     declared, known = (_ends(layout.read_json(folder / n)) for n in (_GENERATION, layout.CONFIG))

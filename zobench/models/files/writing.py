@@ -15,6 +15,7 @@ from zobench.models.agreement import agree, is_sound, made_up_sequences, relativ
 from zobench.models.files.reading import auto_class
 from zobench.models.quiet import quiet_transformers
 from zobench.models.settings import ModelSettings
+from zobench.tasks.kinds import KINDS
 
 log = logging.getLogger(__name__)
 
@@ -58,7 +59,7 @@ def _stored_state(module: Any) -> dict[str, Tensor]:
 @torch.no_grad()
 def _check(module: Any, tokenizer: Any, settings: ModelSettings, folder: Path) -> None:
     ids = torch.from_numpy(made_up_sequences(module.config, tokenizer)[0])[None]
-    output = "last_hidden_state" if settings.kind == "encoder" else "logits"
+    output = KINDS[settings.kind].output
     advice = "The run's scores stand, but this export is not to be used. Please report it."
     with true_float32(), torch.random.fork_rng(devices=[]):
         expected = module(input_ids=ids.to(module.device), return_dict=True)[output].cpu()

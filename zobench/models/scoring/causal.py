@@ -13,6 +13,7 @@ from zobench.models import architecture
 from zobench.models.fast.forward import Forward, Prepared
 from zobench.models.fast.packing import on_device, pad
 from zobench.models.fast.self_check import Request
+from zobench.models.scoring.causal_encoding import CausalEncoder
 from zobench.models.scoring.encoding import Continuation, Encoder, Row
 from zobench.models.scoring.generation import checked_generation, generate
 from zobench.models.scoring.scorer import Batch, Prediction, WordScorer, choose
@@ -28,8 +29,12 @@ _CHECKED_OPTIONS = 2
 class CausalScorer(WordScorer):
     """A candidate's score is the mean log-probability of its tokens."""
 
-    def __init__(self, forward: Forward, encoder: Encoder) -> None:
-        super().__init__(forward, encoder)
+    encoder_class = CausalEncoder
+
+    def __init__(
+        self, forward: Forward, encoder: Encoder, reference: Forward | None = None
+    ) -> None:
+        super().__init__(forward, encoder, reference)
         logits = _LOGITS_PER_PASS["cpu" if forward.device.type == "cpu" else "accelerator"]
         self._tokens_per_pass = logits // architecture.vocabulary_size(forward.module.config)
 

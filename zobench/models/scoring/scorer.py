@@ -1,12 +1,13 @@
 """Losses, scores and predictions from tokenised rows: the part that all kinds of model share."""
 
 import copy
+import importlib
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple, Self, TypeVar
+from typing import Any, ClassVar, NamedTuple, Self, TypeVar
 
 import numpy as np
 import torch
@@ -21,6 +22,7 @@ from zobench.models.scoring.encoding import Encoder, Row, usable_rows
 from zobench.models.scoring.micro_batches import cut_by_tokens
 from zobench.tasks.check_rows import extremes
 from zobench.tasks.example import Example
+from zobench.tasks.kinds import KINDS, Kind
 
 Label = TypeVar("Label")
 Prediction = int | str
@@ -55,7 +57,11 @@ class Batch:
 class Scorer(ABC):
     """Scores one task with one model, whose current weights it reads at every call."""
 
-    def __init__(self, forward: Forward, encoder: Encoder) -> None:
+    encoder_class: ClassVar[type[Encoder]] = Encoder
+
+    def __init__(self, forward: Forward, encoder: Any, reference: Forward | None = None) -> None:
+        """``reference`` is the untrained model, for a scorer that takes anything from it."""
+        self._reference = reference or forward
         self.forward, self.encoder, self.scoring = forward, encoder, encoder.scoring
         self._settled = False
         self._reported: set[str] = set()
@@ -183,6 +189,11 @@ class Scorer(ABC):
 
     def _labels(self, rows: Sequence[Row]) -> Tensor:
         return on_device(np.array([row.example.correct[0] for row in rows]), self.forward.device)
+
+
+def scorer_class(kind: Kind) -> type[Scorer]:
+    module, _, name = KINDS[kind].scorer.partition(":")
+    return getattr(importlib.import_module(f"{__package__}.{module}"), name)
 
 
 class WordScorer(Scorer):

@@ -23,9 +23,10 @@ class SimilarityScorer(Scorer):
     A description is embedded by ``reference`` when ``encode`` first meets it, and never again.
     """
 
-    def __init__(self, forward: Forward, encoder: Encoder, reference: Forward) -> None:
-        super().__init__(forward, encoder)
-        self._reference = reference
+    def __init__(
+        self, forward: Forward, encoder: Encoder, reference: Forward | None = None
+    ) -> None:
+        super().__init__(forward, encoder, reference)
         self._descriptions: dict[str, Tensor] = {}
 
     @torch.no_grad()

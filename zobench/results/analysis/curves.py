@@ -7,14 +7,14 @@ from statistics import fmean, median_low
 
 import numpy as np
 
+from zobench.budgets import BUDGETS, Cost
 from zobench.results.analysis.leaderboard import Cell, Leaderboard
 from zobench.results.analysis.stats import LEVEL
 from zobench.results.measure import Scale
-from zobench.results.run import BUDGET_COLUMNS, Run
+from zobench.results.run import Run
 from zobench.results.schema import NAN
 
-AXES = {"steps": "step", "forwards": "forwards", "seconds": "train_seconds"}
-BUDGET_AXES = {"steps": "steps", "forwards": "forwards", "wallclock": "seconds"}
+AXES = {axis: b.column for axis in Cost._fields for b in BUDGETS.values() if b.axis == axis}
 _RESAMPLES = 1000
 _LEAST_SEEDS = 3
 
@@ -124,7 +124,7 @@ def lined_up(runs: Sequence[Run], column: str, length: int) -> np.ndarray:
 
 def _rows_for(run: Run, length: int) -> np.ndarray:
     """A long step can pass several evaluation points. The evaluation after it stands for all."""
-    spent = run.curve[BUDGET_COLUMNS[run.info.budget]]
+    spent = run.curve[BUDGETS[run.info.budget].column]
     if len(spent) >= length:
         return np.arange(length)
     due = np.linspace(0, spent[-1], length)

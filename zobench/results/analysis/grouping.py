@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
+from zobench.budgets import BUDGETS
 from zobench.results import wording
 from zobench.results.run import Run, canonical, group_by, one_per_seed
 from zobench.results.schema import RunInfo
@@ -38,7 +39,7 @@ class Group:
     @property
     def title(self) -> str:
         limits = {task: wording.amount(info.limit) for task, info in self.tasks.items()}
-        unit = wording.BUDGET_UNITS[self.info.budget]
+        unit = BUDGETS[self.info.budget].unit
         if len(set(limits.values())) == 1:
             budget = f"{wording.amount(self.info.limit)} {unit}"
         else:
@@ -91,7 +92,7 @@ def _settings(run: Run) -> dict[str, Any]:
 
 def _conditions(run: Run) -> tuple[Any, ...]:
     info = run.info
-    timed = info.budget == "wallclock"
+    timed = info.is_timed
     return (
         info.suite,
         info.model,
@@ -176,14 +177,14 @@ def _facts(group: Group) -> Facts:
     facts: Facts = {name: (value, value) for name, value in plain.items()}
     facts["model weights"] = info.model_fingerprint, info.model_fingerprint[:8] or "unknown"
     facts["kind of result"] = group.is_objective, "objective" if group.is_objective else "scores"
-    if info.budget == "wallclock":
+    if info.is_timed:
         facts["hardware"] = info.hardware, info.hardware or "unknown"
     else:
         facts[f"limit in {info.budget}"] = info.limit, wording.amount(info.limit)
     for key, value in sorted(info.protocol.items()):
         facts[f"protocol key {key}"] = canonical(value), wording.setting(value)
     for task, first in group.tasks.items():
-        if info.budget == "wallclock":
+        if info.is_timed:
             facts[f"limit of {task}"] = first.limit, f"{first.limit:g} s"
             slowed = slowdowns_of(first)
             facts[f"slowdowns of {task}"] = slowed, ", ".join(slowed) or "none"

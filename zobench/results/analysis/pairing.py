@@ -54,7 +54,7 @@ def _suits_budget(figure: PublishedResult, runs: list[Run]) -> bool:
     if figure.reading == "wallclock":
         # The time is known only as what the suite's steps take, and a --limit may have cut it.
         longest = max(run.last("step") for run in runs)
-        return info.budget == "wallclock" and 2 * longest >= info.config.get("steps", math.inf)
+        return info.is_timed and 2 * longest >= info.config.get("steps", math.inf)
     evaluated_there = any(figure.steps in run.curve["step"] for run in runs)
     return info.budget == "steps" and (info.limit == figure.steps or evaluated_there)
 

@@ -1,7 +1,5 @@
 """Published figures from a CSV file."""
 
-import csv
-import io
 import math
 import re
 import unicodedata
@@ -11,6 +9,7 @@ from pathlib import Path
 from zobench.errors import UsageError
 from zobench.results import wording
 from zobench.results.schema import NAN
+from zobench.tasks.readers.delimited import header_and_rows
 from zobench.tasks.text import read_text
 
 REQUIRED = ("model", "task", "method", "steps", "metric", "mean")
@@ -98,25 +97,18 @@ def _read(path: Path) -> tuple[dict[tuple[object, ...], PublishedResult], str]:
 
 
 def _records(text: str, path: Path) -> list[tuple[int, dict[str, str]]]:
-    """The rows below the header, under whichever delimiter makes a header appear."""
-    for delimiter in ",;\t|":
-        reader = csv.reader(
-            io.StringIO(text, newline=None), delimiter=delimiter, skipinitialspace=True
-        )
-        try:
-            rows = [(reader.line_num, [_clean(cell) for cell in row]) for row in reader]
-        except csv.Error as error:
-            raise UsageError(f"{path} is not a CSV file ({error}). Save it as CSV.") from error
-        rows = [(line, row) for line, row in rows if any(row) and not row[0].startswith("#")]
-        for index, (_, row) in enumerate(rows):
-            header = [name.lower() for name in row]
-            if set(REQUIRED) <= set(header):
-                if twice := [name for name in header if name and header.count(name) > 1]:
-                    raise UsageError(f"{path} has two columns named {twice[0]!r}. Remove one.")
-                return [
-                    (n, _record(header, row, f"{path}, line {n}")) for n, row in rows[index + 1 :]
-                ]
-    raise UsageError(f"{path} needs a header row with the columns {', '.join(REQUIRED)}.")
+    found = header_and_rows(text, str(path), {name: (name,) for name in REQUIRED})
+    (_, names), *rows = ((line, list(map(_clean, cells))) for line, cells in found)
+    header = [name.lower() for name in names]
+    if not set(REQUIRED) <= set(header):
+        raise UsageError(f"{path} needs a header row with the columns {', '.join(REQUIRED)}.")
+    if twice := [name for name in header if name and header.count(name) > 1]:
+        raise UsageError(f"{path} has two columns named {twice[0]!r}. Remove one.")
+    return [
+        (line, _record(header, row, f"{path}, line {line}"))
+        for line, row in rows
+        if any(row) and not row[0].startswith("#")
+    ]
 
 
 def _clean(cell: str) -> str:

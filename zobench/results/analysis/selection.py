@@ -6,17 +6,17 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from zobench.budgets import BUDGETS
 from zobench.errors import UsageError, unknown
 from zobench.results import wording
-from zobench.results.run import BUDGET_COLUMNS, Run, group_by
+from zobench.results.run import Run, group_by
 from zobench.results.trials import Trial, trials_among
 
 Listed = str | Iterable[str] | None
 _UNITS = {
-    **dict.fromkeys(["", "step", "steps"], ("steps", 1)),
-    **dict.fromkeys(["f", "forward", "forwards"], ("forwards", 1)),
-    **dict.fromkeys(["s", "seconds"], ("wallclock", 1)),
-    **{"m": ("wallclock", 60), "min": ("wallclock", 60), "h": ("wallclock", 3600)},
+    suffix: (name, size)
+    for name, budget in BUDGETS.items()
+    for suffix, size in budget.suffixes.items()
 }
 
 
@@ -39,11 +39,11 @@ class Point:
         return cls(budget, float(match[1]) * size)
 
     def __str__(self) -> str:
-        return f"{wording.amount(self.amount)} {wording.BUDGET_UNITS[self.budget]}"
+        return f"{wording.amount(self.amount)} {BUDGETS[self.budget].unit}"
 
     @property
     def column(self) -> str:
-        return BUDGET_COLUMNS[self.budget]
+        return BUDGETS[self.budget].column
 
 
 def listed(names: Listed) -> list[str]:

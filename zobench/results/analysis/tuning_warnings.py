@@ -1,9 +1,9 @@
 """Reasons why a run's settings may not suit it. The plan and the tables give the same ones."""
 
+from zobench.budgets import BUDGETS
 from zobench.results.schema import NAN, RunInfo
 
 MOST_BUDGET_RATIO = 2.0
-_RECORDED_COSTS = {"steps": "steps", "forwards": "forwards", "wallclock": "seconds"}
 
 
 def on_an_edge(info: RunInfo) -> bool:
@@ -20,7 +20,7 @@ def tuned_for_other_length(info: RunInfo, steps: float = NAN) -> bool:
     if not (record and info.limit):
         return False
     same_kind = record.get("budget") == info.budget
-    limit = record.get("limit" if same_kind else _RECORDED_COSTS[info.budget])
+    limit = record.get("limit" if same_kind else BUDGETS[info.budget].axis)
     lengths = [(info.limit, limit), (steps, record.get("steps"))]
     return any(
         ours > MOST_BUDGET_RATIO * theirs or theirs > MOST_BUDGET_RATIO * ours

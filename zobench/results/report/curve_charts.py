@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 
-from zobench.results.analysis.curves import AXES, BUDGET_AXES, cost_to_reach
+from zobench.budgets import BUDGETS
+from zobench.results.analysis.curves import AXES, cost_to_reach
 from zobench.results.analysis.leaderboard import Cell, Leaderboard, Row
 from zobench.results.report import canvas
 from zobench.results.report.canvas import Chart, drawable
@@ -67,7 +68,7 @@ def curves_one_by_one(
     }
     if len(curves) <= _MOST_IN_ONE_PANEL:
         return
-    axis = BUDGET_AXES[board.group.info.budget]
+    axis = BUDGETS[board.group.info.budget].axis
     figure, panels = canvas.panels(len(curves), 1.25, sharey=True, most_columns=4)
     for axes, row in zip(panels, curves, strict=True):
         for other in curves.values():

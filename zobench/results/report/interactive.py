@@ -8,7 +8,8 @@ import plotly.graph_objects as go
 from plotly.offline import get_plotlyjs
 from plotly.subplots import make_subplots
 
-from zobench.results.analysis.curves import AXES, BUDGET_AXES, cost_to_reach
+from zobench.budgets import BUDGETS
+from zobench.results.analysis.curves import AXES, cost_to_reach
 from zobench.results.analysis.leaderboard import Leaderboard, Row
 from zobench.results.report.mean_curves import (
     MeanCurve,
@@ -36,7 +37,7 @@ def interactive_curves(board: Leaderboard, task: str, styles: Styles, element_id
     """A panel for each quantity, with one legend, and buttons for the horizontal axis."""
     columns = curve_columns(board, task)
     axes = [axis for axis in AXES if axis != "seconds" or len(board.group.hardware) < 2]
-    shown = BUDGET_AXES[board.group.info.budget]
+    shown = BUDGETS[board.group.info.budget].axis
     figure = make_subplots(1, len(columns), shared_xaxes=True, horizontal_spacing=0.09)
     curves: list[MeanCurve] = []
     for panel, column in enumerate(columns, 1):

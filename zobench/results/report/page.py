@@ -70,7 +70,7 @@ def write_report(
             if only in (None, "curves"):
                 parts += _curves(board, palette, number)
             parts += map(to_html, tables)
-            parts += ["<h3>PublishedResults for print</h3>", *figures] if figures else []
+            parts += ["<h3>Figures for print</h3>", *figures] if figures else []
             sections.append((board.group.title, [*parts, *([] if only else _commands(board))]))
         for number, search in enumerate([] if only and boards else searches, 1):
             section = layout.tuning_section(search)

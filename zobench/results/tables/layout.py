@@ -74,7 +74,7 @@ def tuning_section(group: Group) -> Section:
     counts = {(task, len(trials)) for (task, _), trials in searches.items()}
     if len(counts) > len(group.tasks):
         table.notes.append("The number of trials differs between rows, so the tuning is not equal.")
-    if group.info.budget == "wallclock":
+    if group.info.is_timed:
         table.notes += remarks.unsteady_speed(_equally_fast(group.runs), "trials")
     table.notes += sorted({run.info.note for run in group.runs} - {""})
     return Section(f"Tuning: {group.title}", [table])
@@ -166,7 +166,7 @@ def _cost_by_hardware(board: Leaderboard) -> Iterator[Table]:
 
 def _intervals(board: Leaderboard) -> Iterator[Table]:
     if board.rows and board.seeds[None] > 1:
-        caption = "95% interval of the mean (t-scaled bootstrap over seeds within tasks)"
+        caption = "95% interval of the mean (Student's t, over seeds within tasks)"
         yield _by_cell(
             board, caption, board.rows, lambda c: cells.interval(c.estimate, board.scale)
         )

@@ -5,17 +5,18 @@ from collections.abc import Callable, Iterable, Iterator
 
 import numpy as np
 
+from zobench.budgets import BUDGETS
 from zobench.estimators.core.limits import MOST_PROBE_DRIFT
 from zobench.results import wording
 from zobench.results.analysis import tuning_warnings
 from zobench.results.analysis.leaderboard import Leaderboard, Row
 from zobench.results.run import Run, group_by
 from zobench.results.schema import NAN
+from zobench.suites.keys import keys_where
 
 LEAST_UPDATE_SHARE = 0.5
 IDLE_CURVATURE = (0.99, 1.01)
 _UNSTEADY = 1.25  # the largest figure over the smallest, among runs that should be alike
-_OPT_IN_KEYS = ("compile", "matmul", "chat_template")  # in a protocol only when they are on
 
 NamedSets = Iterable[tuple[str, Iterable[Run]]]
 
@@ -114,7 +115,7 @@ def remarks(board: Leaderboard, brief: bool = False) -> Iterator[str]:
         for row in board.rows
         for task, cell in row.cells.items()
     ]
-    if board.group.info.budget == "wallclock":
+    if board.group.info.is_timed:
         yield from unsteady_speed(by_cell, "seeds")
     if not brief:
         yield from _unsteady_memory(by_cell)
@@ -140,7 +141,7 @@ def remarks(board: Leaderboard, brief: bool = False) -> Iterator[str]:
     if board.rows:
         yield _settings(board) + _tuning(board)
     protocol = board.group.info.protocol
-    if options := [key for key in _OPT_IN_KEYS if key in protocol]:
+    if options := sorted(keys_where("opt_in") & protocol.keys()):
         yield f"Run with {wording.settings(protocol, options)}."
     if board.swept:
         each = (f"{board.view.names.method(m)} {count}" for m, count in board.swept.items())
@@ -148,7 +149,7 @@ def remarks(board: Leaderboard, brief: bool = False) -> Iterator[str]:
     by_task = sorted((run.info for run in board.runs), key=lambda info: info.task)
     if not brief and (sizes := wording.sample_sizes(by_task)):
         yield f"Rows (train/dev/test): {sizes}."
-    if board.group.hardware and (not brief or board.group.info.budget == "wallclock"):
+    if board.group.hardware and (not brief or board.group.info.is_timed):
         yield f"Hardware: {wording.some(board.group.hardware, separator='; ')}."
     warnings = group_by(
         ((text, run.info.method) for run in board.runs for text in run.info.warnings),
@@ -175,7 +176,7 @@ def _tuning(board: Leaderboard) -> str:
     text = ""
     for budget, own in group_by(records, lambda record: record["budget"]).items():
         trials, limits = (wording.span(each[key] for each in own) for key in ("trials", "limit"))
-        text += f" Tuning: {trials} trials of {limits} {wording.BUDGET_UNITS[budget]} for each."
+        text += f" Tuning: {trials} trials of {limits} {BUDGETS[budget].unit} for each."
     for task, infos in group_by((info for info in tuned if info.tuning), lambda i: i.task).items():
         counts = {info.method: info.tuning["trials"] for info in infos}
         if len(set(counts.values())) > 1:
@@ -192,7 +193,7 @@ def _readings(board: Leaderboard) -> Iterator[str]:
     runs = [run for run in board.runs if run.info.status == "done"]
     spent = [run.last(point.column) for run in runs if run.last("step") > 0]
     if spent and wording.span(spent) != wording.amount(point.amount):
-        unit = wording.BUDGET_UNITS[point.budget]
+        unit = BUDGETS[point.budget].unit
         yield f"Each run is read at its last evaluation by then: {wording.span(spent)} {unit}."
     if missing := len(runs) - len(spent):
         yield f"Left out: {wording.count(missing, 'run')} that ended sooner or had no evaluation."

@@ -3,7 +3,7 @@
 import csv
 import re
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import islice, product
 
 from zobench.errors import UsageError
@@ -76,6 +76,12 @@ def read_delimited(text: str, name: str, wanted: Wanted, options: DataSpec) -> T
     if spanning:
         _warn_of_swallowed_rows(table, found, spanning, header.delimiter, width)
     return table
+
+
+def header_and_rows(text: str, name: str, wanted: Wanted) -> list[tuple[int, list[str]]]:
+    """Each row's line and cells, from the row that names most of ``wanted`` on."""
+    header = replace(_find_header(text or "\n", wanted, DataSpec()), padded=True)
+    return [(header.line, list(header.names)), *_rows(text, name, header, quoted=True)]
 
 
 def _warn_of_swallowed_rows(

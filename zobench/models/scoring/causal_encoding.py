@@ -1,0 +1,117 @@
+"""Tokenising a prompt and its continuations for a causal model."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from zobench.errors import UsageError
+from zobench.models.scoring.chat import ChatFrame
+from zobench.models.scoring.encoding import Continuation, Encoder, Row, join, quote
+from zobench.tasks.example import Example
+
+Pair = tuple[str, str]
+"""A prompt and an option."""
+
+
+class CausalEncoder(Encoder):
+    def _adapt(self, config: Any, bos_token_id: int | None, chat_template: bool) -> None:
+        tokenizer = self.tokenizer
+        self.chat = ChatFrame(tokenizer) if chat_template else None
+        if self.chat:
+            self._specials |= set(self.chat.markers.values()) - {tokenizer.unk_token_id}
+            # A space before the user's text belongs to its first token.
+            frame = [self.chat.before.rstrip(" "), self.chat.after]
+            self._opening, self._closing = self._marked_ids(frame)
+        else:
+            self._closing = []
+            if bos_token_id is not None:
+                if not 0 <= bos_token_id < self._vocabulary_size:
+                    raise UsageError(
+                        f"bos_token_id must be from 0 to {self._vocabulary_size - 1} for this "
+                        f"model, not {bos_token_id}."
+                    )
+                self._opening = [bos_token_id]
+            elif config.model_type == "opt":
+                self._opening = [0]  # as in the MeZO and ConMeZO experiments; OPT's own is 2
+
+    def encode(self, examples: Sequence[Example]) -> list[Row]:
+        pairs = dict.fromkeys(
+            (example.prompt, option)
+            for example in examples
+            for option in ("", *example.candidates, example.target or "")
+        )
+        if self.chat:
+            ids = self._conversations(self.chat, list(pairs))
+        else:
+            texts = self._tokenise(_trim(prompt + option) for prompt, option in pairs)
+            ids = {(prompt, option): texts[_trim(prompt + option)] for prompt, option in pairs}
+        return [self._causal_row(example, ids) for example in examples]
+
+    def _conversations(self, chat: ChatFrame, pairs: list[Pair]) -> dict[Pair, np.ndarray]:
+        ids = {}
+        for prompt, option in pairs:
+            before, shown, after, reply = chat.parts(_trim(prompt), option)
+            if chat.has_marker(shown) or chat.has_marker(reply):
+                stretches = chat.stretches(shown, reply)
+                plain = self._tokenise(each for each in stretches if isinstance(each, str))
+                tokens = join(*(plain[e] if isinstance(e, str) else [e] for e in stretches))
+            else:
+                # Whole, as in the model's training: a stretch by itself can gain a leading space.
+                tokens = join(*self._marked_ids([before + shown + after + reply]))
+            self._require_embeddings(tokens)
+            ids[prompt, option] = tokens
+        return ids
+
+    def _causal_row(self, example: Example, ids: dict[Pair, np.ndarray]) -> Row:
+        prompt = ids[example.prompt, ""]
+        if not len(prompt) and not self._opening:
+            raise self._refuse(
+                "a prompt is empty and this model has no BOS token to predict from. "
+                "Remove the row or set bos_token_id."
+            )
+
+        def continued(option: str) -> Continuation:
+            whole = ids[example.prompt, option]
+            count, tokens = len(whole) - len(prompt), self._fit_from_left(whole)
+            if count < 1:
+                raise self._refuse(
+                    f"{quote(option)} adds no token to the prompt {quote(example.prompt)}. "
+                    "It must not be empty, and should start with a space."
+                )
+            frame = len(self._opening) + len(self._closing) if self.chat else 0
+            if count >= len(tokens) or count + frame >= self.max_length:
+                raise self._refuse(
+                    f"{quote(option)} has {count} tokens, which leaves no room for a prompt "
+                    f"within {self.max_length}. Raise max_length as far as the model allows."
+                )
+            return Continuation(tokens[:-1], tokens[-count:])
+
+        options = tuple(map(continued, example.candidates))
+        target = None
+        if self.scoring.loss == "tokens":
+            if example.target is None:
+                raise self._refuse(f"the row {quote(example.prompt)} has no answer to train on.")
+            known = dict(zip(example.candidates, options, strict=True))
+            target = known.get(example.target) or continued(example.target)
+        if options and all(
+            len(each.option) == 1 and np.array_equal(each.inputs, options[0].inputs)
+            for each in options
+        ):
+            shared, words = options[0].inputs, tuple(int(each.option[0]) for each in options)
+            return Row(example, shared, len(shared) - 1, words, options, target)
+        return Row(example, self._fit_from_left(prompt), continuations=options, target=target)
+
+    def _fit_from_left(self, ids: np.ndarray) -> np.ndarray:
+        if self.chat and len(ids) <= self.max_length:
+            return ids  # a conversation comes with its opening
+        return join(self._opening, ids[-(self.max_length - len(self._opening)) :])
+
+    def _marked_ids(self, texts: list[str]) -> list[list[int]]:
+        """For a chat template's own text, in which special tokens are real."""
+        options = {"add_special_tokens": False, "split_special_tokens": False, "verbose": False}
+        return self.tokenizer(texts, **options)["input_ids"]
+
+
+def _trim(text: str) -> str:
+    return text.lstrip().rstrip(" ")

@@ -1,0 +1,50 @@
+"""What earlier releases stored, brought to the present format as it is read.
+
+The rest of the package knows only the present format. New columns need nothing here: the store
+fills them with their defaults. `harness/earlier_runs.py` finds the ids that older runs went by.
+"""
+
+from typing import Any
+
+Stored = dict[str, Any]
+
+OPTIMIZER_STATE: Stored = {"arithmetic": 1, "backend_choice": "precise", "uses_kernels": True}
+"""What a state dict or a pickled optimizer of format 1 lacks."""
+
+
+def upgraded_run(fields: Stored) -> Stored:
+    """The fields of a `RunInfo`."""
+    config = fields["config"]
+    # Packing raises a file's version, so the trace of format 1 is a key that it lacked.
+    if "matmul" in config or "device" not in config:
+        return fields
+    config = config | {"matmul": "float32", "train_other_media": True}
+    had_kernels = config["device"] == "cuda" and fields["backend"] != "plain"
+    slowed = had_kernels and fields["budget"] == "wallclock" and config.get("dtype") != "float64"
+    return fields | {
+        "config": config,
+        "slowdowns": ["triton-precise kernels"] if slowed else fields["slowdowns"],
+    }
+
+
+def upgraded_replay(tree: Stored, backend: str) -> Stored:
+    """``backend`` is that of the run's result."""
+    # Replays of format 1 name no kernels, and its Triton kernels are now the precise ones.
+    backend = "triton-precise" if backend == "triton" else backend
+    return {"backend": backend, "weight_sample": None, "micro_batch_size": None} | tree
+
+
+def upgraded_ledger(ledger: Stored) -> Stored:
+    if "calls" not in ledger:
+        return ledger
+    # Format 1 has a list for each figure, with the ordinary step first.
+    columns = {"passes": "calls", "seconds": "seconds_by_kind", "examples": "examples_by_kind"}
+    kinds = {
+        kind: {new: ledger[old][index] for new, old in columns.items()}
+        for index, kind in enumerate(("ordinary", "anchored"))
+    }
+    return kinds | {"steps": ledger["steps"]}
+
+
+def upgraded_first_order(state: Stored) -> Stored:
+    return {"arithmetic": OPTIMIZER_STATE["arithmetic"], "masters": []} | dict(state)

@@ -1,0 +1,77 @@
+"""The kinds of task. A new one is an entry in `KINDS`, and a file with its scorer."""
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Literal
+
+
+@dataclass(frozen=True)
+class TaskKind:
+    """How a model is asked, as far as can be said without torch."""
+
+    scorer: str
+    """``module:Class`` under ``zobench.models.scoring``. It also names its tokeniser's class."""
+    suite: str
+    """A built-in suite of this kind, for error messages."""
+    model: str
+    """The model that it needs, in words."""
+    checkpoints: tuple[str, ...]
+    """The architectures that can serve: ``masked``, ``causal`` or ``encoder``."""
+    auto_class: str
+    max_length: int
+    """The default, in tokens."""
+    classes_key: str = "label_words"
+    """The task key that has a text for each class."""
+    own_keys: tuple[str, ...] = ()
+    """Suite keys that only this kind reads."""
+    has_head: bool = True
+    """The model gives logits over its vocabulary, and not hidden states."""
+    has_mask: bool = False
+    is_causal: bool = False
+    """Each token sees only earlier ones, so it can score continuations and generate."""
+
+    @property
+    def output(self) -> str:
+        return "logits" if self.has_head else "last_hidden_state"
+
+
+KINDS = {
+    "masked": TaskKind(
+        scorer="masked:MaskedScorer",
+        suite="roberta",
+        model="a masked language model",
+        checkpoints=("masked",),
+        auto_class="AutoModelForMaskedLM",
+        max_length=256,
+        own_keys=("untie",),
+        has_mask=True,
+    ),
+    "causal": TaskKind(
+        scorer="causal:CausalScorer",
+        suite="opt",
+        model="a causal language model",
+        checkpoints=("causal",),
+        auto_class="AutoModelForCausalLM",
+        max_length=2048,
+        own_keys=("bos_token_id",),
+        is_causal=True,
+    ),
+    "encoder": TaskKind(
+        scorer="similarity:SimilarityScorer",
+        suite="laptop",
+        model="an encoder",
+        checkpoints=("encoder", "masked"),
+        auto_class="AutoModel",
+        max_length=128,
+        classes_key="label_descriptions",
+        has_head=False,
+    ),
+}
+QUADRATIC = "quadratic"
+"""The one kind of suite without a model, data or a scorer."""
+
+if TYPE_CHECKING:
+    Kind = str
+    SuiteKind = str
+else:
+    Kind = Literal[*KINDS]
+    SuiteKind = Literal[*KINDS, QUADRATIC]

@@ -12,21 +12,21 @@ from pathlib import Path
 import zobench
 from zobench.results.store import load_runs, pack, run_path
 
-PACKED = {"run": "runs.parquet", "trial": "trials.parquet"}
-FIGURES = ("leaderboard", "curves-*", "loss-*", "tuning-sensitivity")
+PACKED = {("run", "neighbour"): "runs.parquet", ("trial",): "trials.parquet"}
+FIGURES = ("speedups", "rates-*", "leaderboard", "curves-*", "loss-*", "tuning-sensitivity")
 
 
 def pack_by_role(outs: list[Path], folder: Path) -> None:
     stored = [(out, run.info) for out in outs for run in load_runs([out])]
-    for role, name in PACKED.items():
-        if files := [run_path(out, info.run_id) for out, info in stored if info.role == role]:
+    for roles, name in PACKED.items():
+        if files := [run_path(out, info.run_id) for out, info in stored if info.role in roles]:
             pack(files, folder / name)
 
 
 def tables(folder: Path) -> dict[str, str]:
     """The text of each Markdown file that belongs in the folder."""
     runs, trials = (folder / name for name in PACKED.values())
-    found = {"runs.md": zobench.table([runs])}
+    found = {"runs.md": zobench.table([runs], metric="score")}
     if any(math.isfinite(run.selected("test_loss")) for run in load_runs([runs])):
         found["loss.md"] = zobench.table([runs], metric="loss")
     if trials.exists():

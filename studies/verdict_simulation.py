@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 from tabulate import tabulate
 
-from zobench.harness.study.time_split import LEAST_SEEDS
+from zobench.harness.study.time_split import FIRST_SEEDS
 from zobench.results.analysis.verdicts import judge, next_look
 
 STUDIES, MOST_SEEDS = 2000, 40
@@ -35,7 +35,7 @@ def ever_behind(results: np.ndarray) -> np.ndarray:
 
     The margin is 0, so that no method stops early for being level.
     """
-    seeds, count = np.full(len(results), LEAST_SEEDS), LEAST_SEEDS
+    seeds, count = np.full(len(results), FIRST_SEEDS), FIRST_SEEDS
     marked = np.zeros(len(results), bool)
     while True:
         known = [dict(enumerate(row[:n])) for row, n in zip(results, seeds, strict=True)]

@@ -27,6 +27,7 @@ _LAZY = {
     "catalog": "listing",
     "table": "results.api",
     "report": "results.api",
+    **dict.fromkeys(["leaderboard", "curves"], "results.frames"),
 }
 
 __all__ = [

@@ -28,9 +28,12 @@ def _text(help: str, metavar: str) -> Any:
 
 
 Suite = Annotated[str, _text("A built-in suite or a suite file.", "NAME|FILE.toml")]
+SuiteOrQuick = Annotated[
+    str | None, _text("A built-in suite or a suite file. Default: quick.", "NAME|FILE.toml")
+]
 Budget = Annotated[str | None, _text("What the methods get equally.", "|".join(BUDGETS))]
 Limit = Annotated[str | None, _text("Where each run is cut.", "2000|90s|45m|2h")]
-Methods = Annotated[str | None, _text("Names, FILE.py:Class, or all.", "A,B")]
+Methods = Annotated[str | None, _text("Names, FILE.py:Class, NAME@KEY=VALUE, or all.", "A,B")]
 Tasks = Annotated[str | None, _text("Tasks; see `zobench list`.", "A,B")]
 Model = Annotated[str | None, _text("The model to start from.", "HUB_ID|FOLDER")]
 DataDir = Annotated[str | None, _text("Read <task>/train.* and validation.* here.", "FOLDER")]
@@ -54,10 +57,15 @@ Against = Annotated[Path | None, _text("Published figures to show beside ours.",
 Shown = Annotated[str | None, _text("Only these. NAME@SOURCE is one version of a plugin.", "A,B")]
 Baseline = Annotated[str | None, _text("Set the others against this. Default: mezo.", "METHOD")]
 Rename = Annotated[list[str] | None, _text("A new name for a method, task or row.", "OLD=New")]
-Only = Annotated[str | None, _text("One part, such as leaderboard or differences.", "PART")]
+Only = Annotated[str | None, _text("One part, such as speedups or leaderboard.", "PART")]
 At = Annotated[str | None, _text("Read every run at this point.", "1500|3000forwards|90s")]
 Unfinished = Annotated[bool, Option("--unfinished", help="Also show runs in progress.")]
-Metric = Annotated[str, _text("Compare test scores or test losses.", "score|loss")]
+Metric = Annotated[
+    str | None, _text("Compare test scores or losses. Default: a study's own.", "score|loss")
+]
+Target = Annotated[
+    float | None, _text("Take speed-ups for this one result: a score, or a loss.", "NUMBER")
+]
 ChosenBy = Annotated[
     str | None, _text("What is compared, and chooses trials and checkpoints.", "score|loss")
 ]
@@ -86,7 +94,7 @@ def run(
     executor: Executor = "local",
     executor_option: ExecutorOptions = None,
 ) -> None:
-    """Run a suite and print its leaderboard. Running it again continues where it stopped."""
+    """Run a suite and print its speed-ups. Running it again continues where it stopped."""
     arguments = _call_arguments(locals())
     _conclude(zobench.run(**arguments))
 
@@ -124,9 +132,13 @@ def tune(
 @app.command()
 def compare(
     within: Annotated[str, _text("The time that the whole study may take.", "45m|12h|2d")],
-    suite: Suite = "quick",
+    suite: SuiteOrQuick = None,
     metric: ChosenBy = None,
     margin: Margin = None,
+    baseline: Baseline = None,
+    reuse: Annotated[
+        Path | None, _text("A stored study to join. Its methods are not run again.", "FOLDER")
+    ] = None,
     trials: Trials = None,
     budget: Budget = None,
     limit: Limit = None,
@@ -143,7 +155,7 @@ def compare(
     executor: Executor = "local",
     executor_option: ExecutorOptions = None,
 ) -> None:
-    """Tune equally, add seeds while time lasts, and say which method is best."""
+    """Tune equally, add seeds while time lasts, and say how much faster than MeZO each is."""
     arguments = _call_arguments(locals())
     comparison = zobench.compare(**arguments)
     if comparison.report:
@@ -153,9 +165,7 @@ def compare(
 
 @app.command()
 def doctor(
-    suite: Annotated[
-        str | None, _text("A built-in suite or a suite file. Default: quick.", "NAME|FILE.toml")
-    ] = None,
+    suite: SuiteOrQuick = None,
     speed: Annotated[
         bool,
         typer.Option(
@@ -201,7 +211,7 @@ def table(
     format: Annotated[str, _text("The output format.", "markdown|latex|csv|json")] = "markdown",
     score: Score = "best",
     against: Against = None,
-    metric: Metric = "score",
+    metric: Metric = None,
     margin: Margin = None,
     methods: Shown = None,
     tasks: Tasks = None,
@@ -209,6 +219,7 @@ def table(
     rename: Rename = None,
     only: Only = None,
     at: At = None,
+    target: Target = None,
     unfinished: Unfinished = False,
 ) -> None:
     """Print the leaderboard of one or more output folders."""
@@ -223,7 +234,7 @@ def report(
     ] = None,
     score: Score = "best",
     against: Against = None,
-    metric: Metric = "score",
+    metric: Metric = None,
     margin: Margin = None,
     methods: Shown = None,
     tasks: Tasks = None,
@@ -231,6 +242,7 @@ def report(
     rename: Rename = None,
     only: Only = None,
     at: At = None,
+    target: Target = None,
     unfinished: Unfinished = False,
 ) -> None:
     """Write a self-contained HTML report, and its figures as PNG and PDF."""
@@ -306,10 +318,8 @@ def _call_arguments(given: dict[str, Any]) -> dict[str, Any]:
 
 def _conclude(outcome: Any) -> None:
     if any(info.role == "run" for info in outcome.runs):
-        print(
-            f"Intervals, differences and speed-ups: zobench table {outcome.out}\n", file=sys.stderr
-        )
-    print(outcome.table(only="leaderboard").rstrip("\n") if outcome.runs else outcome.plan)
+        print(f"Every table and note: {outcome.table_command}\n", file=sys.stderr)
+    print(outcome.table(only="summary").rstrip("\n") if outcome.runs else outcome.plan)
     if outcome.failed:
         raise typer.Exit(1)
 

@@ -35,15 +35,16 @@ def upgraded_replay(tree: Stored, backend: str) -> Stored:
 
 
 def upgraded_ledger(ledger: Stored) -> Stored:
+    clocks = {"real_seconds": 0.0, "charged_seconds": 0.0}
     if "calls" not in ledger:
-        return ledger
+        return clocks | ledger
     # Format 1 has a list for each figure, with the ordinary step first.
     columns = {"passes": "calls", "seconds": "seconds_by_kind", "examples": "examples_by_kind"}
     kinds = {
         kind: {new: ledger[old][index] for new, old in columns.items()}
         for index, kind in enumerate(("ordinary", "anchored"))
     }
-    return kinds | {"steps": ledger["steps"]}
+    return clocks | kinds | {"steps": ledger["steps"]}
 
 
 def upgraded_first_order(state: Stored) -> Stored:

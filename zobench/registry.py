@@ -14,12 +14,13 @@ import sys
 import traceback
 import types
 from collections.abc import Callable, Iterable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from importlib.metadata import entry_points
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from zobench.errors import UsageError, unknown
+from zobench.variants import split_variant, variant_name
 
 if TYPE_CHECKING:
     from zobench.estimators.base import ZOEstimator
@@ -49,6 +50,7 @@ FIRST_ORDER = {
     "adamw": ("first_order", "AdamW", "First-order reference"),
     "sgd": ("first_order", "SGD", "First-order reference"),
 }
+_RESERVED = ("all", "zero-shot")
 
 
 @dataclass(frozen=True)
@@ -68,13 +70,24 @@ class Method:
     """The class itself, for a method that stays in this process."""
 
     @property
+    def base(self) -> str:
+        """The name without the settings that make it a variant."""
+        return split_variant(self.name)[0]
+
+    @property
+    def fixed(self) -> dict[str, Any]:
+        """What a variant sets, and no tuning changes."""
+        return split_variant(self.name)[1]
+
+    @property
     def first_order(self) -> bool:
-        return self.name in FIRST_ORDER
+        return self.base in FIRST_ORDER
 
     @property
     def argument(self) -> str:
         """What names this method in ``--methods``, without a folder."""
-        return Path(self.target).name if self.source is not None else self.name
+        base = Path(self.target).name if self.source is not None else self.base
+        return variant_name(base, self.fixed)
 
     def load(self) -> Any:
         """The class, which for an ordinary torch optimizer is wrapped as an estimator."""
@@ -88,7 +101,7 @@ class Method:
         from zobench.estimators.adapter.ported import Ported
         from zobench.estimators.core.generators import PrivateGenerators
 
-        kind = self.load()
+        kind, hyperparameters = self.load(), {**hyperparameters, **self.fixed}
         if self.first_order:
             return kind(list(named.values()), seed=seed, **hyperparameters)
         # An estimator's own constructor may expect bare tensors.
@@ -126,7 +139,13 @@ def available() -> dict[str, str]:
 
 
 def find(text: str, base_dir: Path = Path()) -> Method:
-    """The method that ``text`` names: a name, or ``path/to/file.py:Class``."""
+    """The method that ``text`` names: a name or ``file.py:Class``, and any ``@key=value``."""
+    base, fixed = split_variant(text)
+    if fixed:
+        method = find(base, base_dir)
+        return replace(method, name=variant_name(method.name, fixed))
+    if "@" in text.rpartition(".py:")[2] and not text.endswith(".py"):
+        raise UsageError(f"Cannot read the variant {text!r}. Write it like conmezo@theta=1.5.")
     if text.endswith(".py"):
         raise UsageError(f"Name the class as well: {text}:MyMethod.")
     if ".py:" in text:
@@ -167,7 +186,7 @@ def create(name: str, params: Iterable[Any], **hyperparameters: Any) -> ZOEstima
     method = find(name)
     if method.first_order:
         raise UsageError(f"{name} is a first-order row of the harness; use torch.optim instead.")
-    return method.load()(params, **hyperparameters)
+    return method.load()(params, **hyperparameters | method.fixed)
 
 
 def _from_file(text: str, base_dir: Path) -> Method:
@@ -182,10 +201,22 @@ def _from_file(text: str, base_dir: Path) -> Method:
     name = (
         vars(estimator).get("name") or re.sub(r"(?<=[a-z])(?=[A-Z][a-z])", "-", attribute).lower()
     )
-    if name in BUILT_IN | FIRST_ORDER:
-        raise UsageError(f'{text} is called {name!r}, like a built-in. Set `name = "my-{name}"`.')
+    _check_name(name, text)
     code, whole = (_hash_sources(estimator, form, source, attribute) for form in (_code_of, bytes))
     return Method(name, target, code, source, whole)
+
+
+def _check_name(name: Any, text: str) -> None:
+    """It must work in flags, suite files, tables and file names."""
+    if not (isinstance(name, str) and re.fullmatch(r"[^\s@,=.:/\\][^@,=:/\\]{0,59}", name)) or (
+        not name.isprintable() or name != name.strip() or name.lower() in _RESERVED
+    ):
+        raise UsageError(
+            f"{text} cannot be called {name!r}. Set `name` to up to 60 printable characters, "
+            f"without @ , = : or a slash, and other than {', '.join(_RESERVED)}."
+        )
+    if re.sub("[+ ]", "-", name.lower()) in {*BUILT_IN, *FIRST_ORDER, "multi-query-mezo"}:
+        raise UsageError(f'{text} is called {name!r}, like a built-in. Set `name = "my-{name}"`.')
 
 
 def as_estimator(found: Any, label: str) -> Any:

@@ -141,3 +141,60 @@ def test_a_failed_trial_gets_one_more_attempt(plugin, tmp_path, failures, is_tun
 def test_a_method_that_takes_no_step_sets_off_no_further_rounds(tmp_path):
     keys = QUADRATIC | {"budget": "forwards", "limit": 1, "trials": 2, "confirmations": 0}
     assert len(zobench.tune("quadratic", methods="mezo", out=tmp_path, **keys).runs) == 2
+
+
+def test_a_trial_counts_by_where_it_ends_unless_told_otherwise(plugin, tmp_path):
+    spoil = "if self.steps == 59 and self.hyper['lr'] == 0.01: self.descend(self.noise() * 99)"
+    keys = QUADRATIC | {"methods": plugin(before_each_step(spoil)), "evaluations": 6}
+    keys |= {"set": {"grid.mine.lr": [5e-3, 1e-2]}, "confirmations": 0}
+    for tune_by, rate in (("end", 5e-3), ("best", 1e-2)):
+        tuned = zobench.tune("quadratic", out=tmp_path / tune_by, tune_by=tune_by, **keys)
+        assert load_suite(tuned.suite_file).suite.hyperparameters("mine", "released")["lr"] == rate
+
+
+def test_a_hopeless_trial_is_dropped_early_and_a_run_is_not(run, tmp_path):
+    keys = QUADRATIC | {"methods": "mezo", "evaluations": 4}
+    zobench.tune("quadratic", out=tmp_path, set={"grid.mezo.lr": [0.01, 0.1]}, **keys)
+    ends = trials_in(tmp_path).query("seed == 1000").set_index("lr")
+    assert ends.step.to_dict() == {0.01: 60, 0.1: 15} and "hopeless" in ends.error[0.1]
+    assert run("quadratic", set={"mezo.lr": 0.1}, **keys).step.max() == 60
+
+
+def test_eps_is_searched_on_request_and_a_variant_keeps_what_it_fixes():
+    suite = load_suite("roberta", {"trials": 5, "search_eps": True}).suite
+    method = registry.find("ConMeZO@theta=1.50")
+    centre = suite.hyperparameters(method.name, "sst2") | {"eps": 1e-3}
+    trials = first_trials(method, centre, suite)
+    assert method.name == "conmezo@theta=1.5" and {t["theta"] for t in trials} == {1.5}
+    assert len({t["eps"] for t in trials}) == 5 and {t["warmup_steps"] for t in trials} == {1000}
+
+
+def test_a_variant_is_tuned_run_and_exported_by_itself(run, tmp_path):
+    keys = SMALL | {"tasks": "toy-topic", "budget": "steps", "limit": 2, "executor": "inline"}
+    variant = "conmezo@theta=1.5"
+    keys |= {"methods": f"conmezo,{variant}", "trials": 2, "tuning_rounds": 0, "confirmations": 0}
+    tuned = zobench.tune(out=tmp_path / "tuning", **keys)
+    frame = run(tuned.suite_file, methods=None, limit=2)
+    assert set(zip(frame.method, frame.settings, strict=True)) == {
+        ("conmezo", "tuned"),
+        (variant, "tuned"),
+    }
+    assert zobench.export(tmp_path / "out", tmp_path / "model", method=variant).is_dir()
+    assert zobench.leaderboard(tmp_path / "out", methods=variant).theta[0] == 1.5
+    changed = load_suite(tuned.suite_file, {"conmezo.lr": 0.5}).suite
+    assert changed.hyperparameters(variant, "toy-topic")["lr"] == 0.5 and not changed.tuned
+    for text, message in (("conmezo@theta", "Write it like"), ("conmezo@thta=1", "mean 'theta'")):
+        with pytest.raises(zobench.UsageError, match=message):
+            run(methods=text)
+
+
+def test_a_second_tuning_keeps_the_first_winners_and_final_runs_on_its_seeds_are_flagged(
+    run, tmp_path, caplog
+):
+    keys = QUADRATIC | {"trials": 2, "tuning_rounds": 0, "out": tmp_path / "tuning"}
+    zobench.tune("quadratic", methods="mezo", **keys)
+    zobench.tune("quadratic", methods="conmezo", **keys)
+    assert "now in tuned-1.toml" in caplog.text
+    frame = run(tmp_path / "tuning/tuned-1.toml", seeds=[0, 1000])
+    assert set(frame.settings) == {"tuned"}
+    assert set(frame[frame.warnings.str.contains("used in tuning")].seed) == {1000}

@@ -186,3 +186,9 @@ def test_other_load_flags_a_timed_run(run, monkeypatch, others, disturbed):
     samples = iter([(0.0, 0.0), (10.0, others)])
     monkeypatch.setattr(machine.OtherLoad, "_sample", staticmethod(samples.__next__))
     assert run(budget="wallclock", limit=0.01).disturbed[0] == disturbed
+
+
+def test_a_zero_shot_run_scores_only_a_small_dev_set(run):
+    small, large = (run(limit=0, dev_size=size).iloc[0] for size in (16, 1001))
+    assert small.dev_loss > 0 and large.dev_rows == 1001 and not large.dev_loss > 0
+    assert (large.status, large.test_score, large.selected) == ("done", small.test_score, True)

@@ -1,7 +1,9 @@
 """The commands that start runs, as one Python call each."""
 
+import logging
 import time
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 from zobench.budgets import parse_duration
@@ -13,13 +15,19 @@ from zobench.harness.experiment import (
     output_folder,
     resolve,
 )
+from zobench.harness.study.design import Question, designs_in
+from zobench.registry import available, find, find_all
 from zobench.results.measure import Measure
+from zobench.suites import builtin_suites
 from zobench.suites.reading import ResolvedSuite
+from zobench.variants import split_variant
 
 if TYPE_CHECKING:
     from zobench.harness.grid import Outcome
     from zobench.harness.study.comparison import Comparison
     from zobench.harness.study.tuning import Tuned
+
+log = logging.getLogger(__name__)
 
 
 def run(
@@ -76,11 +84,13 @@ def tune(
 
 
 def compare(
-    suite: PathLike = "quick",
+    suite: PathLike | None = None,
     *,
     within: float | str,
     metric: str | None = None,
     margin: float | None = None,
+    baseline: str | None = None,
+    reuse: PathLike | None = None,
     out: PathLike | None = None,
     set: Mapping[str, Any] | None = None,
     executor: str = "local",
@@ -94,32 +104,82 @@ def compare(
         within: The time for this call, in seconds or as text such as ``"12h"``.
         metric: ``score``, the default, or ``loss``. If given, it also sets ``select_by``.
         margin: How near the best counts as level: points of score, or a loss.
+        baseline: The method that speed-ups are against, instead of MeZO. It is run too.
+        reuse: A stored study. Its methods are not run again, and the others join it on its terms.
 
-    The other arguments are those of `run`. The budget is wall-clock unless one is given.
+    The other arguments are those of `run`. The budget is wall-clock on the priced clock, unless
+    another is given. A study remembers its metric, margin and baseline.
     """
     started, seconds = time.monotonic(), parse_duration(within)
-    measure, keys = Measure("best", metric or "score", margin), keys | _selection(metric)
-    resolved = _timed_by_default(suite, set, keys)
+    Measure("best", metric or "score", margin)
+    given, stored = merged_keys(set, keys), None
+    if reuse is not None:
+        from zobench.harness.study.reuse import StoredStudy
+
+        stored = StoredStudy(reuse)
+        suite = suite or (stored.info.suite if stored.info.suite in builtin_suites() else None)
+        given = stored.keys() | given
+    suite = suite or "quick"
+    resolved = _timed_by_default(suite, given)
     folder = output_folder(out, f"{resolved.suite.name}-comparison")
+    designs = [each for each in designs_in(folder) if each.suite in ("", resolved.suite.name)]
+    earlier = Question(**(designs[0].question if designs else None) or {})
+    question = Question(metric, margin, baseline).over(stored.question if stored else earlier)
+
+    given = _selection(question.metric) | given | _selection(metric)
+    if resolved.suite.is_timed and "clock" not in resolved.customised and not stored:
+        given["clock"] = "measured" if designs and _is_on_the_measured_clock(folder) else "priced"
+    if question.baseline:
+        given["methods"], name = _with_baseline(
+            resolved, question.baseline, bool(stored or designs)
+        )
+        question = replace(question, baseline=name)
+    resolved = _timed_by_default(suite, given)
     seeds = resolved.suite.tuning_seeds
     with open_experiment(resolved, seeds, folder, executor, executor_options) as experiment:
         from zobench.harness.study.comparison import compare_experiment
 
-        return compare_experiment(experiment, seconds, started, measure, dry_run)
+        experiment = replace(experiment, reused=stored.runs if stored else ())
+        length = stored.length if stored else None
+        return compare_experiment(experiment, seconds, started, question, dry_run, length)
 
 
-def _timed_by_default(
-    suite: PathLike, dotted: Mapping[str, Any] | None, keys: Mapping[str, Any]
-) -> ResolvedSuite:
-    stated, given = resolve(suite, None, {}), merged_keys(dotted, keys)
+def _is_on_the_measured_clock(folder: PathLike) -> bool:
+    """Whether the folder's study was begun on it, as all of format 2 were."""
+    from zobench.results.store import load_runs
+
+    try:
+        timed = [run.info for run in load_runs([folder], unfinished=True) if run.info.is_timed]
+    except UsageError:
+        return False
+    if found := bool(timed) and all(info.is_measured for info in timed):
+        log.warning("The study in %s was begun on the measured clock, and goes on with it.", folder)
+    return found
+
+
+def _with_baseline(
+    resolved: ResolvedSuite, baseline: str, may_be_stored: bool
+) -> tuple[list[str], str]:
+    """The methods to run, and the baseline's name among them."""
+    listed = list(resolved.suite.methods)
+    names = [method.name for method in find_all(listed)]
+    is_findable = ".py" in baseline or split_variant(baseline)[0].lower() in available()
+    if baseline in names or (may_be_stored and not is_findable):
+        return listed, baseline
+    name = find(baseline).name
+    return listed + [baseline] * (name not in names), name
+
+
+def _timed_by_default(suite: PathLike, given: Mapping[str, Any]) -> ResolvedSuite:
+    stated = resolve(suite, None, {})
     if "budget" in given or "budget" in stated.customised or stated.suite.is_timed:
-        return resolve(suite, dotted, keys)
+        return resolve(suite, given, {})
     limit = given.get("limit", stated.suite.limit)
     if limit is not None and not str(limit).strip()[-1:].isalpha():
         raise UsageError(
             f"Say what the limit of {limit} counts: add --budget steps, or write {limit}s."
         )
-    return resolve(suite, dotted, {**keys, "budget": "wallclock"})
+    return resolve(suite, given, {"budget": "wallclock"})
 
 
 def _selection(metric: str | None) -> dict[str, str]:

@@ -10,6 +10,7 @@ from zobench.suites.reading import ResolvedSuite
 from zobench.training.optimizers import resolve_hyperparameters
 from zobench.training.problem import model_settings
 from zobench.training.run_spec import digest
+from zobench.variants import split_variant
 
 log = logging.getLogger(__name__)
 
@@ -21,7 +22,7 @@ def check_method_settings(resolved: ResolvedSuite, inputs: Inputs) -> None:
     has_plugins = ".py:" in str(resolved.listed_methods)
     layer = resolved.changes if has_plugins else resolved.customised
     for name in [*layer.get("method", {}), *layer.get("grid", {})]:
-        if name not in known:
+        if name not in known and split_variant(name)[0] not in known:
             raise unknown("method", name, known)
         if name in registry.BUILT_IN:
             resolve_hyperparameters(registry.find(name), resolved.suite.hyperparameters(name, ""))

@@ -80,7 +80,8 @@ def _under_text(spec: RunSpec) -> RunSpec:
 
 def stored_runs(folder: OutputFolder) -> list[Run]:
     try:
-        return load_runs([folder.root]) if any(folder.root.glob("runs/*.parquet")) else []
+        found = any(any(folder.root.glob(f"{part}/*.parquet")) for part in ("runs", "unfinished"))
+        return load_runs([folder.root], unfinished=True) if found else []
     except ZobenchError:  # the grid deals with damaged files
         return []
 

@@ -11,6 +11,7 @@ from zobench.atomic import nearest_existing
 from zobench.errors import UsageError
 from zobench.executors.base import Executor, open_executor
 from zobench.harness.inputs import Inputs, gather
+from zobench.results.run import Run
 from zobench.suites.reading import ResolvedSuite, load_suite
 from zobench.training.folder import OutputFolder
 from zobench.training.trackers import require_tracker
@@ -27,6 +28,8 @@ class Experiment:
     out: Path
     """As the user wrote it."""
     folder: OutputFolder
+    reused: Sequence[Run] = ()
+    """Another study's runs, which this one joins."""
 
 
 def resolve(

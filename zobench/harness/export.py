@@ -26,6 +26,7 @@ from zobench.training.checkpoint import set_weights
 from zobench.training.folder import OutputFolder
 from zobench.training.optimizers import build_optimizer
 from zobench.training.replay import ReplayError
+from zobench.variants import split_variant, variant_name
 
 log = logging.getLogger(__name__)
 
@@ -51,7 +52,8 @@ def export(
     if target.exists() and not (target.is_dir() and not any(target.iterdir())):
         raise UsageError(f"{target} already exists. Choose a new or empty folder for --out.")
     plugin = registry.find(method) if method and ".py" in method else None
-    chosen = _choose(results, run, task=task, method=plugin.name if plugin else method, seed=seed)
+    name = plugin.name if plugin else method and variant_name(*split_variant(method))
+    chosen = _choose(results, run, task=task, method=name, seed=seed)
     info, step = chosen.info, int(chosen.selected("step"))
     replay_path, saved = results.replay(info.run_id), results.weights(info.run_id, step)
     if not replay_path.exists():
@@ -86,6 +88,8 @@ def export(
 def _choose(results: OutputFolder, prefix: str | None, **wanted: Any) -> Run:
     runs = [run for run in load_runs([results.root]) if run.curve["selected"].any()]
     runs = [run for run in runs if run.info.status != "failed"]
+    # A study's runs at other rates are exported by their ids alone.
+    runs = [run for run in runs if prefix or run.info.role != "neighbour"]
     matching = [
         run
         for run in runs
@@ -135,7 +139,8 @@ def _base_model(info: RunInfo, given: PathLike | None) -> ModelSource:
 def _method(info: RunInfo) -> registry.Method:
     try:
         # Only a name comes from the result file, never a path to code.
-        name = info.method if info.method in registry.available() else ""
+        base = split_variant(info.method)[0]
+        name = base if base in registry.available() else ""
         return registry.find(name or known_paths.recall(info.method_fingerprint) or "")
     except UsageError as error:
         raise UsageError(

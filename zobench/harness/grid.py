@@ -2,6 +2,7 @@
 
 import logging
 import math
+import shlex
 import signal
 import sys
 import time
@@ -16,10 +17,10 @@ from zobench.executors.base import Executor, WorkerDied
 from zobench.executors.context import Interrupted, ProgressUpdate, noting_signals
 from zobench.harness.costs.calibration import Calibration, CalibrationJob
 from zobench.harness.costs.estimate import estimate_seconds, why_too_large
+from zobench.harness.costs.prices import PriceList, warn_of_prices
 from zobench.harness.earlier_runs import continuing_earlier, stored_runs
 from zobench.harness.experiment import Experiment
-from zobench.harness.inputs import Inputs
-from zobench.harness.plan import Role, Settings, plan_runs, suite_settings
+from zobench.harness.plan import Settings, plan_runs, suite_settings
 from zobench.harness.plan_text import grid_facts, plan_text
 from zobench.harness.plan_warnings import warnings_about
 from zobench.harness.progress import Progress, labels_of
@@ -27,9 +28,10 @@ from zobench.harness.shorter_runs import ShorterRuns
 from zobench.results import wording
 from zobench.results.measure import Measure
 from zobench.results.run import Run
-from zobench.results.schema import RunInfo
+from zobench.results.schema import Role, RunInfo
 from zobench.results.store import load_runs, read_run, run_path
-from zobench.training.folder import NOT_ATTEMPTED, OutputFolder
+from zobench.suites.reading import ResolvedSuite
+from zobench.training.folder import NOT_ATTEMPTED
 from zobench.training.job import RunJob
 from zobench.training.monitor import describe_latest
 from zobench.training.run_spec import RunSpec
@@ -53,11 +55,17 @@ class Outcome:
     def failed(self) -> list[RunInfo]:
         return [info for info in self.runs if info.status == "failed"]
 
+    @property
+    def table_command(self) -> str:
+        """What prints all of the tables."""
+        return f"zobench table {shlex.quote(str(self.out))}"
+
     def table(self, format: str = "markdown", score: str = "best", **options: Any) -> str:
         """The leaderboard of these runs alone. ``options`` are those of `zobench.table`."""
         from zobench.results.api import table
 
-        options = {"metric": self.measure.metric, "margin": self.measure.margin} | options
+        if options.get("metric", self.measure.metric) == self.measure.metric:
+            options = {"metric": self.measure.metric, "margin": self.measure.margin} | options
         return table([self.out], format, score, run_ids=[i.run_id for i in self.runs], **options)
 
 
@@ -108,13 +116,24 @@ class Grid:
         self._results: dict[str, RunInfo] = {}
         self._loaded: dict[str, Run] = {}
         self._estimated = self._taken = 0.0
-        self._shorter = ShorterRuns(self._folder, (run.info for run in stored_runs(self._folder)))
-        self.calibration = _calibrate(
-            self.inputs, self._folder, self._executor, not dry_run, signals
-        )
+        self.stored = [*stored_runs(self._folder), *experiment.reused]
+        """The runs that were there before this command."""
+        self._shorter = ShorterRuns(self._folder, (run.info for run in self.stored))
+        setups = [s for s in self.inputs.setups if s.seed == self.inputs.setups[0].seed]
+        prices = [PriceList.of_run(run.info) for run in self.stored if run.info.price]
+        job = CalibrationJob(setups, self._folder, not dry_run, self.inputs.methods, prices)
+        self.calibration = _calibrate(job, self._executor, signals)
 
-    def plan(self, settings: Settings, seeds: Sequence[int], role: Role) -> list[RunSpec]:
-        specs = plan_runs(self.resolved, self.inputs, settings, seeds, self.calibration, role)
+    def plan(
+        self,
+        settings: Settings,
+        seeds: Sequence[int],
+        role: Role,
+        resolved: ResolvedSuite | None = None,
+    ) -> list[RunSpec]:
+        specs = plan_runs(
+            resolved or self.resolved, self.inputs, settings, seeds, self.calibration, role
+        )
         return list(map(self._shorter.attach, continuing_earlier(specs, self._folder)))
 
     def pending(self, specs: Sequence[RunSpec]) -> list[RunSpec]:
@@ -129,6 +148,8 @@ class Grid:
         estimates = self._estimates(self.pending(specs))
         sizes = wording.sample_sizes(spec.info for spec in specs)
         facts = {"rows": f"{sizes} (train/dev/test)"} if sizes else {}
+        if not all(spec.scores_dev for spec in specs):
+            facts["rows"] += "; without steps, a large dev set is not scored"
         facts |= grid_facts(specs, estimates, self.calibration, self._executor, self._folder.root)
         facts |= dict(more or {}) | warnings_about(specs, self.calibration)
         plan = plan_text(self._experiment, facts)
@@ -192,12 +213,13 @@ class Grid:
     def report_faults(self) -> None:
         outcomes = self.outcomes()
         for info in outcomes:
-            # Trials are meant to reach rates that diverge, and their table counts those.
-            if info.status != "done" and (info.role, info.status) != ("trial", "diverged"):
+            # Trials and neighbours are meant to reach rates that diverge.
+            if info.status != "done" and (info.role == "run" or info.status != "diverged"):
                 label = self._specs[info.run_id].label
                 print(f"{info.status}: {label}: {info.error}", file=sys.stderr)
         if any(info.status == "failed" for info in outcomes):
             print("The same command will retry the failed runs.", file=sys.stderr)
+        warn_of_prices(outcomes)
 
     def _estimates(self, specs: Sequence[RunSpec]) -> dict[str, float | None]:
         return {spec.info.run_id: estimate_seconds(spec, self.calibration) for spec in specs}
@@ -242,12 +264,8 @@ class Grid:
                 time.sleep(0.5)
 
 
-def _calibrate(
-    inputs: Inputs, folder: OutputFolder, executor: Executor, store: bool, signals: list[int]
-) -> Calibration:
-    setups = [setup for setup in inputs.setups if setup.seed == inputs.setups[0].seed]
+def _calibrate(job: CalibrationJob, executor: Executor, signals: list[int]) -> Calibration:
     print(f"Measuring the speed of {executor.description}...", file=sys.stderr, flush=True)
-    job = CalibrationJob(setups, folder, store, inputs.methods)
     printed_at = time.monotonic()
 
     def show(job: CalibrationJob, news: ProgressUpdate) -> None:

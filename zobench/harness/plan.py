@@ -15,24 +15,26 @@ from zobench.errors import UsageError
 from zobench.harness.costs.calibration import Calibration
 from zobench.harness.earlier_runs import algorithm_version_of
 from zobench.harness.inputs import Inputs
-from zobench.results.schema import RunInfo
+from zobench.results.schema import Role, RunInfo
 from zobench.suites.keys import SHARED_HYPERPARAMETERS, Suite, keys_where
 from zobench.suites.reading import ResolvedSuite, map_paths
 from zobench.training.optimizers import resolve_hyperparameters
 from zobench.training.run_spec import RunSpec, Setup, digest, run_id, without_paths
 
-Role = Literal["run", "trial"]
 Settings = Mapping[tuple[str, str], list[dict[str, Any]]]
 """The hyperparameters to run for each method and task: one set, or a tuning's trials."""
 
 _FORWARDS_PER_STEP = 2  # ConMeZO's, which sets the default limits
+_TUNED_ON_THIS_SEED = (
+    "Some of these seeds were also used in tuning, which flatters their results. Leave them out."
+)
 
 
 def suite_settings(suite: Suite, methods: Sequence[registry.Method]) -> Settings:
     return {
         (method.name, task): [
             resolve_hyperparameters(method, suite.hyperparameters(method.name, task) | point)
-            for point in combinations(suite.sweep.get(method.name, {}), f"sweep.{method.name}")
+            for point in combinations(suite.lists_for("sweep", method.name), f"sweep.{method.name}")
         ]
         for method in methods
         for task in suite.tasks
@@ -59,7 +61,7 @@ def plan_runs(
         for method in inputs.methods:
             for hyperparameters in settings.get((method.name, setup.task), []):
                 info = _describe(resolved, setup, method, hyperparameters, calibration, limit, role)
-                info.warnings = list(map(without_paths, inputs.warnings_about(setup.task)))
+                info.warnings += list(map(without_paths, inputs.warnings_about(setup.task)))
                 planned.append(RunSpec(setup, method, info))
     return list({run.info.run_id: run for run in planned}.values())
 
@@ -68,8 +70,11 @@ def _limit(setup: Setup, calibration: Calibration) -> float:
     suite = setup.suite
     if suite.given_limit is not None:
         return suite.given_limit
+    if prices := calibration.prices.get(setup.task):
+        # Rounded up and finely, so that the number of steps is the same at any price.
+        return float(f"{1.00001 * suite.steps * prices.seconds_per_step:.6g}")
     speed = calibration.speeds.get(setup.task)
-    step = Cost(1, _FORWARDS_PER_STEP, (speed and speed.seconds_per_step) or 0)
+    step = Cost(1, _FORWARDS_PER_STEP, (speed.seconds_per_step if speed else 0) or 0)
     return BUDGETS[suite.budget].default_limit(suite.steps, step)
 
 
@@ -95,9 +100,7 @@ def _describe(
         limit=limit,
         role=role,
         metric=data.scoring.metric if data else "objective",
-        settings="custom"
-        if role == "trial"
-        else _settings_label(resolved, method.name, setup.task),
+        settings="custom" if role != "run" else _settings_label(resolved, method.name, setup.task),
         hyperparameters=hyperparameters,
         protocol=suite.protocol(),
         config=config | {"device": calibration.device.partition(":")[0], "limit": limit},
@@ -114,10 +117,14 @@ def _describe(
     )
     if (cost := calibration.tasks.get(setup.task)) and cost.dropped_on_rows:
         info.task_fingerprint = digest([setup.task_fingerprint, cost.dropped_on_rows])
+    if prices := calibration.prices.get(setup.task):
+        info.price, info.slowdowns = prices.of(method), prices.slowdowns
     if data:
         info.train_rows, info.dev_rows, info.test_rows = map(len, (data.train, data.dev, data.test))
     if info.settings == "tuned" and (record := suite.tuning.get(method.name, {}).get(setup.task)):
         info.tuning = record.model_dump()
+        if setup.seed in record.seeds:
+            info.warnings.append(_TUNED_ON_THIS_SEED)
     info.run_id, info.command = run_id(info), _command(resolved, method, info)
     return info
 
@@ -126,12 +133,12 @@ def _settings_label(
     resolved: ResolvedSuite, method: str, task: str
 ) -> Literal["defaults", "tuned", "custom"]:
     suite, own = resolved.suite, resolved.customised
-    if suite.sweep.get(method):
+    if suite.lists_for("sweep", method):
         return "custom"
     if method in suite.tuned and task in suite.method.get(method, {}).get("task", {}):
         return "tuned"
     is_custom = method in own.get("method", {}) or own.keys() & set(SHARED_HYPERPARAMETERS)
-    return "custom" if is_custom else "defaults"
+    return "custom" if is_custom or "@" in method else "defaults"
 
 
 def _command(resolved: ResolvedSuite, method: registry.Method, info: RunInfo) -> str:
@@ -144,10 +151,10 @@ def _command(resolved: ResolvedSuite, method: registry.Method, info: RunInfo) ->
     for key in ("model", "data_dir", "device", "dtype"):
         if key in changes:
             words += [f"--{key.replace('_', '-')}", str(changes.pop(key))]
-    own = changes.get("method", {}).get(method.name, {})
+    own = changes.get("method", {}).get(method.base, {})
     assignments = {key: value for key, value in changes.items() if key in keys_where("repeated")}
-    one_of_many = info.role == "trial" or resolved.suite.sweep.get(method.name)
-    assignments[method.name] = info.hyperparameters if one_of_many else own
+    one_of_many = info.role != "run" or resolved.suite.lists_for("sweep", method.name)
+    assignments[method.base] = info.hyperparameters if one_of_many else own
     for assignment in _flattened(assignments):
         words += ["--set", assignment]
     return shlex.join(words)

@@ -51,7 +51,7 @@ def grid_facts(
     time_text += ", and the time to compile" * specs[0].setup.suite.compile
     lengthened = sum(spec.lengthens is not None for spec in pending)
     facts = {
-        "budget": f"{budget}, {limit} a run",
+        "budget": f"{budget}, {limit} a run" + ", on the priced clock" * bool(specs[0].info.price),
         "runs": f"{len(specs)}, of which {len(specs) - len(estimates)} already done"
         + f"; {lengthened} will go on from a shorter run" * bool(lengthened),
         "device": f"{calibration.device} ({calibration.hardware}), {executor.description}",

@@ -1,5 +1,6 @@
 """What the plan says of settings that may not suit the runs that are about to start."""
 
+import math
 from collections.abc import Callable, Sequence
 
 from zobench.harness.costs.calibration import Calibration
@@ -13,7 +14,9 @@ def warnings_about(specs: Sequence[RunSpec], calibration: Calibration) -> dict[s
     """Lines for the plan, by their headings."""
     doubts: dict[str, tuple[Callable[[RunSpec], bool], str]] = {
         "other length": (
-            lambda spec: tuning_warnings.tuned_for_other_length(spec.info),
+            lambda spec: tuning_warnings.tuned_for_other_length(
+                spec.info, estimate_steps(spec, calibration) or math.nan
+            ),
             "tuned for runs over twice as long or short; tune again at this length",
         ),
         "other source": (

@@ -4,13 +4,14 @@ import math
 import os
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass
+from numbers import Real
 from pathlib import Path
 from typing import Any
 
 from zobench.errors import UsageError, unknown
 from zobench.results.analysis import selection
 from zobench.results.analysis.grouping import Group, split_tables
-from zobench.results.analysis.leaderboard import Leaderboard, View, leaderboards
+from zobench.results.analysis.leaderboard import Leaderboard, View, entered_groups
 from zobench.results.analysis.published import PublishedResults, read_published
 from zobench.results.analysis.selection import Listed
 from zobench.results.measure import Measure
@@ -47,13 +48,12 @@ def table(
     if format not in FORMATS:
         raise unknown("format", format, FORMATS)
     layout.check_part(only, against)
+    if format in ("csv", "json"):
+        tables = records(folders, score, against, run_ids, Choices(**choices))
+        return csv_json.to_csv(tables) if format == "csv" else csv_json.to_json(tables)
     figures = _published(against)
     boards, searches = Choices(**choices).read(folders, score, run_ids, proper=format == "latex")
     searches = [] if boards else searches
-    if format in ("csv", "json"):
-        tables = [csv_json.leaderboard_records(board, figures) for board in boards]
-        tables += map(csv_json.tuning_records, searches)
-        return csv_json.to_csv(tables) if format == "csv" else csv_json.to_json(tables)
     if format == "latex" and only == "leaderboard":
         sections = [Section("", [printed_leaderboard(board)]) for board in boards]
     else:
@@ -64,6 +64,19 @@ def table(
     if format == "markdown":
         return markup.to_markdown(sections)
     return latex.to_latex_floats(sections, only) if only else latex.to_latex(sections)
+
+
+def records(
+    folders: Folders,
+    score: str,
+    against: PathLike | None,
+    run_ids: Collection[str] | None,
+    choices: "Choices",
+) -> list[csv_json.Record]:
+    figures = _published(against)
+    boards, searches = choices.read(folders, score, run_ids, proper=False)
+    tables = [csv_json.leaderboard_records(board, figures) for board in boards]
+    return tables or list(map(csv_json.tuning_records, searches))
 
 
 def report(
@@ -92,8 +105,8 @@ def report(
 
 @dataclass(frozen=True)
 class Choices:
-    metric: str = "score"
-    """Or ``loss``."""
+    metric: str | None = None
+    """``score`` or ``loss``. Unset, like ``margin`` and ``baseline``, it is a study's own."""
     margin: float | None = None
     """How near the best counts as level."""
     methods: Listed = None
@@ -107,20 +120,38 @@ class Choices:
     """Read every run here: ``1500`` steps, ``3000forwards`` or ``90s``."""
     unfinished: bool = False
     """Also show runs that are in progress or were interrupted."""
+    target: float | None = None
+    """Take speed-ups for this one result: a score in percent, or a loss."""
+
+    def __post_init__(self) -> None:
+        Measure(metric=self.metric or "score", margin=self.margin)
+        target = self.target
+        if target is not None and not (isinstance(target, Real) and math.isfinite(target)):
+            raise UsageError(f"--target cannot be {target!r}. Give a score, such as 80, or a loss.")
 
     def read(
         self, folders: Folders, score: str, run_ids: Collection[str] | None, proper: bool
     ) -> tuple[list[Leaderboard], list[Group]]:
         """The leaderboards, and the groups of tuning trials."""
-        measure, renamed = Measure(score, self.metric, self.margin), selection.renames(self.rename)
+        Measure(score)
+        renamed = selection.renames(self.rename)
         at = None if self.at is None else selection.Point.parse(self.at)
-        runs = self._chosen(load_runs(folders, self.unfinished), run_ids)
-        _require_test_loss(runs, measure)
-        boards = leaderboards(runs, measure, View(self.baseline, at, Names(renamed, proper)))
+        runs, boards = self.runs(folders, run_ids), []
+        for group in entered_groups(runs):
+            study = next((run.info.study for run in group.runs if run.info.study), {})
+            metric = self.metric or study.get("metric") or "score"
+            # A margin is in its metric's units.
+            margin = study.get("margin") if metric == (study.get("metric") or "score") else None
+            measure = Measure(score, metric, margin if self.margin is None else self.margin)
+            baseline = self.baseline or study.get("baseline")
+            view = View(baseline, at, Names(renamed, proper), self.target)
+            boards.append(Leaderboard(group, measure, view))
+        _require_test_loss(runs, Measure(score, self.metric or "score"))
         _check_renames(renamed, boards, runs)
         return boards, split_tables([run for run in runs if run.info.role == "trial"])
 
-    def _chosen(self, runs: list[Run], run_ids: Collection[str] | None) -> list[Run]:
+    def runs(self, folders: Folders, run_ids: Collection[str] | None) -> list[Run]:
+        runs = load_runs(folders, self.unfinished)
         if run_ids is not None:
             wanted = set(run_ids)
             if not (runs := [run for run in runs if run.info.run_id in wanted]):
@@ -130,7 +161,11 @@ class Choices:
         methods = selection.listed(self.methods)
         if self.baseline:
             selection.require_method(runs, self.baseline)
-            is_listed = self.baseline.partition("@")[0] in [m.partition("@")[0] for m in methods]
+            is_listed = any(
+                selection.matches(run, self.baseline) and selection.matches(run, method)
+                for run in runs
+                for method in methods
+            )
             methods += [self.baseline] * bool(methods and not is_listed)
         return selection.select(runs, methods, self.tasks)
 

@@ -5,6 +5,8 @@ from dataclasses import dataclass
 from numbers import Real
 from typing import Literal, get_args
 
+import numpy as np
+
 from zobench.errors import UsageError, unknown
 
 Score = Literal["best", "final"]
@@ -29,6 +31,15 @@ class Scale:
     def factor(self) -> float:
         """From stored to shown values."""
         return 100.0 if self.is_score else 1.0
+
+    def merit(self, values: np.ndarray) -> np.ndarray:
+        """Higher is better. Objectives span decades, so they count by a logarithm of any sign."""
+        if self.name == "objective":
+            return -np.arcsinh(np.clip(values, -1e100, 1e100) * 1e30)
+        return values if self.is_score else -values
+
+    def merit_of_margin(self, margin: float) -> float:
+        return math.log1p(margin / 100) if self.name == "objective" else margin / self.factor
 
     def spell(self, value: float, signed: bool = False) -> str:
         if not math.isfinite(value):

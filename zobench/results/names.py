@@ -25,7 +25,9 @@ class Names:
     """Otherwise the rest are spelled as on the command line."""
 
     def method(self, name: str) -> str:
-        return self.renamed.get(name, METHODS.get(name, name) if self.proper else name)
+        base, at, settings = name.partition("@")
+        proper = METHODS.get(base, base) + at + settings
+        return self.renamed.get(name, proper if self.proper else name)
 
     def task(self, name: str) -> str:
         return self.renamed.get(name, TASKS.get(name, name) if self.proper else name)

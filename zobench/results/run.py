@@ -21,6 +21,8 @@ class Run:
     info: RunInfo
     curve: dict[str, np.ndarray]
     """One array for each field of `Evaluation`, in the order of steps."""
+    source: str = ""
+    """The folder or packed file that it was read from."""
 
     @property
     def is_objective(self) -> bool:
@@ -36,6 +38,10 @@ class Run:
         """What must agree for two runs of one method to be pooled."""
         info = self.info
         return canonical(info.hyperparameters), info.method_fingerprint, info.arithmetic
+
+    @property
+    def seconds_per_forward(self) -> float:
+        return self.last("train_seconds") / (self.last("forwards") or NAN)
 
     def last(self, column: str) -> float:
         values = self.curve[column]

@@ -8,6 +8,7 @@ from zobench.budgets import BUDGETS, BudgetName
 FORMAT_VERSION = 3
 
 Status = Literal["done", "diverged", "oom", "failed", "unfinished"]
+Role = Literal["run", "trial", "neighbour"]
 NAN = float("nan")
 
 
@@ -44,8 +45,11 @@ class RunInfo:
     limit: float
     status: Status = "done"
     error: str = ""
-    role: Literal["run", "trial"] = "run"
-    """Trials belong to tuning: they have no test scores and never enter a leaderboard."""
+    role: Role = "run"
+    """Trials belong to tuning: they have no test scores and never enter a leaderboard.
+
+    Neighbours are a study's runs at other rates, and count only in speed-ups and verdicts.
+    """
     metric: Literal["accuracy", "f1", "objective"] = "accuracy"
     """``objective`` tasks have no scores: their result is ``dev_loss``, and lower is better."""
     settings: Literal["defaults", "tuned", "custom"] = "defaults"
@@ -94,10 +98,26 @@ class RunInfo:
     """Those of the forward pass that were in force."""
     slowdowns: list[str] = field(default_factory=list)
     """Slow kernels, and shortcuts that failed their check."""
+    price: dict[str, Any] = field(default_factory=dict)
+    """On the priced clock: what an example costs, and where that was measured."""
+    price_ratio: float = NAN
+    """On the priced clock: the seconds that the steps took, over their price."""
+    study: dict[str, Any] = field(default_factory=dict)
+    """For the runs of `zobench compare`: its metric, margin, baseline and length."""
 
     @property
     def is_timed(self) -> bool:
         return BUDGETS[self.budget].timed
+
+    @property
+    def is_measured(self) -> bool:
+        """Its limit is in seconds on a real clock."""
+        return self.is_timed and not self.price
+
+    @property
+    def timed_on(self) -> str:
+        """The hardware whose seconds ``train_seconds`` counts."""
+        return self.price.get("hardware", self.hardware)
 
 
 def added_columns() -> dict[str, Any]:

@@ -18,7 +18,7 @@ import pyarrow.parquet as pq
 from zobench.atomic import atomic_path
 from zobench.errors import DamagedFileError, NewerFormatError, UsageError
 from zobench.older_formats import upgraded_run
-from zobench.results.run import Run, precedence
+from zobench.results.run import Run, group_by, precedence
 from zobench.results.schema import FORMAT_VERSION, NAN, Evaluation, RunInfo, added_columns
 
 if TYPE_CHECKING:
@@ -272,16 +272,27 @@ def _split_files(tables: dict[Path, pa.Table]) -> list[tuple[Run, pa.Table]]:
         return []
 
 
+def _batches(files: list[Path]) -> Iterator[tuple[Path, list[Path]]]:
+    """Each with its output folder, or the packed file that it is."""
+
+    def source(path: Path) -> Path:
+        return path.parents[1] if path.parent.name in ("runs", "unfinished") else path
+
+    for home, own in group_by(files, source).items():
+        for start in range(0, len(own), _FILES_AT_ONCE):
+            yield home, own[start : start + _FILES_AT_ONCE]
+
+
 def _load(
     folders: Folders, keep_rows: bool, unfinished: bool = False
 ) -> list[tuple[Run, pa.Table | None]]:
     files = _find(folders, unfinished)
     kept: dict[str, tuple[Run, pa.Table | None]] = {}
     with ThreadPoolExecutor(min(4, max(1, (os.cpu_count() or 1) // 2))) as pool:
-        for start in range(0, len(files), _FILES_AT_ONCE):
-            batch = files[start : start + _FILES_AT_ONCE]
+        for source, batch in _batches(files):
             read = zip(batch, pool.map(_read_or_skip, batch), strict=True)
             for run, rows in _split_files({path: t for path, t in read if t is not None}):
+                run.source = str(source)
                 rival = kept.get(run.info.run_id)
                 if rival is None or precedence(run) < precedence(rival[0]):
                     kept[run.info.run_id] = run, rows if keep_rows else None

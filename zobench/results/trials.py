@@ -2,7 +2,7 @@
 
 import json
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from statistics import fmean
 from typing import TYPE_CHECKING, Any, cast
@@ -20,6 +20,8 @@ class Trial:
     """One setting of one method on one task, over its seeds."""
 
     runs: list[Run]
+    by_end: bool = False
+    """It counts by where its runs end, and not by their best checkpoints."""
 
     @property
     def hyperparameters(self) -> dict[str, Any]:
@@ -36,7 +38,8 @@ class Trial:
         return self._mean(self.select_by)
 
     def _mean(self, column: str) -> float:
-        values = [run.selected(column) if run.info.status == "done" else NAN for run in self.runs]
+        read = Run.last if self.by_end else Run.selected
+        values = [read(run, column) if run.info.status == "done" else NAN for run in self.runs]
         return fmean(values) if all(map(math.isfinite, values)) else NAN
 
     @property
@@ -64,13 +67,19 @@ def ranked(runs: Iterable[Run]) -> dict[tuple[str, str], list[Trial]]:
     }
 
 
-def trials_among(runs: Iterable[Run]) -> list[Trial]:
+def trials_among(runs: Sequence[Run]) -> list[Trial]:
     """One for each setting among runs of one method on one task."""
-    return [Trial(one_per_seed(seeds)) for seeds in group_by(runs, lambda r: r.variant).values()]
+    by_end = any(r.info.role == "trial" and r.info.config.get("tune_by") == "end" for r in runs)
+    settings = group_by(runs, lambda run: run.variant)
+    return [Trial(one_per_seed(seeds), by_end) for seeds in settings.values()]
 
 
 def is_rate(name: str) -> bool:
     return name.endswith("lr")
+
+
+def rates_of(hyperparameters: dict[str, Any]) -> dict[str, Any]:
+    return {name: value for name, value in hyperparameters.items() if is_rate(name)}
 
 
 def edges(trials: list[Trial]) -> dict[str, int]:
@@ -90,8 +99,8 @@ def edges(trials: list[Trial]) -> dict[str, int]:
 def rank_trials(frame: "pd.DataFrame") -> "pd.DataFrame":
     """Rank the settings of each task and method in the frame of one tuning run. Rank 1 wins.
 
-    ``value`` is the mean over seeds of the selected dev figure. It is NaN, and the setting ranks
-    last, when a seed diverged, ran out of memory or failed. Settings with more seeds rank first.
+    ``value`` is the mean over seeds of the dev figure that `tune_by` names. It is NaN, and the
+    setting ranks last, when a seed diverged, ran out of memory or failed. More seeds rank first.
     """
     import pandas as pd
 

@@ -22,6 +22,7 @@ from zobench.suites.effects import (
     training,
 )
 from zobench.tasks.kinds import KINDS, SuiteKind
+from zobench.variants import split_variant
 
 SHARED_HYPERPARAMETERS = ("lr", "eps", "weight_decay")
 _MOST_SEEDS = 100_000
@@ -78,6 +79,8 @@ class TuningRecord(BaseModel):
     """The hyperparameters whose best value is the least or the greatest that was tried."""
     source: str = ""
     """The fingerprint of a plugin's source."""
+    seeds: list[int] = []
+    """Those of the trials."""
 
 
 def _with_model(suite: Any) -> bool:
@@ -90,6 +93,10 @@ def _with_kind_reading(key: str) -> Condition:
 
 def _when_training(what: str) -> Effect:
     return training(lambda suite: suite.trainable == what)
+
+
+def _is_priced(suite: Any) -> bool:
+    return suite.clock == "priced" and BUDGETS[suite.budget].timed
 
 
 def _rounding_matters(suite: Any) -> bool:
@@ -116,7 +123,7 @@ class Suite(BaseModel):
     tasks: Annotated[Names, GRID] = Field(min_length=1)
     """The tasks to run."""
     methods: Annotated[Names, GRID] = Field(min_length=1)
-    """Names, `file.py:Class`, or `all`."""
+    """Names, `file.py:Class`, variants such as `conmezo@theta=1.5`, or `all`."""
     seeds: Annotated[Seeds, GRID] = (0, 1, 2)
     """Each decides the sample, the batch order and the noise. `0-4` is a range."""
 
@@ -126,6 +133,10 @@ class Suite(BaseModel):
     """Where a run is cut, such as `2000` or `45m`. Unset: what ConMeZO needs for `steps`."""
     steps: Annotated[Count, STORED] = 1000
     """The suite's nominal length."""
+    shortest_steps: Annotated[Count | None, UNSTORED] = None
+    """The shortest run that means something. `zobench compare` rather leaves tasks for later."""
+    clock: Annotated[Literal["measured", "priced"], protocol(_is_priced)] = "measured"
+    """With `priced`, a wall-clock run's seconds are [counted at fixed prices](priced-clock.md)."""
     evaluations: Annotated[Count, protocol(observes_only=True)] = 10
     """Evaluations after step 0, evenly spaced over the budget."""
     evaluate_at: Annotated[
@@ -226,6 +237,10 @@ class Suite(BaseModel):
 
     trials: Annotated[Count, SEARCH] = 8
     """Settings that tuning first tries for each method and task."""
+    tune_by: Annotated[Literal["end", "best"], Effect(repeated=False, searches=True)] = "end"
+    """Whether a trial counts by where it ends on dev, or by its best checkpoint."""
+    search_eps: Annotated[bool, SEARCH] = False
+    """Also search the probe radius `eps`, for every method that takes one."""
     tuning_seeds: Annotated[Seeds, SEARCH] = (1000,)
     """The seeds of those trials. They [stay out of the final runs](tuning.md#the-search)."""
     tuning_span: Annotated[float, SEARCH] = Field(default=1.0, gt=0, le=10)
@@ -272,6 +287,10 @@ class Suite(BaseModel):
         return BUDGETS[self.budget].timed
 
     @property
+    def is_priced(self) -> bool:
+        return _is_priced(self)
+
+    @property
     def given_limit(self) -> float | None:
         """``limit`` in the budget's unit."""
         return None if self.limit is None else BUDGETS[self.budget].parse(self.limit)
@@ -283,10 +302,19 @@ class Suite(BaseModel):
 
     def hyperparameters(self, method: str, task: str) -> dict[str, Any]:
         """What the suite sets for a method on a task."""
-        shared = self.model_dump(include=set(SHARED_HYPERPARAMETERS), exclude_none=True)
-        own = dict(self.method.get(method, {}))
-        for_task = own.pop("task", {}).get(task, {})
-        return shared | own | for_task
+        found = self.model_dump(include=set(SHARED_HYPERPARAMETERS), exclude_none=True)
+        base, fixed = split_variant(method)
+        for name in dict.fromkeys([base, method]):
+            own = dict(self.method.get(name, {}))
+            for_task = own.pop("task", {}).get(task, {})
+            found |= own | for_task
+        return found | fixed
+
+    def lists_for(self, table: Literal["grid", "sweep"], method: str) -> dict[str, list[Any]]:
+        """A variant without lists of its own has its method's, except for what it fixes."""
+        base, fixed = split_variant(method)
+        lists = getattr(self, table).get(method) or getattr(self, table).get(base, {})
+        return {name: values for name, values in lists.items() if name not in fixed}
 
 
 def _declared_effect(key: str) -> Effect:

@@ -15,6 +15,7 @@ from zobench.errors import UsageError, unknown
 from zobench.suites import builtin_suites
 from zobench.suites.keys import SHARED_HYPERPARAMETERS, Suite, ends_tuning
 from zobench.tasks.text import read_text
+from zobench.variants import split_variant
 
 Table = dict[str, Any]
 
@@ -195,8 +196,15 @@ def _apply(merged: Table, layer: Table) -> None:
     """Put a layer on top. What it sets in general replaces earlier, more specific values."""
     methods = merged.get("method", {})
     touched = set(layer.get("method", {}))
+    # What is set for a method also reaches its variants.
+    inherited = {
+        name: [key for key in layer.get("method", {}).get(base, {}) if key != "task"]
+        for name in methods
+        if (base := split_variant(name)[0]) != name
+    }
+    touched |= {name for name, keys in inherited.items() if keys}
     for method, table in methods.items():
-        shared = [key for key in SHARED_HYPERPARAMETERS if key in layer]
+        shared = [key for key in SHARED_HYPERPARAMETERS if key in layer] + inherited.get(method, [])
         for key in shared:
             table.pop(key, None)
         for for_task in table.get("task", {}).values():

@@ -28,6 +28,8 @@ class Record:
     peak_memory_bytes: int = 0
     disturbed: bool = False
     warnings: list[str] = field(default_factory=list)
+    extra_steps: list[int] = field(default_factory=list)
+    """Those that were evaluated only for ``evaluate_at``."""
 
 
 def losses_tensor(losses: array) -> torch.Tensor:

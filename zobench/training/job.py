@@ -7,6 +7,7 @@ import warnings
 from dataclasses import dataclass
 
 from zobench.atomic import WriteError
+from zobench.budgets import duration
 from zobench.errors import ClosureError, NewerFormatError, NonFiniteLossError, ZobenchError
 from zobench.estimators.base import memory_bytes
 from zobench.executors.context import Context
@@ -21,7 +22,7 @@ from zobench.tensor_files import write_tree
 from zobench.training import machine
 from zobench.training.checkpoint import losses_tensor
 from zobench.training.folder import Busy, OutputFolder, exclusive_device_lock
-from zobench.training.loop import TrainingLoop
+from zobench.training.loop import HopelessTrial, TrainingLoop
 from zobench.training.problem import Problem, build_problem
 from zobench.training.resume import CannotLengthen
 from zobench.training.run_spec import RunSpec, without_paths
@@ -51,9 +52,10 @@ class RunJob:
             if stored := self.folder.final_result(spec.info.run_id):
                 return stored
             device = machine.resolve_device(spec.setup.suite.device)
-            if spec.info.is_timed:
+            if spec.info.is_measured:
                 held.enter_context(exclusive_device_lock(machine.device_identity(device), context))
-            held.callback(machine.release_memory)
+            if spec.setup.model:  # a collection takes longer than a short run on the quadratic
+                held.callback(machine.release_memory)
             try:
                 return self._carry_out(spec, device, context)
             except CannotLengthen as error:
@@ -85,7 +87,13 @@ class RunJob:
                 problem = build_problem(spec.setup, device)
                 _check_slowdowns(info, problem, device)
                 trainer = Trainer(
-                    spec.setup, problem, spec.method, info.hyperparameters, device, info.arithmetic
+                    spec.setup,
+                    problem,
+                    spec.method,
+                    info.hyperparameters,
+                    device,
+                    info.arithmetic,
+                    info.price,
                 )
                 loop = TrainingLoop(spec, trainer, self.folder, context)
                 loop.run()
@@ -127,10 +135,10 @@ def _is_about_the_run(warning: warnings.WarningMessage) -> bool:
 
 
 def _check_hardware(info: RunInfo, hardware: str) -> None:
-    if info.is_timed and hardware != info.hardware:
+    if info.is_measured and hardware != info.hardware:
         raise ZobenchError(
             f"This worker is {hardware}, but the wall-clock budget is for {info.hardware}. "
-            "Restrict the workers to one kind, or use --budget steps."
+            "Restrict the workers to one kind, or use --set clock=priced or --budget steps."
         )
     info.hardware = hardware
 
@@ -138,17 +146,18 @@ def _check_hardware(info: RunInfo, hardware: str) -> None:
 def _check_slowdowns(info: RunInfo, problem: Problem, device: str) -> None:
     dtype = info.config["dtype"]
     found = slowdowns(machine.backend_name(device, dtype), device, dtype, problem.dropped_shortcuts)
-    if info.is_timed and found != info.slowdowns:
+    if info.is_measured and found != info.slowdowns:
         here, there = (", ".join(each) or "every fast path" for each in (found, info.slowdowns))
         raise ZobenchError(
             f"This worker has {here}, but the wall-clock budget is for one with {there}. "
             "Give all workers the same environment, which `zobench doctor` checks."
         )
-    info.shortcuts, info.slowdowns = list(problem.shortcuts), found
+    info.shortcuts = list(problem.shortcuts)
+    info.slowdowns = info.slowdowns if info.price else found  # prices name their own
 
 
 def _status_and_cause(error: BaseException, method_file: str) -> tuple[Status, str]:
-    if isinstance(error, NonFiniteLossError):
+    if isinstance(error, NonFiniteLossError | HopelessTrial):
         return "diverged", str(error)
     if isinstance(error, ClosureError) and error.__cause__ is not None:
         error = error.__cause__
@@ -160,6 +169,8 @@ def _summarise(info: RunInfo, loop: TrainingLoop) -> None:
     trainer, optimizer = loop.trainer, loop.trainer.optimizer
     info.trainable_weights = sum(p.numel() for p in trainer.problem.parameters.values())
     info.peak_memory_bytes, info.disturbed = loop.record.peak_memory_bytes, loop.record.disturbed
+    if info.price and trainer.ledger.charged_seconds:
+        info.price_ratio = trainer.ledger.real_seconds / trainer.ledger.charged_seconds
     if info.status == "failed":  # the optimizer itself may be what is broken
         return
     info.state_bytes = memory_bytes(optimizer)
@@ -178,4 +189,14 @@ def _summarise(info: RunInfo, loop: TrainingLoop) -> None:
             f"Memory ran out, so micro-batches shrank to {trainer.micro_batch.size}."
         )
     if info.limit and not trainer.ledger.steps and info.status == "done":
-        info.warnings.append("Not even one step fits in the limit.")
+        info.warnings.insert(0, _why_no_step(info, trainer))
+
+
+def _why_no_step(info: RunInfo, trainer: Trainer) -> str:
+    examples, seconds = trainer.expected_cost()
+    cost = f"about {duration(seconds)}" if info.is_timed else f"{examples:,} examples"
+    fix = "Raise --limit."
+    if trainer.optimizer.needs_anchor():
+        cost += f", as it reads a large batch of {trainer.order.anchor_size:,} rows"
+        fix = "Raise --limit, or set a smaller anchor_size."
+    return f"Not even one step fits in the limit: the first takes {cost}. {fix}"

@@ -33,6 +33,9 @@ class Ledger:
     ordinary: Spending
     anchored: Spending
     steps: int = 0
+    real_seconds: float = 0.0
+    charged_seconds: float = 0.0
+    """Like ``real_seconds``, of the steps that went through the model."""
 
     @classmethod
     def expecting(cls, ordinary: Sequence[int], anchored: Sequence[int]) -> Self:
@@ -46,7 +49,8 @@ class Ledger:
             Spending(Passes(*row["passes"]), row["seconds"], row["examples"])
             for row in (stored["ordinary"], stored["anchored"])
         )
-        return cls(ordinary, anchored, stored["steps"])
+        clocks = stored["real_seconds"], stored["charged_seconds"]
+        return cls(ordinary, anchored, stored["steps"], *clocks)
 
     @property
     def seconds(self) -> float:

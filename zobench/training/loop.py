@@ -23,6 +23,11 @@ from zobench.training.trainer import Trainer
 _REPORT_SECONDS = 0.5
 # Between two writes of the small files. An evaluation is worth writing sooner than a step.
 _SECONDS_AFTER_STEP, _SECONDS_AFTER_EVALUATION = 30.0, 5.0
+_HOPELESS_LOSS = 1.1  # times the loss at step 0
+
+
+class HopelessTrial(Exception):
+    """A tuning trial is worse than where it began, with much of its budget still to go."""
 
 
 class TrainingLoop:
@@ -36,7 +41,7 @@ class TrainingLoop:
         batch_size = self._suite.batch_size if spec.setup.data else 1
         self._budget = Allowance(BUDGETS[spec.info.budget], spec.info.limit, batch_size)
         self._eval_batch = AdaptiveBatchSize(self._suite.eval_batch_size)
-        self._lengthens = spec.lengthens
+        self._lengthens, self._scores_dev = spec.lengthens, spec.scores_dev
         self._shorter: ShorterRun | None = None
         self._monitor = Monitor(spec.info, folder, self._suite.track)
 
@@ -83,7 +88,11 @@ class TrainingLoop:
             ):
                 record.next_evaluation = int(spent * count / budget.limit + 1e-9) + 1
                 self._evaluate()
-            elif trainer.ledger.steps in self._suite.evaluate_at:
+                self._drop_if_hopeless(spent / budget.limit)
+            elif trainer.ledger.steps in self._suite.evaluate_at and budget.allows(
+                trainer.ledger, *trainer.expected_cost()
+            ):
+                record.extra_steps.append(trainer.ledger.steps)
                 self._evaluate()
             now = time.monotonic()
             if now - self._saved_at >= self._suite.checkpoint_seconds:
@@ -95,6 +104,17 @@ class TrainingLoop:
                     ProgressUpdate(spent / budget.limit, describe_latest(record.curve))
                 )
                 reported_at = now
+
+    def _drop_if_hopeless(self, share: float) -> None:
+        start, now = self.record.curve[0], self.record.curve[-1]
+        applies = self._info.role == "trial" and self._suite.tune_by == "end" and 0.25 <= share < 1
+        worse = now.dev_loss > _HOPELESS_LOSS * start.dev_loss > 0
+        # A model that overfits has a rising loss too, but keeps its score.
+        if applies and worse and not now.dev_score > start.dev_score:
+            raise HopelessTrial(
+                f"Dropped as hopeless at step {now.step}: the dev loss has risen from "
+                f"{start.dev_loss:.4g} to {now.dev_loss:.4g}."
+            )
 
     @property
     def _is_replaying(self) -> bool:
@@ -114,12 +134,13 @@ class TrainingLoop:
 
     def _evaluate(self) -> None:
         trainer, record, row = self.trainer, self.record, self._costs()
-        test = self._info.role == "run"
+        splits = self._info.role != "trial", self._scores_dev
         known = self._shorter.scores_at(row.step) if self._shorter else None
-        scores = known or self._eval_batch.attempt(lambda n: trainer.problem.evaluate(n, test))
-        if not math.isfinite(scores.dev_loss):
+        scores = known or self._eval_batch.attempt(lambda n: trainer.problem.evaluate(n, *splits))
+        split, loss = ("dev", scores.dev_loss) if self._scores_dev else ("test", scores.test_loss)
+        if not math.isfinite(loss):
             why = "" if row.step else f" {likely_cause(self._suite.dtype)}"
-            raise NonFiniteLossError(f"The dev loss is {scores.dev_loss} at step {row.step}.{why}")
+            raise NonFiniteLossError(f"The {split} loss is {loss} at step {row.step}.{why}")
         row.dev_loss, row.dev_score, row.test_score, row.test_loss = scores
         row.train_loss = record.loss_sum / (row.step - record.curve[-1].step) if row.step else NAN
         row.diagnostics = trainer.optimizer.diagnostics()
@@ -137,7 +158,7 @@ class TrainingLoop:
             self._note_progress()
 
     def _is_better(self, row: Evaluation, best: Evaluation) -> bool:
-        extra = self._suite.evaluate_at
+        extra = self.record.extra_steps
         if row.step in extra or best.step in extra:  # these stand only for want of another
             return best.step in extra
         if self._suite.select_by == "dev_loss" or math.isnan(row.dev_score):
@@ -189,5 +210,5 @@ class TrainingLoop:
     def _read_meters(self) -> None:
         record = self.record
         record.peak_memory_bytes = max(record.peak_memory_bytes, self._memory.read())
-        if self._info.is_timed and self.trainer.device == "cpu":
+        if self._info.is_measured and self.trainer.device == "cpu":
             record.disturbed |= self._load.disturbed()

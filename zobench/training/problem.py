@@ -44,7 +44,7 @@ class Problem(Protocol):
 
     def backward(self, batch: Any) -> torch.Tensor: ...
 
-    def evaluate(self, batch_size: int, test: bool) -> Scores: ...
+    def evaluate(self, batch_size: int, test: bool, dev: bool = True) -> Scores: ...
 
 
 def build_problem(setup: Setup, device: str, model: "LoadedModel | None" = None) -> Problem:
@@ -137,10 +137,10 @@ class FineTuning:
     def backward(self, batch: Any) -> torch.Tensor:
         return self._scorer.backward(batch)
 
-    def evaluate(self, batch_size: int, test: bool) -> Scores:
-        dev = self._scorer.evaluate(self._dev, batch_size)
+    def evaluate(self, batch_size: int, test: bool, dev: bool = True) -> Scores:
+        seen = self._scorer.evaluate(self._dev, batch_size, loss=dev, score=dev)
         held_out = self._scorer.evaluate(self._test, batch_size, loss=test, score=test)
-        return Scores(dev.loss, dev.score, held_out.score, held_out.loss)
+        return Scores(seen.loss, seen.score, held_out.score, held_out.loss)
 
 
 class Quadratic:
@@ -176,7 +176,7 @@ class Quadratic:
         return value.detach()
 
     @torch.no_grad()
-    def evaluate(self, batch_size: int, test: bool) -> Scores:
+    def evaluate(self, batch_size: int, test: bool, dev: bool = True) -> Scores:
         return Scores(float(self._value()))
 
     def _value(self) -> torch.Tensor:

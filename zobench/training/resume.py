@@ -111,7 +111,9 @@ class ShorterRun:
                 raise ReplayError("they lead to other weights")
         except ReplayError as error:
             raise CannotLengthen(f"Its losses do not rebuild it: {error}.") from error
-        spending.seconds += _seconds_at(ledger.examples / batch_size, self._curve) - ledger.seconds
+        if not self.info.price:
+            then = _seconds_at(ledger.examples / batch_size, self._curve)
+            spending.seconds += then - ledger.seconds
         return loss
 
     def scores_at(self, step: int) -> Scores | None:

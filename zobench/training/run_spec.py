@@ -15,6 +15,7 @@ from zobench.tasks.example import Example, TaskData
 
 ALGORITHM_VERSION = 1
 """Raise this when a change alters what a run computes, so that old results are not reused."""
+_SMALL_DEV = 1000
 
 
 @dataclass(frozen=True)
@@ -42,6 +43,12 @@ class RunSpec:
     """A finished run that differs only in being shorter. Its steps are replayed, not retaken."""
 
     @property
+    def scores_dev(self) -> bool:
+        """A run without steps chooses nothing, and a large dev set would be most of its time."""
+        info = self.info
+        return bool(info.limit) or info.role == "trial" or info.dev_rows <= _SMALL_DEV
+
+    @property
     def label(self) -> str:
         return f"{self.info.task} {self.info.method} seed {self.info.seed}"
 
@@ -57,7 +64,9 @@ def run_id(info: RunInfo) -> str:
         "model_fingerprint task_fingerprint data_fingerprint method_fingerprint"
     )
     facts = {name: getattr(info, name) for name in names.split()}
-    facts["hardware"] = info.hardware if info.is_timed else ""
+    facts["hardware"] = info.timed_on if info.is_timed else ""
+    if info.price:
+        facts["price"] = info.price
     facts |= {name: info.config.get(name) for name in keys_where("in_id")}
     if info.is_timed and info.slowdowns:
         facts["slowdowns"] = info.slowdowns

@@ -38,7 +38,10 @@ class Trainer:
         hyperparameters: Mapping[str, Any],
         device: str,
         arithmetic: int = LATEST,
+        price: Mapping[str, Any] | None = None,
     ) -> None:
+        """With ``price``, an example costs its ``ordinary`` or ``anchored`` seconds."""
+        self._price = price
         suite, params = setup.suite, problem.parameters
         self.problem, self.device, self.objective = problem, device, suite.objective
         self.order = BatchOrder(problem.train_size, suite, setup.seed)
@@ -75,7 +78,8 @@ class Trainer:
         ledger, anchored = self.ledger, self.optimizer.needs_anchor()
         passes = ledger.spending(anchored).passes
         examples = self._examples(passes, len(self.order.minibatch(ledger.steps)))
-        return examples, examples * ledger.seconds_per_example(anchored, self.seconds_per_example)
+        seconds = examples * ledger.seconds_per_example(anchored, self.seconds_per_example)
+        return examples, self._charge(anchored, examples, seconds)
 
     def step(self) -> float:
         """Take a step and enter its cost, even if it fails. Returns the training loss."""
@@ -93,15 +97,14 @@ class Trainer:
         try:
             return float(self.optimizer.step(closure, anchor=anchor))
         finally:
-            calls = [closure.passes, anchor.passes]
-            self.ledger.record(
-                anchored, calls, self._examples(calls, len(rows)), self._clock() - start
-            )
+            real, calls = self._clock() - start, [closure.passes, anchor.passes]
+            self.ledger.real_seconds += real
+            self.ledger.charged_seconds += self._enter(anchored, calls, len(rows), real)
 
     def replay_step(
         self, losses: Sequence[float], remeasure: bool = False
     ) -> tuple[float, tuple[float, float] | None]:
-        """Take a step on the run's stored ``losses``, and enter its passes but no time.
+        """Take a step on the run's stored ``losses``, and enter its passes and any price.
 
         Returns the training loss and, with ``remeasure``, one loss as it was and as it is now.
         """
@@ -110,8 +113,7 @@ class Trainer:
         closure = StoredLoss(losses, self.losses, real if remeasure else None)
         anchor = StoredLoss(losses, self.losses)
         loss = float(self.optimizer.step(closure, anchor=anchor))
-        calls = [closure.passes, anchor.passes]
-        self.ledger.record(anchored, calls, self._examples(calls, len(rows)), 0.0)
+        self._enter(anchored, [closure.passes, anchor.passes], len(rows), 0.0)
         return loss, closure.remeasured
 
     def never_moved(self, curve: Sequence[Evaluation]) -> bool:
@@ -120,6 +122,17 @@ class Trainer:
         # The loss would give away a method that moves only weights outside the sample.
         is_flat = all(math.isclose(row.dev_loss, curve[0].dev_loss, rel_tol=1e-4) for row in curve)
         return steps > 0 and is_flat and self.movement.is_only_rounding(steps)
+
+    def _enter(self, anchored: bool, calls: Sequence[int], rows: int, real: float) -> float:
+        examples = self._examples(calls, rows)
+        seconds = self._charge(anchored, examples, real)
+        self.ledger.record(anchored, calls, examples, seconds)
+        return seconds
+
+    def _charge(self, anchored: bool, examples: int, real: float) -> float:
+        if not self._price:
+            return real
+        return max(examples, 1) * self._price["anchored" if anchored else "ordinary"]
 
     def _examples(self, calls: Sequence[int], minibatch_size: int) -> int:
         return calls[0] * minibatch_size + calls[1] * self.order.anchor_size

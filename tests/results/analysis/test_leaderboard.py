@@ -104,7 +104,9 @@ def test_verdicts_use_paired_seeds_and_first_order_rows_never_win(tmp_path):
         "Verdict on sst2: lozo has the best mean. Behind: mezo. Level, within 1 point: fzoo. "
         f"Undecided: conmezo (about {more} more seeds would settle it)."
     ) in prose(tmp_path)
-    assert all(f" {mark} |" in prose(tmp_path) for mark in ("▼", "≈", f"?+{more}"))
+    assert all(f" {mark} |" in prose(tmp_path) for mark in ("▼", "≈")) and "?+" not in prose(
+        tmp_path
+    )
     assert cells(tmp_path, margin=0.01)["fzoo", "sst2"]["verdict"] == "undecided"
     assert found["lozo", "sst2"]["difference"] == pytest.approx(0.02)
     assert "adamw (first-order)" in prose(tmp_path)
@@ -134,7 +136,7 @@ def test_failed_and_missing_cells_are_shown_and_not_averaged(tmp_path):
     write_scores(tmp_path, "hizoo", ["failed"], "trec", error="Killed\nmore", hardware="")
     text = prose(tmp_path)
     assert "| lozo | **90.0 ± 0.0 (n=2)** | missing | incomplete |" in text
-    assert "| hizoo | 40.0 ± 56.6 ?+2 (1 failed, 1 oom) | 1 failed | incomplete |" in text
+    assert "| hizoo | 40.0 ± 56.6 (1 failed, 1 oom) | 1 failed | incomplete |" in text
     assert "Killed" in text and text.index("| mezo") < text.index("| lozo")
     assert cells(tmp_path)["lozo", "average"]["mean"] is None
 

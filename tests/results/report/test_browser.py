@@ -81,7 +81,7 @@ def test_curves_switch_hover_and_zoom_and_tables_sort(tmp_path):
     done = subprocess.run([*command, "--dump-dom", page.as_uri()], capture_output=True, timeout=240)
     seen = json.loads(html.unescape(re.findall("<output>(.*?)</output>", done.stdout.decode())[-1]))
 
-    assert seen["errors"] == [] and seen["first"].startswith("Verdict on SST-2")
+    assert seen["errors"] == [] and "times as fast as MeZO" in seen["first"]
     assert seen["legend"] == [HOSTILE, "ConMeZO", "MeZO", "AdamW (first-order)"]
     assert {"test score (%)", "test loss", "MeZO, at its end"} <= set(seen["titles"])
     assert seen["top"] < 90 and seen["lines"] == [6, 4]

@@ -17,6 +17,7 @@ from zobench.errors import UsageError
 from zobench.executors.context import Context, Interrupted, ProgressUpdate
 from zobench.executors.needs import Needs
 from zobench.harness.costs.method_costs import MethodCost, measure_method, sample_weights
+from zobench.harness.costs.prices import PriceList, merged, price_key, priced
 from zobench.harness.costs.task_costs import TaskCost, measure_task, timed
 from zobench.harness.earlier_runs import algorithm_version_of
 from zobench.models.out_of_memory import is_out_of_memory
@@ -70,6 +71,8 @@ class Calibration:
     slowdowns: dict[str, list[str]] = field(default_factory=dict)
     """By task."""
     warnings: list[str] = field(default_factory=list)
+    prices: dict[str, PriceList] = field(default_factory=dict)
+    """By task, on the priced clock."""
 
 
 @dataclass(frozen=True)
@@ -79,6 +82,8 @@ class CalibrationJob:
     folder: OutputFolder
     store: bool
     methods: Sequence[registry.Method]
+    known_prices: Sequence[PriceList] = ()
+    """Those that stored runs were counted at."""
 
     @property
     def needs(self) -> Needs:
@@ -107,7 +112,8 @@ class _Measurements:
         self._first, self._suite = job.setups[0], job.setups[0].suite
         self._hardware = machine.describe_hardware(device)
         self._backend = machine.backend_name(device, self._suite.dtype)
-        self._sets_limit = self._suite.is_timed and self._suite.limit is None
+        self._is_measured = self._suite.is_timed and not self._suite.is_priced
+        self._sets_limit = self._is_measured and self._suite.limit is None
         self._takes_steps = self._suite.given_limit != 0
         self._model: Any = None
         self._problems: dict[str, tuple[Problem, float]] = {}
@@ -125,6 +131,8 @@ class _Measurements:
                     f"ConMeZO does not fit in memory on {setup.task}, so no time limit can be "
                     "derived from it. Give one with --limit."
                 )
+        for setup in self._job.setups if self._suite.is_priced else ():
+            found.prices[setup.task] = self._prices(setup, found.slowdowns.get(setup.task, []))
         self._release_model()
         if found.model is not None and self._takes_steps:
             self._shapes = found.model.shapes
@@ -137,7 +145,7 @@ class _Measurements:
 
     def _add_task(self, found: Calibration, setup: Setup) -> None:
         dropped: Sequence[str] = ()
-        if self._suite.is_timed:
+        if self._is_measured:
             # The shortcuts name these runs, so what an earlier command found is not enough.
             prepared = self._unless_too_large(partial(self._prepared, setup))
             dropped = prepared[0].dropped_shortcuts if prepared else ()
@@ -210,6 +218,32 @@ class _Measurements:
         return self._figures(
             Speed, key, lambda: _measure(setup, self._prepared(setup)[0], self._device)
         )
+
+    def _prices(self, setup: Setup, slowed: list[str]) -> PriceList:
+        key = price_key(setup, self._device)
+        path = self._job.folder.calibration(f"prices-{key}")
+
+        def problem(afresh: bool) -> Problem:
+            if self._context.should_stop():
+                raise Interrupted
+            if afresh:
+                self._release_model()
+            return self._prepared(setup)[0]
+
+        known = [each for each in self._job.known_prices if each.key == key]
+        if path.exists():
+            try:
+                known.insert(0, PriceList(**json.loads(path.read_text())))
+            except (ValueError, TypeError):
+                self._job.folder.set_aside(path, ValueError(f"{path} is damaged."))
+        prices = merged(known) or PriceList(key, self._hardware, slowed)
+        if missing := prices.missing(self._job.methods):
+            self._say(f"pricing {len(missing)} method(s) on {setup.task}")
+            prices = priced(prices, missing, setup, problem, self._device)
+        if self._job.store and (missing or not path.exists()):
+            with atomic_path(path) as written:
+                written.write_text(json.dumps(asdict(prices)))
+        return prices
 
     def _method_cost(self, method: registry.Method) -> MethodCost | None:
         self._say(f"timing {method.name}")

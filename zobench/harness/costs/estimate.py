@@ -28,7 +28,7 @@ def estimate_seconds(spec: RunSpec, calibration: Calibration) -> float | None:
     info, suite = spec.info, spec.setup.suite
     method = calibration.methods.get(spec.method.name, _FREE)
     steps, training = _training(spec, task, method)
-    if steps and not info.is_timed:
+    if steps and not info.is_measured:
         training += max(method.first_step_seconds - method.step_seconds, 0)
     if spec.lengthens:
         replayed = spec.lengthens.limit / info.limit
@@ -36,7 +36,9 @@ def estimate_seconds(spec: RunSpec, calibration: Calibration) -> float | None:
     warm_up = _step(spec, task, _FREE, (1, 0)).seconds if info.limit else 0
     warm_up *= 1 if warm_up > 1 else 2
     later = min(suite.evaluations + sum(step < steps for step in suite.evaluate_at), steps)
-    evaluation = task.dev_evaluation + task.test_evaluation * (info.role == "run")
+    evaluation = task.dev_evaluation * spec.scores_dev + task.test_evaluation * (
+        info.role != "trial"
+    )
     selections = 1 + (later + 1) / 2 if later else 1  # if every other one is the best so far
     working = training + (1 + later) * evaluation
     checkpoints = min(
@@ -60,12 +62,20 @@ def _training(spec: RunSpec, task: TaskCost, method: MethodCost) -> tuple[float,
     """Steps and seconds. A run ends before the first step that would pass its limit."""
     cycle = _cycle(spec)
     first, other = (_step(spec, task, method, calls) for calls in (cycle.first, cycle.others))
-    opening, each = (max(BUDGETS[spec.info.budget].spent(step), 1e-9) for step in (first, other))
+    charged = _charged(spec, first, cycle.first[1] > 0), _charged(spec, other, cycle.others[1] > 0)
+    opening, each = (max(BUDGETS[spec.info.budget].spent(step), 1e-9) for step in charged)
     cycles, rest = divmod(spec.info.limit, opening + (cycle.length - 1) * each)
     firsts, others = cycles, cycles * (cycle.length - 1)
     if rest >= opening:
         firsts, others = firsts + 1, others + math.floor((rest - opening) / each)
     return firsts + others, firsts * first.seconds + others * other.seconds
+
+
+def _charged(spec: RunSpec, step: Cost, anchored: bool) -> Cost:
+    if not spec.info.price:
+        return step
+    examples = step.forwards * (spec.setup.suite.batch_size if spec.setup.data else 1)
+    return step._replace(seconds=examples * spec.info.price["anchored" if anchored else "ordinary"])
 
 
 def _step(spec: RunSpec, task: TaskCost, method: MethodCost, calls: tuple[float, float]) -> Cost:

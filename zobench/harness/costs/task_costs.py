@@ -74,7 +74,7 @@ def measure_task(
     """From a few batches, scaled by the length of the text in the others."""
     check_start(setup, problem)
     suite, data = setup.suite, setup.data
-    lengths = np.array([_length(example) for example in data.train] if data else [1])
+    lengths = np.array([text_length(example) for example in data.train] if data else [1])
     order = BatchOrder(problem.train_size, suite, setup.seed)
     split = AdaptiveBatchSize(micro_batch_size(suite))
 
@@ -143,7 +143,7 @@ def _long_pass(
     """A few rows that take long enough to stand for whole batches, if any do, and their times."""
     count = 4
     while count < min(split.size, len(lengths)):
-        rows = _spread(lengths.argsort().tolist(), count)
+        rows = spread(lengths.argsort().tolist(), count)
         seconds = np.array(split.attempt(partial(forward, rows)))
         if seconds.sum() > _LONG_PASS:
             return rows, seconds
@@ -151,7 +151,7 @@ def _long_pass(
     return [], np.zeros(2)
 
 
-def _spread(rows: Sequence[Item], count: int) -> list[Item]:
+def spread(rows: Sequence[Item], count: int) -> list[Item]:
     """The middle one of each of ``count`` equal parts."""
     return [rows[(2 * part + 1) * len(rows) // (2 * count)] for part in range(count)]
 
@@ -182,12 +182,12 @@ def _evaluation_seconds(setup: Setup, model: Any, device: str, name: str, few: i
         problem = build_problem(dataclasses.replace(setup, data=part), device, model)
         return timed(partial(size.attempt, partial(_evaluate, problem)), device)[1]
 
-    rows = sorted(getattr(data, name), key=_length)
+    rows = sorted(getattr(data, name), key=text_length)
     if few:
-        sample = _spread(rows, min(few, len(rows)))
-        return seconds_for(sample) * sum(map(_length, rows)) / sum(map(_length, sample))
+        sample = spread(rows, min(few, len(rows)))
+        return seconds_for(sample) * sum(map(text_length, rows)) / sum(map(text_length, sample))
     batches = [rows[start : start + size.size] for start in range(0, len(rows), size.size)]
-    lengths = [sum(map(_length, batch)) for batch in batches]
+    lengths = [sum(map(text_length, batch)) for batch in batches]
     # The last batch has the longest rows, but may have few of them.
     last = len(batches) - 1
     chosen = sorted({0, last // 2, len(rows) // size.size - 1 if last else 0, last})
@@ -200,5 +200,5 @@ def _evaluate(problem: Problem, size: int) -> None:
     problem.evaluate(size, True)
 
 
-def _length(example: Example) -> int:
+def text_length(example: Example) -> int:
     return 1 + len(example.prompt)

@@ -1,29 +1,39 @@
-"""`zobench compare`: tune equally, then add paired seeds until all is decided or time is up."""
+"""`zobench compare`: tune equally, then add paired seeds until all is settled or time is up."""
 
 import itertools
-import json
 import logging
-from collections.abc import Iterator
-from dataclasses import dataclass
+import math
+import shlex
+from collections.abc import Iterator, Sequence
+from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Any
 
-from zobench.atomic import atomic_path
+from zobench import registry
 from zobench.budgets import BUDGETS, duration
 from zobench.errors import ZobenchError
+from zobench.harness.costs.estimate import estimate_steps
 from zobench.harness.experiment import Experiment
 from zobench.harness.grid import Grid, Outcome, open_grid, remote_plan
 from zobench.harness.plan import Settings, suite_settings
-from zobench.harness.study.time_split import LEAST_SEEDS, StudyCost, choose_length
-from zobench.harness.study.tuned_suite import write_tuned_suite
-from zobench.harness.study.tuning import Search, confirming_seed, later_trials, starting_trials
-from zobench.results.analysis.leaderboard import undecided_cells
+from zobench.harness.study.design import Design, Question, design_path
+from zobench.harness.study.final_runs import Cell, FinalRuns, open_tasks, seeds_of
+from zobench.harness.study.proposals import NEIGHBOUR_FACTOR, trials_in_a_round
+from zobench.harness.study.reuse import differences, require_alike
+from zobench.harness.study.time_split import FIRST_SEEDS, TaskTime, choose_length, in_turn
+from zobench.harness.study.tuned_suite import Winner, winners_of, write_tuned_suite
+from zobench.harness.study.tuning import Search, later_trials, starting_trials
+from zobench.results.analysis.leaderboard import REFERENCE, View, leaderboards
+from zobench.results.analysis.speedup import LEAST_SEEDS
 from zobench.results.analysis.verdicts import next_look
 from zobench.results.api import report
 from zobench.results.measure import Measure
-from zobench.suites.keys import Suite
+from zobench.results.run import Run, group_by
+from zobench.results.store import run_path, write_run
+from zobench.suites.keys import keys_where
 from zobench.suites.reading import ResolvedSuite, load_suite
 from zobench.training.run_spec import RunSpec, digest
+from zobench.variants import split_variant
 
 log = logging.getLogger(__name__)
 
@@ -36,78 +46,323 @@ class Comparison(Outcome):
     report: Path | None = None
     suite_file: Path | None = None
     """The tuned suite that the final runs used."""
+    baseline: str | None = None
+    flags: str = ""
+    """Those of this command that differ from what the study remembers."""
+
+    @property
+    def table_command(self) -> str:
+        return super().table_command + self.flags
+
+    def table(self, format: str = "markdown", score: str = "best", **options: Any) -> str:
+        return super().table(format, score, **{"baseline": self.baseline} | options)
 
 
 def compare_experiment(
-    experiment: Experiment, within: float, started: float, measure: Measure, dry_run: bool
+    experiment: Experiment,
+    within: float,
+    started: float,
+    question: Question,
+    dry_run: bool,
+    length: float | None = None,
 ) -> Comparison:
-    full, methods, out = experiment.resolved, experiment.inputs.methods, experiment.out
-    centres = suite_settings(full.suite, methods)
-    first = starting_trials(experiment, centres)
+    """``length`` is that of a reused study."""
+    full, out = experiment.resolved, experiment.out
+    first = starting_trials(experiment, suite_settings(full.suite, experiment.inputs.methods))
     if dry_run and experiment.executor.remote:
         return Comparison(out, remote_plan(experiment, first))
 
     # What is kept back is for stopping the workers and drawing the report.
     closing = min(0.01 * within + 20 + 4 * len(full.suite.tasks), within / 2)
     with open_grid(experiment, dry_run, deadline=started + within - closing) as grid:
-        trials = Search(grid, first).first_runs()
-        cost = StudyCost.of(grid, trials, grid.plan(centres, full.suite.seeds[:1], "run"))
-        design = _Design(experiment, trials[0])
-        if design.length is None:
-            design.length = choose_length(grid, cost, grid.seconds_left(), within)
-        grid.resolved, length = _shortened(full, design.length)
-        search = Search(grid, starting_trials(experiment, _scaled(centres, full, length)))
-        plan = grid.announce(search.first_runs(), _facts(grid, cost, length, within, measure))
+        study = _Study(experiment, grid, question, first, within, length)
+        plan = study.announce()
         if dry_run:
             return Comparison(out, plan)
-        design.save()
-        if not _tune(search, design, grid, LEAST_SEEDS * cost.seed.at(length)):
-            return Comparison(out, plan, grid.outcomes())
-        suite_file = write_tuned_suite(grid.resolved, search.rankings, out, keep_limit=True)
-        seeds = _seeds(grid.resolved.suite)
-        grid.resolved = load_suite(suite_file)
-        _add_seeds(grid, seeds, measure)
+        study.carry_out()
 
-    runs = grid.outcomes()
-    if not any(info.role == "run" for info in runs):
+    earlier = [run.info for run in (*study.earlier_trials, *study.bystanders)]
+    runs = list({info.run_id: info for info in earlier + grid.outcomes()}.values())
+    if not any(info.role == "run" for info in grid.outcomes()) and study.cells:
+        if any(info.status == "failed" for info in runs):
+            return Comparison(out, plan, grid.outcomes())
         raise ZobenchError("The time ran out as tuning ended. The same command continues.")
     ours = [info.run_id for info in runs]
-    page = report([out], out / "report", metric=measure.metric, margin=measure.margin, run_ids=ours)
-    return Comparison(out, plan, runs, measure, page, suite_file)
+    page = report([out], out / "report", run_ids=ours, **asdict(question))
+    found = Comparison(out, plan, runs, study.measure, page, study.suite_file, question.baseline)
+    for name, value in asdict(question).items():
+        if value is not None and value != (
+            study.remembered[name] or (name == "metric" and "score")
+        ):
+            found.flags += f" --{name} {shlex.quote(str(value))}"
+    return found
 
 
-class _Design:
-    """The choices that depended on the time. They are kept, so that more time only adds seeds."""
-
-    def __init__(self, experiment: Experiment, trial: RunSpec) -> None:
-        info, suite = trial.info, experiment.resolved.suite
-        hardware = info.hardware if info.is_timed else ""
-        study = [suite.name, info.model_fingerprint, info.protocol, hardware]
-        length = [suite.budget, suite.limit, suite.steps]
-        self._path = experiment.folder.root / "comparison" / f"{digest([study, length])}.json"
-        self._grid = digest(
-            [sorted(suite.tasks), sorted(m.name for m in experiment.inputs.methods)]
+class _Study:
+    def __init__(
+        self,
+        experiment: Experiment,
+        grid: Grid,
+        question: Question,
+        first: Settings,
+        within: float,
+        length: float | None,
+    ) -> None:
+        self._experiment, self._grid, self._within = experiment, grid, within
+        self._question, self.measure = (
+            question,
+            Measure("best", question.metric or "score", question.margin),
         )
-        self.length: float | None = None
-        self._rounds: dict[str, int] = {}
-        try:
-            stored = json.loads(self._path.read_text())
-            self.length, self._rounds = float(stored["length"]), dict(stored["tuning_rounds"])
-        except FileNotFoundError:
-            pass
-        except (ValueError, KeyError, TypeError):
-            experiment.folder.set_aside(self._path, ValueError(f"{self._path} is damaged."))
+        full, methods = experiment.resolved, experiment.inputs.methods
+        trials = Search(grid, first).first_runs()
+        self._design = design = Design.open(experiment.folder, key := _study_key(full, trials[0]))
+        self._path = design_path(experiment.folder.root, key)
+        design.suite, design.question = full.suite.name, design.question or asdict(question)
+        self.remembered = design.question
+        design.reused = sorted({*design.reused, *(run.info.method for run in experiment.reused)})
+        self.cells = [cell for cell in first if cell[0] not in design.reused]
+        """Those that this command runs."""
 
-    @property
-    def most_rounds(self) -> int | None:
-        """Set once lack of time has ended a search."""
-        return self._rounds.get(self._grid)
+        design.length = length or design.length
+        if design.length is None:
+            one_seed = FinalRuns(grid, {}).plan(full, self.cells, full.suite.seeds[:1])
+            times = {
+                task: TaskTime.of(grid, _on(task, trials), _on(task, one_seed))
+                for task in full.suite.tasks
+            }
+            design.length = choose_length(grid, times, grid.seconds_left(), within)
+        grid.resolved, self._length = _shortened(full, design.length)
+        self._centres = _scaled(suite_settings(full.suite, methods), full, self._length)
+        self._first = starting_trials(experiment, self._centres)
+        nominal = {"steps": full.suite.steps, "limit": full.suite.limit, "length": self._length}
+        self._finals = FinalRuns(grid, self.remembered | nominal)
+        self._tuned = grid.resolved
+        self.suite_file: Path | None = None
 
-    def save(self, most_rounds: int | None = None) -> None:
-        if most_rounds is not None:
-            self._rounds[self._grid] = most_rounds
-        with atomic_path(self._path) as partial:
-            partial.write_text(json.dumps({"length": self.length, "tuning_rounds": self._rounds}))
+        self._examples = grid.plan(self._centres, full.suite.seeds[:1], "run")
+        stored = self._stored_runs()
+        self.bystanders = [r for r in stored if (r.info.method, r.info.task) not in self.cells]
+        """The study's runs of methods that this command does not run."""
+        self.earlier_trials = [run for run in stored if run.info.role == "trial"]
+        self._adopt_winners(stored)
+
+    def announce(self) -> str:
+        grid, suite = self._grid, self._grid.resolved.suite
+        seconds = {task: self._seconds_for([task]) for task in suite.tasks}
+        self._turns = in_turn(seconds, grid.seconds_left())
+        order = [task for turn in self._turns for task in turn]
+        ends = itertools.accumulate(seconds[task] for task in order)
+        fitting = max(sum(end <= grid.seconds_left() for end in ends), 1)
+        scale, margin = self.measure.scale(not suite.has_model), self.measure.margin
+        level = scale.spell_margin(scale.default_margin if margin is None else margin)
+        share = f"{self._length:.0%} of the suite's, with schedules to match"
+        facts = {
+            "seeds": f"{', '.join(map(str, self._seeds(order[:1], FIRST_SEEDS)))}, and more",
+            "run length": f"{suite.steps:,} steps, " + (share if self._length < 1 else "in full"),
+            "tuning": f"{suite.trials} trials each; {later_trials(suite)}",
+            "rates": f"each seed at the winner, and at {NEIGHBOUR_FACTOR} times more and less",
+            "compared on": f"{scale.name}, level within {level}",
+            "baseline": self._question.baseline or REFERENCE,
+            "already there": ", ".join(dict.fromkeys(run.info.method for run in self.bystanders)),
+            "this time": ", ".join(order[:fitting]) * (fitting < len(order)),
+            "left for later": ", ".join(order[fitting:]),
+            "estimated time": f"about {duration(sum(seconds[t] for t in order[:fitting]))} for "
+            f"tuning and {FIRST_SEEDS} seeds, then more seeds within {duration(self._within)}",
+            "warning": " ".join(self._warnings()),
+        }
+        if suite.limit is not None:
+            facts["run length"] = share if self._length < 1 else "in full"
+        trials = Search(grid, self._to_tune(suite.tasks)).first_runs()
+        return grid.announce(trials or self._examples, {k: v for k, v in facts.items() if v})
+
+    def carry_out(self) -> None:
+        grid, started = self._grid, list[str]()
+        self._design.save(self._path)
+        for run in self.bystanders:
+            if not run_path(self._experiment.folder.root, run.info.run_id).exists():
+                write_run(self._experiment.folder.root, run.info, run.evaluations())
+        has_worked = False
+        for tasks in self._turns:
+            needed = self._seconds_for(tasks, LEAST_SEEDS)
+            if has_worked and needed * grid.pace > grid.seconds_left():
+                break
+            has_worked |= needed > 0
+            if not self._tune(tasks, is_first=not started):
+                break
+            started += tasks
+            count = max(FIRST_SEEDS, len(grid.resolved.suite.seeds) * (len(self._turns) == 1))
+            if not self._run_seeds(tasks, count):
+                break
+        else:
+            self._add_seeds(count)
+            return
+        if left := [task for task in grid.resolved.suite.tasks if task not in started]:
+            log.warning("Left for another time: %s. The same command goes on.", ", ".join(left))
+        if started and grid.seconds_left() > 0:
+            self._add_seeds(FIRST_SEEDS, started)
+
+    def _add_seeds(self, count: int, among: Sequence[str] = ()) -> None:
+        view = View(self._question.baseline)
+        while more := next_look(count):
+            runs = [*self._grid.runs("run"), *self._grid.runs("neighbour"), *self.bystanders]
+            boards = leaderboards(runs, self.measure, view)
+            tasks = [
+                task
+                for board in boards
+                for task in open_tasks(board)
+                if task in (among or [task]) and len(self._seeds([task], more)) > count
+            ]
+            if not (tasks and self._run_seeds(tasks, more)):
+                return
+            count = more
+
+    def _run_seeds(self, tasks: Sequence[str], count: int) -> bool:
+        seeds, cells = self._seeds(tasks, count), [c for c in self.cells if c[1] in tasks]
+        if self._finals.carry_out(self._tuned, cells, seeds):
+            return True
+        log.warning("The time is up. The same command adds more seeds.")
+        return False
+
+    def _seeds(self, tasks: Sequence[str], count: int) -> list[int]:
+        """Only those that the bystanders have, since means are over the same seeds."""
+        ran = (r for r in self.bystanders if r.info.role == "run" and not r.info.first_order)
+        rows = group_by(ran, lambda run: (run.info.task, run.info.method))
+        theirs = [{r.info.seed for r in runs} for (task, _), runs in rows.items() if task in tasks]
+        if theirs and (shared := set.intersection(*theirs)):
+            return sorted(shared)[:count]
+        return list(itertools.islice(seeds_of(self._grid.resolved.suite), count))
+
+    def _tune(self, tasks: Sequence[str], is_first: bool) -> bool:
+        grid, suite = self._grid, self._grid.resolved.suite
+        if first := self._to_tune(tasks):
+            # Newcomers get as many trials as the others have had.
+            had = [w["record"]["trials"] for w in self._design.winners if w["task"] in tasks]
+            rounds = math.ceil((max(had, default=0) - suite.trials) / trials_in_a_round(suite))
+            search, seeds = Search(grid, first, rounds), self._seconds_of_seeds(tasks, FIRST_SEEDS)
+
+            def affordable(runs: list[RunSpec]) -> bool:
+                # Twice, for the confirmations that follow.
+                needed = 2 * grid.estimated_seconds(grid.pending(runs))
+                return not needed or (needed + seeds) * grid.pace <= grid.seconds_left()
+
+            if not search.run(affordable):
+                if is_first and grid.seconds_left() <= 0:
+                    raise ZobenchError(
+                        "The time ran out during tuning, which was slower than estimated. The "
+                        "same command continues from here."
+                    )
+                return False
+            for (task, method), winner in winners_of(search.rankings).items():
+                self._note_winner(task, method, winner, self._search_key((method, task)))
+            self._design.save(self._path)
+        # A plugin that is not among this command's methods could not be run from the file.
+        names = {*registry.available(), *(method.base for method in grid.inputs.methods)}
+        winners = {
+            (each["task"], each["method"]): Winner(each["hyperparameters"], each["record"])
+            for each in self._design.winners
+            if split_variant(each["method"])[0] in names
+        }
+        self.suite_file = write_tuned_suite(grid.resolved, winners, self._experiment.out, True)
+        self._tuned = load_suite(self.suite_file)
+        return True
+
+    def _to_tune(self, tasks: Sequence[str]) -> Settings:
+        """A winner stands as long as its method's source and search are the same."""
+        sources = {method.name: method.fingerprint for method in self._grid.inputs.methods}
+        tuned = {
+            cell
+            for each in self._design.winners
+            if (cell := (each["method"], each["task"])) in self.cells
+            and each["record"].get("source", "") == sources[cell[0]]
+            and each["search"] in ("", self._search_key(cell))
+        }
+        return {c: self._first[c] for c in self.cells if c[1] in tasks and c not in tuned}
+
+    def _search_key(self, cell: Cell) -> str:
+        keys = self._grid.resolved.suite.model_dump(include=keys_where("searches") - {"grid"})
+        return digest([self._first[cell], keys])
+
+    def _note_winner(self, task: str, method: str, winner: Winner, search: str) -> None:
+        earlier = [w for w in self._design.winners if (w["task"], w["method"]) == (task, method)]
+        if earlier and earlier[0]["hyperparameters"] != winner.hyperparameters:
+            log.warning(
+                "%s on %s was tuned again, as its source or search has changed. `zobench table` "
+                "also has a row for its earlier runs.", method, task,
+            )  # fmt: skip
+        entry = {"task": task, "method": method, "search": search, **winner._asdict()}
+        self._design.winners = [*(w for w in self._design.winners if w not in earlier), entry]
+
+    def _stored_runs(self) -> list[Run]:
+        """Those of this study that the folder or ``--reuse`` has."""
+        ours = {spec.info.task: spec.info for spec in self._examples}
+        if self._experiment.reused:
+            require_alike(self._experiment.reused, ours)
+        alike = {
+            run.info.run_id: run
+            for run in self._grid.stored
+            if run.info.task in ours and run.info.status != "unfinished"
+            if not differences(run.info, ours[run.info.task])
+        }
+        belonging = {
+            run.info.method
+            for run in alike.values()
+            if run.info.study or run.info.tuning or run.info.method in self._design.reused
+        }
+        belonging |= {method for method, _ in self.cells}
+        return [run for run in alike.values() if run.info.method in belonging]
+
+    def _adopt_winners(self, stored: Sequence[Run]) -> None:
+        """Those of a reused study, or of one that an earlier release began."""
+        known = {(each["task"], each["method"]) for each in self._design.winners}
+        for info in (run.info for run in stored if run.info.role == "run" and run.info.tuning):
+            if (key := (info.task, info.method)) not in known:
+                self._note_winner(*key, Winner(info.hyperparameters, info.tuning), search="")
+                known.add(key)
+
+    def _seconds_for(self, tasks: Sequence[str], seeds: int = FIRST_SEEDS) -> float:
+        """What is still to do of these tasks' tuning and first seeds."""
+        grid = self._grid
+        trials = grid.pending(Search(grid, self._to_tune(tasks)).first_runs())
+        return TaskTime.of(grid, trials, []).tuning.at(1) + self._seconds_of_seeds(tasks, seeds)
+
+    def _seconds_of_seeds(self, tasks: Sequence[str], count: int) -> float:
+        grid, cells = self._grid, [cell for cell in self.cells if cell[1] in tasks]
+        seeds = self._seeds(tasks, count)
+        done = {
+            (run.info.method, run.info.task, run.info.seed)
+            for run in grid.stored
+            if run.info.role == "neighbour" or run.info.first_order
+        }
+        return sum(
+            grid.estimated_seconds([spec]) * sum(
+                (spec.info.method, spec.info.task, seed) not in done for seed in seeds
+            )
+            for spec in self._finals.plan(grid.resolved, cells, seeds[:1])
+        )  # fmt: skip
+
+    def _warnings(self) -> Iterator[str]:
+        suite, methods = self._grid.resolved.suite, {spec.info.method for spec in self._examples}
+        steps = max(estimate_steps(spec, self._grid.calibration) or 0 for spec in self._examples)
+        shortest = suite.shortest_steps or 0
+        if suite.steps < shortest if suite.limit is None else steps < 0.8 * shortest:
+            yield (
+                f"These runs are too short to mean much: the suite needs {shortest:,} steps, and "
+                "the order of methods may change by then. Give more time or fewer methods."
+            )
+        methods |= {run.info.method for run in self.bystanders}
+        if self._question.baseline is None and REFERENCE not in methods:
+            yield "Without mezo or a --baseline there will be no speed-ups."
+
+
+def _on(task: str, specs: Sequence[RunSpec]) -> list[RunSpec]:
+    return [spec for spec in specs if spec.info.task == task]
+
+
+def _study_key(resolved: ResolvedSuite, trial: RunSpec) -> str:
+    info, suite = trial.info, resolved.suite
+    hardware = info.hardware if info.is_measured else ""
+    study = [suite.name, info.model_fingerprint, info.protocol, hardware]
+    return digest([study, [suite.budget, suite.limit, suite.steps]])
 
 
 def _shortened(resolved: ResolvedSuite, length: float) -> tuple[ResolvedSuite, float]:
@@ -124,69 +379,9 @@ def _shortened(resolved: ResolvedSuite, length: float) -> tuple[ResolvedSuite, f
 
 def _scaled(centres: Settings, resolved: ResolvedSuite, length: float) -> Settings:
     def scaled(method: str, centre: dict[str, Any]) -> dict[str, Any]:
-        given = resolved.changes.get("method", {}).get(method, {})
+        base, fixed = split_variant(method)
+        given = resolved.changes.get("method", {}).get(base, {}) | fixed
         names = [name for name in SCHEDULES if centre.get(name) and name not in given]
         return centre | {name: max(round(centre[name] * length), 1) for name in names}
 
     return {key: [scaled(key[0], centre)] for key, (centre,) in centres.items()}
-
-
-def _facts(
-    grid: Grid, cost: StudyCost, length: float, within: float, measure: Measure
-) -> dict[str, str]:
-    suite, scale = grid.resolved.suite, measure.scale(not grid.resolved.suite.has_model)
-    tuning, seed = cost.tuning.at(length), cost.seed.at(length)
-    margin = scale.spell_margin(scale.default_margin if measure.margin is None else measure.margin)
-    seeds = int(max(grid.seconds_left() - tuning, 0) / seed)
-    shortened = f"{length:.1%} of the suite's ({suite.steps:,} steps), with schedules to match"
-    return {
-        "seeds": f"{', '.join(map(str, itertools.islice(_seeds(suite), LEAST_SEEDS)))}, and more",
-        "run length": shortened if length < 1 else "in full",
-        "tuning": f"{suite.trials} trials each; {later_trials(suite)}",
-        "compared on": f"{scale.name}, level within {margin}",
-        "estimated time": f"tuning about {duration(tuning)}, then {duration(seed)} a seed: "
-        f"{seeds} or more seeds within {duration(within)}",
-    }
-
-
-def _tune(search: Search, design: _Design, grid: Grid, seconds_for_seeds: float) -> bool:
-    def affordable(runs: list[RunSpec]) -> bool:
-        # Twice, for the confirmations that follow.
-        needed = 2 * grid.estimated_seconds(grid.pending(runs))
-        if not needed or (needed + seconds_for_seeds) * grid.pace <= grid.seconds_left():
-            return True
-        design.save(most_rounds=search.rounds)
-        return False
-
-    if design.most_rounds is not None:
-        search.most_rounds = design.most_rounds
-    finished = search.run(affordable)
-    if not finished and grid.seconds_left() <= 0:
-        raise ZobenchError(
-            "The time ran out during tuning, which was slower than estimated. The same command "
-            "continues from here."
-        )
-    return finished
-
-
-def _seeds(suite: Suite) -> Iterator[int]:
-    """Ascending, which is the order in which verdicts count them."""
-    taken = {*suite.tuning_seeds, confirming_seed(suite)}
-    later = range(max(suite.seeds) + 1, 2**32)
-    return (seed for seed in itertools.chain(sorted(suite.seeds), later) if seed not in taken)
-
-
-def _add_seeds(grid: Grid, source: Iterator[int], measure: Measure) -> None:
-    suite = grid.resolved.suite
-    settings = suite_settings(suite, grid.inputs.methods)
-    seeds, active = list[int](), set(settings)
-    count: int | None = max(LEAST_SEEDS, len(suite.seeds))
-    while active and count:
-        seeds += itertools.islice(source, count - len(seeds))
-        # All the seeds, since a method that is undecided again has some to catch up on.
-        runs = grid.plan({cell: settings[cell] for cell in active}, seeds, "run")
-        methods = ", ".join(dict.fromkeys(run.info.method for run in runs))
-        if not grid.carry_out_with_retry(runs, f"Up to {count} seeds for {methods}"):
-            log.warning("The time is up. The same command adds more seeds.")
-            return
-        active, count = undecided_cells(grid.runs("run"), measure), next_look(count)

@@ -8,19 +8,20 @@ from typing import Any
 from zobench.errors import UsageError
 from zobench.harness.plan import combinations
 from zobench.registry import Method
-from zobench.results.trials import Trial, edges
+from zobench.results.trials import Trial, edges, is_rate
 from zobench.search import Around, SearchSpace
 from zobench.suites.keys import Suite
 from zobench.training.optimizers import resolve_hyperparameters
 
 Setting = dict[str, Any]
+NEIGHBOUR_FACTOR = 1.5
 _NEARBY = 0.9  # how far a further round looks around a winner, in spacings of the first
 _DRAWS = 5  # a space of a few choices may hold no new settings
 
 
 def first_trials(method: Method, centre: Setting, suite: Suite) -> list[Setting]:
     """The explicit grid if the suite has one, else a Latin hypercube over the search space."""
-    if grid := suite.grid.get(method.name):
+    if grid := suite.lists_for("grid", method.name):
         points = combinations(grid, f"grid.{method.name}")
     else:
         space = _space(method, suite)
@@ -47,7 +48,7 @@ def open_directions(method: Method, ranking: list[Trial], suite: Suite) -> dict[
     """Where a better value may lie outside the search: below it (-1) or above (1)."""
     # No rate helps a method that fits neither in memory nor in the limit.
     runs = [run for trial in ranking for run in trial.runs if run.info.status != "oom"]
-    if method.name in suite.grid or not any(run.last("step") > 0 for run in runs):
+    if suite.lists_for("grid", method.name) or not any(run.last("step") > 0 for run in runs):
         return {}
     ranges = [name for name, each in _space(method, suite).items() if isinstance(each, Around)]
     # If even the winner got nowhere, it won by chance among rates that are all too high.
@@ -58,7 +59,7 @@ def open_directions(method: Method, ranking: list[Trial], suite: Suite) -> dict[
 
 def further_trials(method: Method, ranking: list[Trial], suite: Suite) -> list[Setting]:
     """Beyond the edge that the winner lies on, or in the gaps beside it if it lies on none."""
-    if method.name in suite.grid:
+    if suite.lists_for("grid", method.name):
         return []
     space, count = _space(method, suite), trials_in_a_round(suite)
     tried = [trial.hyperparameters for trial in ranking]
@@ -88,6 +89,15 @@ def further_trials(method: Method, ranking: list[Trial], suite: Suite) -> list[S
     return found
 
 
+def neighbour(method: Method, winner: Setting, power: int, suite: Suite) -> Setting | None:
+    """``winner`` with its searched rates ``power`` steps higher. None if it has no such rates."""
+    rates = [name for name in _space(method, suite) if is_rate(name) and winner.get(name)]
+    moved = {name: float(f"{winner[name] * NEIGHBOUR_FACTOR**power:.3g}") for name in rates}
+    with contextlib.suppress(UsageError, TypeError):
+        return resolve_hyperparameters(method, winner | moved) if moved else None
+    return None
+
+
 def _in_the_gaps(tried: list[float], best: float, spacing: float, count: int) -> list[float]:
     """Halve the widest gap near ``best``, ``count`` times.
 
@@ -112,14 +122,22 @@ def _in_the_gaps(tried: list[float], best: float, spacing: float, count: int) ->
 
 
 def _space(method: Method, suite: Suite) -> SearchSpace:
+    kind = method.load()
+    with_eps = suite.search_eps and not method.first_order and kind.accepts("eps")
+    space = kind.search_space | (
+        {"eps": kind.search_space.get("eps", Around(10))} if with_eps else {}
+    )
     return {
         name: Around(each.factor**suite.tuning_span) if isinstance(each, Around) else each
-        for name, each in method.load().search_space.items()
+        for name, each in space.items()
+        if name not in method.fixed
     }
 
 
 def _hypercube(names: list[str], count: int, draw: int) -> list[dict[str, float]]:
     from scipy.stats import qmc
 
+    if not names:
+        return [{}]
     rows = qmc.LatinHypercube(len(names), scramble=draw > 0, rng=draw).random(count).tolist()
     return [dict(zip(names, row, strict=True)) for row in sorted(rows)]

@@ -1,13 +1,16 @@
 """The suite file that holds a tuning's winners, and the record of how each was found."""
 
+import contextlib
 import copy
+import itertools
 import logging
 import math
 import os
+import tomllib
 from collections.abc import Mapping
 from pathlib import Path
 from statistics import fmean
-from typing import Any
+from typing import Any, NamedTuple
 
 import tomli_w
 
@@ -19,9 +22,29 @@ from zobench.suites.reading import ResolvedSuite, map_paths
 log = logging.getLogger(__name__)
 
 
+class Winner(NamedTuple):
+    hyperparameters: dict[str, Any]
+    record: dict[str, Any]
+
+
+Winners = dict[tuple[str, str], Winner]
+"""By task and method."""
+
+
+def winners_of(rankings: Mapping[tuple[str, str], list[Trial]]) -> Winners:
+    """A method whose trials all broke down has none."""
+    for (task, method), ranking in rankings.items():
+        _warn_about(task, method, ranking)
+    return {
+        key: Winner(ranking[0].hyperparameters, record_of(ranking).model_dump())
+        for key, ranking in rankings.items()
+        if not math.isnan(ranking[0].value)
+    }
+
+
 def write_tuned_suite(
     resolved: ResolvedSuite,
-    rankings: Mapping[tuple[str, str], list[Trial]],
+    winners: Winners,
     folder: Path,
     keep_limit: bool = False,
 ) -> Path:
@@ -33,12 +56,10 @@ def write_tuned_suite(
     changes = copy.deepcopy(resolved.changes)
     map_paths(changes, relative, Path())
     methods, records = changes.pop("method", {}), dict[str, dict[str, Any]]()
-    for (task, method), ranking in rankings.items():
-        _warn_about(task, method, ranking)
-        if not math.isnan(ranking[0].value):
-            best = {k: v for k, v in ranking[0].hyperparameters.items() if v is not None}
-            methods.setdefault(method, {}).setdefault("task", {})[task] = best
-            records.setdefault(method, {})[task] = record_of(ranking).model_dump()
+    for (task, method), winner in sorted(winners.items()):
+        best = {k: v for k, v in winner.hyperparameters.items() if v is not None}
+        methods.setdefault(method, {}).setdefault("task", {})[task] = best
+        records.setdefault(method, {})[task] = winner.record
     suite = resolved.suite
     if shared := [seed for seed in suite.seeds if seed in suite.tuning_seeds]:
         changes["seeds"] = [seed for seed in suite.seeds if seed not in shared]
@@ -55,9 +76,27 @@ def write_tuned_suite(
         "method": methods,
         "tuning": records,
     }
+    _keep_other_winners(path, methods)
     with atomic_path(path) as partial:
         partial.write_text(tomli_w.dumps(table), encoding="utf-8")
     return path
+
+
+def _keep_other_winners(path: Path, methods: Mapping[str, Any]) -> None:
+    """Move the file aside if it has winners that are not among the new ones."""
+    if not path.exists():
+        return
+    with contextlib.suppress(ValueError, LookupError, AttributeError):  # edited by hand
+        old = tomllib.loads(path.read_text(encoding="utf-8"))
+        if all(
+            methods[method]["task"][task] == old["method"][method]["task"][task]
+            for method, tasks in old["tuning"].items()
+            for task in tasks
+        ):
+            return
+    names = (path.with_stem(f"{path.stem}-{number}") for number in itertools.count(1))
+    kept = path.rename(next(name for name in names if not name.exists()))
+    log.warning("%s had other winners. They are now in %s.", path, kept.name)
 
 
 def record_of(ranking: list[Trial]) -> TuningRecord:
@@ -75,6 +114,7 @@ def record_of(ranking: list[Trial]) -> TuningRecord:
         seconds=seconds,
         edges=list(edges(ranking)),
         source=runs[0].info.method_fingerprint,
+        seeds=sorted({run.info.seed for trial in ranking for run in trial.runs}),
     )
 
 

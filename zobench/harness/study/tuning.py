@@ -17,7 +17,7 @@ from zobench.harness.study.proposals import (
     open_directions,
     trials_in_a_round,
 )
-from zobench.harness.study.tuned_suite import write_tuned_suite
+from zobench.harness.study.tuned_suite import winners_of, write_tuned_suite
 from zobench.results.trials import Trial, ranked
 from zobench.suites.keys import Suite
 from zobench.training.run_spec import RunSpec
@@ -49,7 +49,7 @@ def tune_experiment(experiment: Experiment, dry_run: bool) -> Tuned:
         finished = search.run()
     tuned = Tuned(experiment.out, plan, grid.outcomes())
     if finished:
-        tuned.suite_file = write_tuned_suite(resolved, search.rankings, experiment.out)
+        tuned.suite_file = write_tuned_suite(resolved, winners_of(search.rankings), experiment.out)
         tuned.next_command = f"zobench run --suite {shlex.quote(str(tuned.suite_file))}"
         if "limit" in resolved.changes:
             tuned.next_command += f" --limit {shlex.quote(str(resolved.changes['limit']))}"
@@ -64,7 +64,7 @@ def starting_trials(experiment: Experiment, centres: Settings) -> Settings:
             f"Seed {shared[0]} is a seed of the final runs ({', '.join(map(str, suite.seeds))})."
             " Tune on other seeds."
         )
-    if swept := [name for name in methods if suite.sweep.get(name)]:
+    if swept := [name for name in methods if suite.lists_for("sweep", name)]:
         raise UsageError(
             f"The suite {suite.name} sweeps the settings of {swept[0]} itself. Use `zobench run`."
         )
@@ -99,8 +99,9 @@ def confirming_seed(suite: Suite) -> int:
 class Search:
     """Each step follows from the stored trials alone, so a repeated command retraces it."""
 
-    def __init__(self, grid: Grid, first: Settings) -> None:
-        self._grid, self._first = grid, first
+    def __init__(self, grid: Grid, first: Settings, least_rounds: int = 0) -> None:
+        """``least_rounds`` is how many further rounds the methods that these join have had."""
+        self._grid, self._first, self._least_rounds = grid, first, least_rounds
         self._suite = grid.resolved.suite
         self._methods = {method.name: method for method in grid.inputs.methods}
         self.rankings: dict[tuple[str, str], list[Trial]] = {}
@@ -112,9 +113,9 @@ class Search:
         return self._grid.plan(self._first, self._suite.tuning_seeds, "trial")
 
     def run(self, affordable: Callable[[list[RunSpec]], bool] = lambda runs: True) -> bool:
-        """False if a trial failed or time ran out: a winner among the rest would not be fair."""
+        """False if time ran out, or all of some method's trials failed."""
         self._carry_out(self.first_runs())
-        changed = set(self._suite.tasks)
+        changed = {task for _, task in self._first}
         while changed and self._all_trials_finished:
             self._confirm(changed | self._follow_edges(affordable))
             changed = self._follow_edges(affordable)
@@ -136,10 +137,10 @@ class Search:
             }
             runs = self._grid.plan(settings, self._suite.tuning_seeds, "trial")
             if not affordable(runs):
-                log.warning("No time is left to search beyond the edge for %s.", _names(on_edges))
+                log.warning("No time is left to search further for %s.", _names(on_edges))
                 self.most_rounds = self.rounds
                 break
-            self._carry_out(runs, f"Searching further, for a winner on an edge: {_names(on_edges)}")
+            self._carry_out(runs, f"Searching further for {_names(on_edges)}")
             self.rounds += 1
             extended |= tasks
         return extended
@@ -148,7 +149,8 @@ class Search:
         return [
             (task, method)
             for (task, method), ranking in self.rankings.items()
-            if open_directions(self._methods[method], ranking, self._suite)
+            if self.rounds < self._least_rounds
+            or open_directions(self._methods[method], ranking, self._suite)
         ]
 
     def _confirm(self, tasks: set[str]) -> None:
@@ -169,10 +171,12 @@ class Search:
     def _carry_out(self, runs: Sequence[RunSpec], heading: str = "") -> None:
         in_time = self._grid.carry_out_with_retry(runs, heading)
         trials = self._grid.runs("trial")
-        self._all_trials_finished = in_time and all(
-            trial.info.status != "failed" for trial in trials
+        self.rankings = ranked(r for r in trials if (r.info.method, r.info.task) in self._first)
+        # A method that raises at some settings loses those. One that always does needs mending.
+        self._all_trials_finished = in_time and not any(
+            all(run.info.status == "failed" for trial in ranking for run in trial.runs)
+            for ranking in self.rankings.values()
         )
-        self.rankings = ranked(trials)
 
 
 def _names(cells: Iterable[tuple[str, str]]) -> str:

@@ -10,7 +10,6 @@ import numpy as np
 from zobench.budgets import BUDGETS, Cost
 from zobench.results.analysis.leaderboard import Cell, Leaderboard
 from zobench.results.analysis.stats import LEVEL
-from zobench.results.measure import Scale
 from zobench.results.run import Run
 from zobench.results.schema import NAN
 
@@ -43,15 +42,8 @@ class CostToReach:
     no_target_because: str = ""
 
 
-def curve_column(board: Leaderboard, task: str, scale: Scale) -> str:
-    """Test figures where every evaluation has one, otherwise dev figures."""
-    runs = [run for run in board.runs if run.info.task == task and run.info.status == "done"]
-    whole = all(np.isfinite(run.curve[scale.column]).all() for run in runs)
-    return scale.column if whole else scale.dev_column
-
-
 def cost_to_reach(board: Leaderboard, task: str) -> CostToReach:
-    column = curve_column(board, task, board.scale)
+    column = board.curve_column(task)
     baseline = board.reference.cells.get(task) if board.reference else None
     name = board.reference.label if board.reference else "the baseline"
     if baseline is not None and baseline.broke_down:
@@ -135,7 +127,7 @@ def _reach(curve: _MeanCurve, at: np.ndarray, reference: _MeanCurve, own: np.nda
     if math.isinf(curve.costs["steps"][at[0]]):
         return Reach("not reached")
     reach = Reach("reached", dict.fromkeys(AXES, NAN), dict.fromkeys(AXES, NAN))
-    one_machine = len({run.info.hardware for run in [*curve.runs, *reference.runs]}) == 1
+    one_machine = len({run.info.timed_on for run in [*curve.runs, *reference.runs]}) == 1
     seeds = min(len(curve.runs), len(reference.runs))
     drawn = ~np.isnan(curve.means[:, 0] + reference.means[:, -1])
     for axis in AXES if one_machine else ("steps", "forwards"):
@@ -149,8 +141,7 @@ def _reach(curve: _MeanCurve, at: np.ndarray, reference: _MeanCurve, own: np.nda
         reach.cost_intervals[axis] = _interval(before[drawn], cost[drawn], seeds)
         if curve.runs != reference.runs and cost[0]:
             least = reference.costs[axis][np.maximum(own - 1, 0)] / np.maximum(cost, 1e-300)
-            with np.errstate(divide="ignore"):
-                most = theirs / before
+            most = np.divide(theirs, before, out=np.full(len(before), math.inf), where=before > 0)
             reach.speedup_intervals[axis] = _interval(least[drawn], most[drawn], seeds)
     return reach
 

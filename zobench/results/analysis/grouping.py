@@ -7,6 +7,7 @@ from typing import Any
 
 from zobench.budgets import BUDGETS
 from zobench.results import wording
+from zobench.results.analysis.machines import split_by_speed, typical_speed
 from zobench.results.run import Run, canonical, group_by, one_per_seed
 from zobench.results.schema import RunInfo
 from zobench.results.slowdowns import slowdowns_of
@@ -18,6 +19,8 @@ class Group:
 
     runs: list[Run]
     apart_because: str = ""
+    by_speed: bool = False
+    """Only its machine's speed sets it apart from another group."""
 
     @property
     def info(self) -> RunInfo:
@@ -50,7 +53,10 @@ class Group:
 def split_tables(runs: Sequence[Run]) -> list[Group]:
     """Split runs into groups that may each share a table, and say what sets each apart."""
     alike = group_by(_fill_blanks(runs), _conditions)
-    groups = [Group(part) for key in sorted(alike) for part in _split_tasks(alike[key])]
+    groups = []
+    for part in (part for key in sorted(alike) for part in _split_tasks(alike[key])):
+        machines = split_by_speed(part) if part[0].info.is_measured else [part]
+        groups += [Group(own, by_speed=len(machines) > 1) for own in machines]
     if len(groups) > 1:
         facts = [_facts(group) for group in groups]
         for group, own in zip(groups, facts, strict=True):
@@ -99,7 +105,7 @@ def _conditions(run: Run) -> tuple[Any, ...]:
         info.model_fingerprint,
         info.budget,
         0 if timed else info.limit,
-        info.hardware if timed else "",
+        info.timed_on if timed else "",
         _kernels(info),
         canonical(info.protocol),
         run.is_objective,
@@ -121,6 +127,7 @@ def _split_tasks(runs: list[Run]) -> list[list[Run]]:
                 run.info.task_fingerprint,
                 run.info.metric,
                 slowdowns_of(run.info),
+                run.info.price.get("mezo", 0.0),
             ),
         )
         # Tasks that were given one limit stay together, apart from calibrated ones.
@@ -162,7 +169,7 @@ def _fill_blanks(runs: Sequence[Run]) -> list[Run]:
                 borrowed = known(donor)
                 if donor.info.task != run.info.task:
                     borrowed.pop("task_fingerprint", None)
-                run = Run(replace(run.info, **borrowed), run.curve)
+                run = replace(run, info=replace(run.info, **borrowed))
             filled.append(run)
     return filled
 
@@ -178,7 +185,10 @@ def _facts(group: Group) -> Facts:
     facts["model weights"] = info.model_fingerprint, info.model_fingerprint[:8] or "unknown"
     facts["kind of result"] = group.is_objective, "objective" if group.is_objective else "scores"
     if info.is_timed:
-        facts["hardware"] = info.hardware, info.hardware or "unknown"
+        facts["hardware"] = info.timed_on, info.timed_on or "unknown"
+        if group.by_speed:
+            speed = typical_speed(group.runs)
+            facts["the machine's speed"] = speed, f"{wording.amount(1000 * speed)} ms a forward"
     else:
         facts[f"limit in {info.budget}"] = info.limit, wording.amount(info.limit)
     for key, value in sorted(info.protocol.items()):
@@ -188,6 +198,8 @@ def _facts(group: Group) -> Facts:
             facts[f"limit of {task}"] = first.limit, f"{first.limit:g} s"
             slowed = slowdowns_of(first)
             facts[f"slowdowns of {task}"] = slowed, ", ".join(slowed) or "none"
+        if price := first.price.get("mezo"):
+            facts[f"prices of {task}"] = price, f"MeZO at {1000 * price:.3g} ms an example"
         version = first.task_fingerprint, first.metric
         facts[f"data, declaration or scoring of {task}"] = version, version[0][:8] or first.metric
     return facts

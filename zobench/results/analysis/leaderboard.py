@@ -7,14 +7,19 @@ from dataclasses import dataclass, field, replace
 from functools import cached_property
 from statistics import fmean
 
+import numpy as np
+
+from zobench.budgets import BUDGETS
 from zobench.results.analysis.grouping import Group, split_rows, split_tables
-from zobench.results.analysis.selection import Point, best_of_sweeps, matches, read_at
+from zobench.results.analysis.selection import Point, best_of_sweeps, is_named, matches, read_at
+from zobench.results.analysis.speedup import Axes, Curves, Speedup, curves_of, speedup
 from zobench.results.analysis.stats import Estimate, estimate, paired_difference, shared_seeds
 from zobench.results.analysis.verdicts import Verdict, judge
 from zobench.results.measure import Measure, Scale
-from zobench.results.names import Names
+from zobench.results.names import METHODS, Names
 from zobench.results.run import Run, group_by
 from zobench.results.schema import NAN
+from zobench.results.trials import is_rate, trials_among
 
 REFERENCE = "mezo"
 _LARGEST_TESTED = 1e100  # its square must not overflow
@@ -35,6 +40,8 @@ class Cell:
     more_seeds: float = NAN
     difference: Estimate | None = None
     """Paired, to MeZO."""
+    neighbours: list[list[Run]] = field(default_factory=list)
+    """The runs of each other rate, or swept setting, that might have been chosen instead."""
 
     @cached_property
     def estimate(self) -> Estimate:
@@ -54,10 +61,15 @@ class Cell:
         return any(run.broke_down for run in self.runs)
 
     @property
+    def has_lost_runs(self) -> bool:
+        return self.broke_down or "failed" in self.not_done
+
+    @property
     def settled_seeds(self) -> list[int]:
-        """Those with a result on every task that will not change."""
+        """Those with a result or a failure on every task, and no run in progress."""
         going = {run.info.seed for run in self.runs if run.info.status == "unfinished"}
-        return [seed for seed in shared_seeds(self.values) if seed not in going]
+        failed = {run.info.seed for run in self.runs if run.info.status == "failed"}
+        return sorted({*shared_seeds(self.values), *failed} - going)
 
     @property
     def finished(self) -> list[Run]:
@@ -90,6 +102,17 @@ class Row:
     def settings(self) -> str:
         return "/".join(sorted({run.info.settings for run in self.runs}))
 
+    @property
+    def name(self) -> str:
+        """The label, with what kind of row it is."""
+        kinds = {" (first-order)": self.first_order, " (experimental)": self.experimental}
+        return self.label + "".join(text for text, holds in kinds.items() if holds and self.method)
+
+    @property
+    def is_users(self) -> bool:
+        """A plugin or a variant."""
+        return self.method not in METHODS
+
     def at(self, task: str | None) -> Cell | None:
         """The cell of a task, or the average for None."""
         return self.average if task is None else self.cells.get(task)
@@ -116,7 +139,7 @@ def cost(runs: Iterable[Run]) -> Cost:
         fmean(run.last(column) for run in done) for column in ("step", "forwards", "train_seconds")
     )
     state = max(run.info.state_bytes for run in done) / 2**20
-    if len({run.info.hardware for run in done}) > 1:
+    if len({run.info.timed_on for run in done}) > 1:
         return Cost(steps, forwards, state_mib=state)
     peak = max(run.info.peak_memory_bytes for run in done) / 2**20 or NAN
     return Cost(steps, forwards, seconds, 1000 * seconds / steps, peak, state)
@@ -130,16 +153,27 @@ class View:
     """The method that the others are set against. MeZO, without a column for it, if None."""
     at: Point | None = None
     names: Names = field(default_factory=Names)
+    target: float | None = None
+    """The one result for which speed-ups are taken, in the units that tables show."""
 
 
 class Leaderboard:
     def __init__(self, group: Group, measure: Measure, view: View | None = None) -> None:
         self.view = view = view or View()
-        runs, self.swept = best_of_sweeps(group.runs)
+        self._given = group
+        entered = [run for run in group.runs if run.info.role == "run"]
+        # Time may have run out in the middle of a seed, and a newcomer may have had fewer.
+        entered = _on_shared_seeds(entered) if any(r.info.study for r in entered) else entered
+        runs, self.swept = best_of_sweeps(entered)
+        shown = set(runs)
+        others = [r for r in entered if r not in shown]
+        others += [run for run in group.runs if run.info.role == "neighbour"]
         self.whole_runs = runs
         """Not cut at ``view.at``."""
         if view.at:
             runs, measure = [read_at(run, view.at) for run in runs], replace(measure, score="best")
+            others = [read_at(run, view.at) for run in others]
+        self._others = group_by(others, lambda run: (run.info.task, run.info.method))
         group = replace(group, runs=runs)
         self.group, self.measure = group, measure
         self.scale = measure.scale(group.is_objective)
@@ -156,7 +190,12 @@ class Leaderboard:
         trained = any(info.limit > 0 for info in group.tasks.values())
         self.rows = sorted(rows, key=self._place) if trained else []
         baseline = view.baseline or REFERENCE
-        self.reference = next((r for r in self.rows if matches(r.runs[0], baseline)), None)
+        self.reference = next(
+            (r for fits in (is_named, matches) for r in self.rows if fits(r.runs[0], baseline)),
+            None,
+        )
+        self._speedups: dict[tuple[Row, str | None], Speedup] = {}
+        self._curves: dict[Cell, Curves | None] = {}
         for column in self.columns:
             self._compare(column)
 
@@ -166,6 +205,73 @@ class Leaderboard:
         tried = group_by(self.runs, lambda run: run.info.task)
         counts = {task: len({run.info.seed for run in runs}) for task, runs in tried.items()}
         return {None: max(counts.values())} | dict(counts.items())
+
+    def on_shared_seeds(self) -> "Leaderboard":
+        """The same, with only the seeds that all zeroth-order rows have."""
+        if len(kept := _on_shared_seeds(self.whole_runs)) == len(self.whole_runs):
+            return self
+        seeds = {(run.info.task, run.info.seed) for run in kept}
+        runs = [run for run in self._given.runs if (run.info.task, run.info.seed) in seeds]
+        return Leaderboard(replace(self._given, runs=runs), self.measure, self.view)
+
+    def curve_column(self, task: str, scale: Scale | None = None) -> str:
+        """Test figures where every evaluation has one, otherwise dev figures."""
+        scale = scale or self.scale
+        runs = [run for run in self.runs if run.info.task == task and run.info.status == "done"]
+        whole = all(np.isfinite(run.curve[scale.column]).all() for run in runs)
+        return scale.column if whole else scale.dev_column
+
+    @property
+    def has_speedups(self) -> bool:
+        return self.reference is not None and len(self.rows) > 1
+
+    @property
+    def target(self) -> float | None:
+        """As results are stored. A score may have been given in percent."""
+        given = self.view.target
+        return given / 100 if given is not None and self.scale.is_score and given > 1 else given
+
+    def speedup(self, row: Row, task: str | None = None) -> Speedup:
+        """Over the baseline, on a task or over all of them."""
+        if (row, task) not in self._speedups:
+            self._speedups[row, task] = self._speedup(row, [task] if task else self.tasks)
+        return self._speedups[row, task]
+
+    def stops_short(self, found: Speedup) -> bool:
+        return found.shortfall > self.scale.merit_of_margin(self.margin)
+
+    def _speedup(self, row: Row, tasks: list[str]) -> Speedup:
+        if self.reference is None:
+            return Speedup(why_none="the baseline was not run")
+        pairs = []
+        for task in tasks:
+            ours, theirs = (self._curves_of(each, task) for each in (row, self.reference))
+            if ours is None or theirs is None:
+                who = "it" if ours is None else "the baseline"
+                return Speedup(why_none=f"{who} has no result on some task")
+            pairs.append((ours, theirs))
+        target = None if self.target is None else float(self.scale.merit(np.array(self.target)))
+        found = speedup(pairs, target)
+        if row is self.reference and not found.why_none:
+            return replace(found, value=1.0, low=1.0, high=1.0)
+        return found
+
+    def _curves_of(self, row: Row, task: str) -> Curves | None:
+        if (cell := row.cells.get(task)) is None:
+            return None
+        if cell not in self._curves:
+            self._curves[cell] = curves_of([cell.runs, *cell.neighbours], self._axes[task])
+        return self._curves[cell]
+
+    @cached_property
+    def _axes(self) -> dict[str, Axes]:
+        cost, found = BUDGETS[self.group.info.budget].column, {}
+        for task, runs in group_by(self.runs, lambda run: run.info.task).items():
+            column = self.curve_column(task)
+            end = max((run.last(cost) for run in runs if run.info.status == "done"), default=0.0)
+            starts = {run.info.seed: run for run in runs if math.isfinite(run.zero_shot(column))}
+            found[task] = Axes(cost, end, column, self.scale, starts)
+        return found
 
     def heading(self, column: str | None, capital: bool = False) -> str:
         if column is None:
@@ -180,6 +286,11 @@ class Leaderboard:
             for task, runs in by_task.items()
         }
         method = next(iter(by_task.values()))[0].info.method
+        for task, cell in cells.items():
+            others = trials_among(self._others.get((task, method), []))
+            cell.neighbours = [
+                each.runs for each in others if _could_replace(each.runs[0], cell.runs[0])
+            ]
         return self._with_average(Row(self.view.names.row(label, method), method, cells, label))
 
     def _with_average(self, row: Row) -> Row:
@@ -211,7 +322,7 @@ class Leaderboard:
         """Zeroth-order rows first, complete ones before the others, then the best on top."""
         means = [self._badness(cell) for cell in row.cells.values() if cell.values[0]]
         if self.is_objective:
-            means = list(map(_logarithm, means))
+            means = (-self.scale.merit(np.array(means))).tolist()
         return row.first_order, -len(means), fmean(means or [0.0]), row.label
 
     def _compare(self, column: str | None) -> None:
@@ -232,29 +343,58 @@ class Leaderboard:
         if len(rivals) < 2 or not eligible:
             return
         worst = list(map(self._worst_result, tasks))
-        merits = [
-            {
-                seed: fmean(map(self._merit, (task[seed] for task in cell.values), worst))
-                for seed in cell.settled_seeds
-            }
-            for cell in rivals
-        ]
-        margin = math.log1p(self.margin / 100) if self.is_objective else self.margin
-        preference = [rivals.index(cell) for cell in sorted(eligible, key=self._badness)]
-        found = judge(merits, margin / self.scale.factor, self._resolution(tasks), preference)
+        merits = {cell: self._merits(cell.values, cell.settled_seeds, worst) for cell in rivals}
+        shared = shared_seeds([merits[cell] for cell in eligible])
+
+        def badness(cell: Cell) -> float:
+            """Means are compared over the same seeds, and a failed one counts as the worst."""
+            if not shared or all(sorted(task) == shared for e in eligible for task in e.values):
+                return self._badness(cell)
+            return -round(fmean(merits[cell][seed] for seed in shared), 12)
+
+        options = (self.scale.merit_of_margin(self.margin), self._resolution(tasks))
+        preference = [rivals.index(cell) for cell in sorted(eligible, key=badness)]
+        found = judge(list(merits.values()), *options, preference)
+        leader = next(c for c, each in zip(rivals, found, strict=True) if each.verdict == "best")
         for cell, judgement in zip(rivals, found, strict=True):
             cell.verdict, cell.more_seeds = judgement.verdict, judgement.more_seeds
-            if cell.verdict == "level" and cell.broke_down:
+            if cell.verdict == "level" and cell.has_lost_runs:
                 cell.verdict = "undecided"
-        leader = next(cell for cell in rivals if cell.verdict == "best")
+            if not cell.finished:  # no test is needed for a method that never ends a run
+                cell.verdict, cell.more_seeds = "behind", NAN
+        # A method is behind only if it is also at the rate that suits it best.
+        kindest = [
+            merits[cell] if cell is leader else self._kindest(cell, tasks, worst) for cell in rivals
+        ]
+        if kindest != list(merits.values()):
+            for cell, judgement in zip(rivals, judge(kindest, *options, preference), strict=True):
+                if cell.verdict == "behind" and cell.finished and judgement.verdict != "behind":
+                    cell.verdict, cell.more_seeds = judgement.verdict, judgement.more_seeds
         for cell in eligible:
-            cell.best = cell.verdict != "behind" and self._badness(cell) == self._badness(leader)
+            cell.best = cell.verdict != "behind" and badness(cell) == badness(leader)
 
-    def _merit(self, result: float, worst: float) -> float:
+    def _merits(
+        self, values: list[dict[int, float]], seeds: list[int], worst: list[float]
+    ) -> dict[int, float]:
         """Higher is better. A test cannot take the infinite loss of a run that broke down."""
-        if self.scale.is_score:
-            return result
-        return -_logarithm(min(result, worst)) if self.is_objective else -min(result, worst)
+        results = np.array([[task.get(seed, NAN) for task in values] for seed in seeds])
+        results = np.nan_to_num(results) if self.scale.is_score else np.fmin(results, worst)
+        return dict(zip(seeds, self.scale.merit(results).mean(axis=1).tolist(), strict=True))
+
+    def _kindest(self, cell: Cell, tasks: list[str], worst: list[float]) -> dict[int, float]:
+        """The cell's merits, with each task at whichever rate gives the best mean."""
+        row = next(row for row in self.rows if cell is row.average or cell in row.cells.values())
+        seeds, chosen = cell.settled_seeds, []
+        for task, floor in zip(tasks, worst, strict=True):
+            own = row.cells[task].values[0]
+            options = [own] + [
+                own | {run.info.seed: run.result(self.measure) for run in runs}
+                for runs in row.cells[task].neighbours
+                if runs[0].info.role == "neighbour"
+            ]
+            totals = [sum(self._merits([each], seeds, [floor]).values()) for each in options]
+            chosen.append(options[totals.index(max(totals))])
+        return self._merits(chosen, seeds, worst)
 
     def _worst_result(self, task: str) -> float:
         cells = [row.cells[task] for row in (*self.rows, self.zero_shot) if task in row.cells]
@@ -271,34 +411,34 @@ class Leaderboard:
 def leaderboards(
     runs: Sequence[Run], measure: Measure, view: View | None = None
 ) -> list[Leaderboard]:
-    entered = [run for run in runs if run.info.role == "run"]
-    return [Leaderboard(group, measure, view) for group in split_tables(entered)]
+    return [Leaderboard(group, measure, view) for group in entered_groups(runs)]
 
 
-def undecided_cells(runs: Sequence[Run], measure: Measure) -> set[tuple[str, str]]:
-    """The methods and tasks on which more seeds could change a verdict."""
-    found = set()
-    for board in leaderboards(runs, measure):
-        for column in board.columns:
-            cells = {row.method: cell for row in board.rows if (cell := row.at(column))}
-            # Failures would only repeat themselves.
-            open_ = [
-                method
-                for method, cell in cells.items()
-                if cell.verdict == "undecided" and cell.finished and "failed" not in cell.not_done
-            ]
-            if open_:
-                open_ += [method for method, cell in cells.items() if cell.verdict == "best"]
-            found |= {
-                (m, task) for m in open_ for task in (board.tasks if column is None else [column])
-            }
-    return found
+def entered_groups(runs: Sequence[Run]) -> list[Group]:
+    """The runs of each leaderboard, with their neighbours."""
+    groups = split_tables([run for run in runs if run.info.role != "trial"])
+    return [group for group in groups if any(run.info.role == "run" for run in group.runs)]
+
+
+def _on_shared_seeds(runs: list[Run]) -> list[Run]:
+    """Task by task, unless the rows share none."""
+    shared = {}
+    for task, own in group_by(runs, lambda run: run.info.task).items():
+        rows = group_by((r for r in own if not r.info.first_order), lambda r: r.info.method)
+        seeds = [{run.info.seed for run in row} for row in rows.values()]
+        shared[task] = set.intersection(*seeds) if seeds else set()
+    return [r for r in runs if r.info.seed in shared[r.info.task] or not shared[r.info.task]]
+
+
+def _could_replace(other: Run, chosen: Run) -> bool:
+    def all_but_rates(run: Run) -> tuple[object, ...]:
+        settings = run.info.hyperparameters.items()
+        return {name: value for name, value in settings if not is_rate(name)}, run.variant[1:]
+
+    is_swept = other.info.role == "run" and chosen.info.config.get("best_of_sweep")
+    is_neighbour = other.info.role == "neighbour" and all_but_rates(other) == all_but_rates(chosen)
+    return bool(is_swept or is_neighbour) and other.variant != chosen.variant
 
 
 def _known(values: dict[int, float]) -> dict[int, float]:
     return {seed: value for seed, value in values.items() if not math.isnan(value)}
-
-
-def _logarithm(value: float) -> float:
-    """One that takes any sign."""
-    return math.asinh(value * 1e30)

@@ -11,6 +11,7 @@ from zobench.errors import UsageError, unknown
 from zobench.results import wording
 from zobench.results.run import Run, group_by
 from zobench.results.trials import Trial, trials_among
+from zobench.variants import split_variant, variant_name
 
 Listed = str | Iterable[str] | None
 _UNITS = {
@@ -66,8 +67,14 @@ def renames(given: Mapping[str, str] | Listed) -> dict[str, str]:
 
 def matches(run: Run, wanted: str) -> bool:
     """``wanted`` is a method, ``method@source`` or ``method@key=value``."""
+    if is_named(run, wanted):
+        return True
     name, *conditions = wanted.split("@")
     return run.info.method.lower() == name.lower() and all(meets(run, c) for c in conditions)
+
+
+def is_named(run: Run, wanted: str) -> bool:
+    return run.info.method.lower() == variant_name(*split_variant(wanted)).lower()
 
 
 def meets(run: Run, condition: str) -> bool:
@@ -128,10 +135,11 @@ def read_at(run: Run, point: Point, best_so_far: bool = False) -> Run:
     )
     if run.broke_down and run.last(point.column) <= point.amount:
         return run
-    # An evaluation comes after the step that passes its mark, so up to a step late.
-    before_last_step = spent - spent / np.maximum(steps, 1)
-    evaluated = ~np.isnan(run.curve["dev_loss"])
-    kept = evaluated & (before_last_step < point.amount if got_there else steps == 0)
+    # An evaluation comes after the step that passes its mark, however much that step costs.
+    by_then = spent - spent / np.maximum(steps, 1) < point.amount
+    if _is_a_mark(run, point) and not np.isclose(spent, point.amount).any():
+        by_then[: np.searchsorted(spent, point.amount) + 1] = True
+    kept = ~np.isnan(run.curve["dev_loss"]) & (by_then if got_there else steps == 0)
     curve = {name: values[kept] for name, values in run.curve.items()}
     curve["selected"] = np.zeros(kept.sum(), bool)
     cut = Run(replace(info, status="done") if got_there else info, curve)
@@ -140,9 +148,19 @@ def read_at(run: Run, point: Point, best_so_far: bool = False) -> Run:
     return cut
 
 
+def _is_a_mark(run: Run, point: Point) -> bool:
+    """Whether the run was due to be evaluated there."""
+    info = run.info
+    number = point.amount * info.protocol.get("evaluations", 1) / (info.limit or 1)
+    return point.budget == info.budget and abs(number - round(number)) < 1e-6
+
+
 def _best_row(run: Run) -> int:
     """As the training loop selects."""
     by_score = Trial([run]).select_by == "dev_score"
     merit = run.curve["dev_score"] if by_score else -run.curve["dev_loss"]
-    passed_over = np.isin(run.curve["step"], [0, *run.info.config.get("evaluate_at", [])])
+    extra = run.info.config.get("evaluate_at", [])
+    passed_over = np.isin(
+        run.curve["step"], [0, *(at for at in extra if not _is_a_mark(run, Point("steps", at)))]
+    )
     return int(np.where(passed_over, -np.inf, merit).argmax())

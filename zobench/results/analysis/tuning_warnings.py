@@ -21,7 +21,9 @@ def tuned_for_other_length(info: RunInfo, steps: float = NAN) -> bool:
         return False
     same_kind = record.get("budget") == info.budget
     limit = record.get("limit" if same_kind else BUDGETS[info.budget].axis)
-    lengths = [(info.limit, limit), (steps, record.get("steps"))]
+    lengths = [(steps, record.get("steps"))]
+    if not (info.is_timed and steps > 0):
+        lengths.append((info.limit, limit))
     return any(
         ours > MOST_BUDGET_RATIO * theirs or theirs > MOST_BUDGET_RATIO * ours
         for ours, theirs in lengths

@@ -60,9 +60,11 @@ def judge(
     pairs = _Pairs(results, resolution)
     share = ERROR_RATE / max(len(results), _LEAST_CHALLENGERS)
     # What early seeds showed does not stand if later ones have reversed it.
-    behind = (_hommel(pairs.p_of_lead_above(0.0), share) & (pairs.lead > 0)).any(axis=0)
+    beats = _hommel(pairs.p_of_lead_above(0.0), share) & (pairs.lead > 0)
     if preference is None:
         preference = sorted(range(len(results)), key=lambda index: -fmean(results[index].values()))
+    # A method that cannot be the best, as after a divergence, puts no other behind.
+    behind = beats[list(preference)].any(axis=0)
     leader = next((index for index in preference if not behind[index]), preference[0])
     behind[leader] = False
 

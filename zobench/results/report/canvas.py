@@ -4,7 +4,7 @@ import io
 import math
 import textwrap
 import warnings
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any, Literal
@@ -18,6 +18,7 @@ from matplotlib.lines import Line2D
 from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullFormatter
 from PIL import Image
 
+from zobench.results.analysis.leaderboard import Row
 from zobench.results.wording import one_line
 
 WIDTH_INCHES = 7.0
@@ -98,6 +99,27 @@ def legend(figure: Figure, styles: Mapping[str, dict[str, Any]]) -> None:
     )
     for text, style in zip(drawn.get_texts(), styles.values(), strict=True):
         text.set_fontweight("bold" if "zorder" in style else "normal")  # as its line stands out
+
+
+def name_rows(axes: Axes, rows: Sequence[Row]) -> None:
+    axes.set_yticks(range(len(rows)), [name(row.name) for row in rows])
+    for label, row in zip(axes.get_yticklabels(), rows, strict=False):  # inner panels have none
+        label.set_fontweight("bold" if row.is_users else "normal")
+    axes.set_ylim(len(rows) - 0.4, -0.6)
+    axes.tick_params(axis="y", length=0)
+    axes.grid(False, axis="y")
+
+
+def row_height(rows: Sequence[Row]) -> float:
+    wrapped = any("\n" in name(row.name) for row in rows)
+    return 0.8 + (0.3 if wrapped else 0.19) * len(rows)
+
+
+def say(axes: Axes, position: int, text: str) -> None:
+    """In place of a row's mark."""
+    box = {"facecolor": "white", "edgecolor": "none", "pad": 1}
+    where = axes.get_yaxis_transform()
+    axes.text(0.03, position, text, transform=where, va="center", size=7, color="#555", bbox=box)
 
 
 def reference_line(axes: Axes, which: Literal["x", "y"], value: float, label: str) -> None:

@@ -1,11 +1,10 @@
 """The figures of a leaderboard."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
-from matplotlib.axes import Axes
 
 from zobench.results import wording
 from zobench.results.analysis.leaderboard import Leaderboard, Row, cost
@@ -14,9 +13,9 @@ from zobench.results.report.canvas import Chart, drawable
 from zobench.results.report.curve_charts import curves_one_by_one, learning_curves
 from zobench.results.report.heat_maps import Point, heat_maps
 from zobench.results.report.mean_curves import curve_columns, quantity_name
-from zobench.results.report.palette import Palette, Styles, is_users
+from zobench.results.report.palette import Palette, Styles
+from zobench.results.report.speedup_charts import rate_charts
 from zobench.results.run import group_by
-from zobench.results.tables.layout import row_name
 
 ALIGNMENT = "cos2_momentum"
 
@@ -36,6 +35,7 @@ def leaderboard_charts(
             yield learning_curves(board, task, column, name, styles)
         yield from curves_one_by_one(board, task, columns[0], styles)
     if only is None:
+        yield from rate_charts(board, styles)
         yield from _grids(board)
         yield from _profile(board, styles)
         yield from _time_and_memory(board, styles)
@@ -75,50 +75,31 @@ def performance_profile(board: Leaderboard) -> dict[Row, np.ndarray]:
 
 
 def _legend(styles: Styles) -> dict[str, dict[str, Any]]:
-    return {row_name(row): style for row, style in styles.items()}
-
-
-def _name_rows(axes: Axes, rows: Sequence[Row]) -> None:
-    axes.set_yticks(range(len(rows)), [canvas.name(row_name(row)) for row in rows])
-    for label, row in zip(axes.get_yticklabels(), rows, strict=False):  # inner panels have none
-        label.set_fontweight("bold" if is_users(row) else "normal")
-    axes.set_ylim(len(rows) - 0.4, -0.6)
-    axes.tick_params(axis="y", length=0)
-    axes.grid(False, axis="y")
-
-
-def _row_height(rows: Sequence[Row]) -> float:
-    wrapped = any("\n" in canvas.name(row_name(row)) for row in rows)
-    return 0.8 + (0.3 if wrapped else 0.19) * len(rows)
-
-
-def _say(axes: Axes, position: int, text: str) -> None:
-    """In place of a row's mark."""
-    box = {"facecolor": "white", "edgecolor": "none", "pad": 1}
-    where = axes.get_yaxis_transform()
-    axes.text(0.03, position, text, transform=where, va="center", size=7, color="#555", bbox=box)
+    return {row.name: style for row, style in styles.items()}
 
 
 def _intervals(board: Leaderboard, styles: Styles) -> Chart:
-    figure, panels = canvas.panels(len(board.columns), _row_height(board.rows), sharey=True)
+    figure, panels = canvas.panels(len(board.columns), canvas.row_height(board.rows), sharey=True)
     scale = board.scale.factor
     for axes, column in zip(panels, board.columns, strict=True):
         for position, row in enumerate(board.rows):
             cell = row.at(column)
             if cell is None:
-                _say(axes, position, "incomplete" if column is None else "missing")
+                canvas.say(axes, position, "incomplete" if column is None else "missing")
             elif cell.broke_down or np.isnan(drawable(cell.estimate.mean)):
                 # Its interval spans the whole scale and would squeeze all the others.
                 mean = board.scale.spell(cell.estimate.mean)
                 statuses = ", ".join(f"{n} {status}" for status, n in cell.not_done.items())
                 shown = cell.finished and math.isfinite(cell.estimate.mean)
-                _say(
+                canvas.say(
                     axes,
                     position,
                     f"{mean} ({statuses or 'off the scale'})" if shown else statuses,
                 )
             elif row.first_order and _is_far_from_the_rest(board, column, cell.estimate.mean):
-                _say(axes, position, f"{board.scale.spell(cell.estimate.mean)}, off the scale")
+                canvas.say(
+                    axes, position, f"{board.scale.spell(cell.estimate.mean)}, off the scale"
+                )
             else:
                 value, style = cell.estimate, styles[row]
                 ends = scale * drawable([value.low, value.high])
@@ -128,7 +109,7 @@ def _intervals(board: Leaderboard, styles: Styles) -> Chart:
             canvas.log_axis(axes, "x")
         elif start := board.zero_shot.at(column):
             canvas.reference_line(axes, "x", scale * start.estimate.mean, board.zero_shot.label)
-        _name_rows(axes, board.rows)
+        canvas.name_rows(axes, board.rows)
         axes.set_title(canvas.name(board.heading(column)))
         axes.set_xlabel(quantity_name(board, board.scale.column))
     caption = "Mean over seeds with its 95% interval. "
@@ -205,7 +186,9 @@ def _time_and_memory(board: Leaderboard, styles: Styles) -> Iterator[Chart]:
     machines = sorted({run.info.hardware for run in board.runs if run.info.status == "done"})
     for hardware in machines:
         costs = [cost(r for r in row.runs if r.info.hardware == hardware) for row in board.rows]
-        figure, panels = canvas.panels(len(measures), _row_height(board.rows) - 0.2, sharey=True)
+        figure, panels = canvas.panels(
+            len(measures), canvas.row_height(board.rows) - 0.2, sharey=True
+        )
         for axes, (measure, label) in zip(panels, measures.items(), strict=True):
             values = [getattr(spent, measure) for spent in costs]
             colours = [styles[row]["color"] for row in board.rows]
@@ -213,7 +196,7 @@ def _time_and_memory(board: Leaderboard, styles: Styles) -> Iterator[Chart]:
             axes.bar_label(bars, [wording.amount(value) for value in values], padding=2, size=7)
             axes.set(xlabel=label, xlim=(0, 1.25 * np.nan_to_num(values).max() or 1))
             canvas.linear_axis(axes, "x")
-            _name_rows(axes, board.rows)
+            canvas.name_rows(axes, board.rows)
         caption = (
             f"On {hardware or 'unknown hardware'}. Time is the mean over finished runs of all "
             "tasks, and memory is the highest among them."

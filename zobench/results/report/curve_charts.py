@@ -13,8 +13,7 @@ from zobench.results.analysis.leaderboard import Cell, Leaderboard, Row
 from zobench.results.report import canvas
 from zobench.results.report.canvas import Chart, drawable
 from zobench.results.report.mean_curves import mean_curve, quantity_name, shown_factor
-from zobench.results.report.palette import Styles, is_users
-from zobench.results.tables.layout import row_name
+from zobench.results.report.palette import Styles
 
 _MOST_BANDS = 4
 _MOST_IN_ONE_PANEL = 9
@@ -23,7 +22,7 @@ _MOST_IN_ONE_PANEL = 9
 def learning_curves(board: Leaderboard, task: str, column: str, name: str, styles: Styles) -> Chart:
     cells = {row: row.cells[task] for row in board.rows if task in row.cells}
     figure, panels = canvas.panels(len(AXES), 2.6 if len(cells) < 10 else 3.4, sharey=True)
-    machines = {run.info.hardware for cell in cells.values() for run in cell.runs} - {""}
+    machines = {run.info.timed_on for cell in cells.values() for run in cell.runs} - {""}
     banded = len(cells) <= _MOST_BANDS
     for axes, axis in zip(panels, AXES, strict=True):
         axes.set_xlabel(axis)
@@ -41,7 +40,7 @@ def learning_curves(board: Leaderboard, task: str, column: str, name: str, style
         for axes in panels:
             label = f"{board.reference.label}, at its end" * (axes is panels[-1])
             canvas.reference_line(axes, "y", shown_factor(column) * reach.target, label)
-    labels = {row: row_name(row) for row in cells}
+    labels = {row: row.name for row in cells}
     if board.is_objective:
         canvas.log_axis(panels[0], "y")
         _keep_blow_ups_off_the_scale(panels[0], board, task)
@@ -75,7 +74,7 @@ def curves_one_by_one(
             axes.plot(other.costs[axis], other.mean, color="#d4d4d4", linewidth=0.6)
         _draw_cell(axes, cells[row], axis, column, styles[row], banded=True)
         axes.set_title(
-            canvas.name(row.label, 26), size=7.5, weight="bold" if is_users(row) else None
+            canvas.name(row.label, 26), size=7.5, weight="bold" if row.is_users else None
         )
         canvas.linear_axis(axes, "x")
     if board.is_objective:

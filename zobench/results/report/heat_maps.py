@@ -12,6 +12,7 @@ from matplotlib.figure import Figure
 from zobench.results import wording
 from zobench.results.report import canvas
 from zobench.results.run import canonical, group_by
+from zobench.results.trials import is_rate
 
 
 class Point(NamedTuple):
@@ -33,9 +34,16 @@ def heat_maps(points: Sequence[Point], is_score: bool, title: str) -> Iterator[F
 
 def _gridded_pairs(points: Sequence[Point]) -> list[tuple[str, str]]:
     """The pairs of hyperparameters whose points fill most of a grid, as random ones do not."""
-    pairs = []
-    for pair in combinations(wording.differing_keys([t.hyperparameters for t in points]), 2):
-        filled = {(_value(point, pair[0]), _value(point, pair[1])) for point in points}
+    pairs, keys = [], wording.differing_keys([point.hyperparameters for point in points])
+    for pair in combinations(keys, 2):
+        # Squares that were tried at different rates would show the rates, and not this pair.
+        rates = [key for key in keys if is_rate(key) and key not in pair]
+        filled: dict[tuple[str, str], set[tuple[str, ...]]] = {}
+        for point in points:
+            square = _value(point, pair[0]), _value(point, pair[1])
+            filled.setdefault(square, set()).add(tuple(_value(point, key) for key in rates))
+        if len(set(map(frozenset, filled.values()))) > 1:
+            continue
         if 4 * len(filled) >= 3 * len({a for a, _ in filled}) * len({b for _, b in filled}):
             pairs.append(pair)
     return pairs

@@ -18,7 +18,7 @@ from zobench.results.report.mean_curves import (
     quantity_name,
     shown_factor,
 )
-from zobench.results.report.palette import Styles, is_users
+from zobench.results.report.palette import Styles
 from zobench.results.wording import one_line
 
 _DASHES = {"-": "solid", "--": "dash", "-.": "dashdot", ":": "dot"}
@@ -87,7 +87,7 @@ def _trace(
         x=_rounded(curve.costs[axis]),
         y=_rounded(curve.mean),
         text=[f"± {std:.2g} over {curve.seeds} seeds" if std >= 0 else "" for std in curve.std],
-        name=f"<b>{name}</b>" if is_users(row) else name,
+        name=f"<b>{name}</b>" if row.is_users else name,
         legendgroup=row.label,
         showlegend=in_legend,
         # It is so far ahead that the others would be one line beside it.

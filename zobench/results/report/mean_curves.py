@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from zobench.results.analysis.curves import AXES, curve_column, lined_up
+from zobench.results.analysis.curves import AXES, lined_up
 from zobench.results.analysis.leaderboard import Cell, Leaderboard
 from zobench.results.measure import LOSS, SCORE
 from zobench.results.report.canvas import drawable
@@ -39,7 +39,7 @@ def curve_columns(board: Leaderboard, task: str) -> list[str]:
     if board.is_objective:
         return [board.scale.column]
     scales = [board.scale, LOSS if board.scale.is_score else SCORE]
-    return [curve_column(board, task, scale) for scale in scales]
+    return [board.curve_column(task, scale) for scale in scales]
 
 
 def quantity_name(board: Leaderboard, column: str) -> str:

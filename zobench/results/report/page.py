@@ -16,8 +16,9 @@ from zobench.results.report.canvas import Chart, house_style
 from zobench.results.report.charts import has_curves, leaderboard_charts
 from zobench.results.report.interactive import interactive_curves, library
 from zobench.results.report.palette import Palette
+from zobench.results.report.speedup_charts import speedup_chart
 from zobench.results.report.tuning_charts import tuning_charts
-from zobench.results.tables import layout
+from zobench.results.tables import layout, speedups
 from zobench.results.tables.conclusion import conclusions
 from zobench.results.tables.markup import escape_html, to_html
 
@@ -66,7 +67,13 @@ def write_report(
             prefix = f"{number}-" if len(boards) > 1 else ""
             figures = gallery.add(leaderboard_charts(board, palette, only), prefix)
             tables = layout.leaderboard_section(board, against, only).tables
-            parts = [_verdict(text) for text in conclusions(board) if only in (None, "leaderboard")]
+            parts = []
+            if board.has_speedups and has_curves(board) and only in (None, "speedups"):
+                parts.append(_verdict(" ".join(speedups.sentences(board))))
+                parts += gallery.add(speedup_chart(board, palette.styles(board.rows)), prefix)
+            parts += [
+                _verdict(each) for each in conclusions(board) if only in (None, "leaderboard")
+            ]
             if only in (None, "curves"):
                 parts += _curves(board, palette, number)
             parts += map(to_html, tables)

@@ -68,7 +68,3 @@ class Palette:
                     place = round(variant * (len(_SEQUENCE) - 1) / (len(own) - 1))
                     found[row]["color"] = _SEQUENCE[place]
         return found
-
-
-def is_users(row: Row) -> bool:
-    return row.method not in _BUILT_IN

@@ -12,8 +12,6 @@ _MOST_SENTENCES = 3
 
 
 def mark(cell: Cell) -> str:
-    if cell.verdict == "undecided":
-        return f" ?+{cell.more_seeds:.0f}" if math.isfinite(cell.more_seeds) else " ?"
     return MARKS.get(cell.verdict or "", "")
 
 
@@ -22,22 +20,22 @@ def legend(board: Leaderboard) -> Iterator[str]:
         yield (
             f"Bold: the best zeroth-order mean. ▼: behind it (at most a {ERROR_RATE:.0%} chance of "
             f"any false ▼ in a column). ≈: level, within {board.scale.spell_margin(board.margin)}. "
-            "?+N: undecided, and about N more seeds would settle it. Verdicts are taken at "
+            "Unmarked: undecided. Verdicts are taken at "
             f"{', '.join(map(str, list(LOOKS)[:6]))}, ... paired seeds."
         )
 
 
-def conclusions(board: Leaderboard) -> Iterator[str]:
+def conclusions(board: Leaderboard, only_decided: bool = False) -> Iterator[str]:
     """One for each column, or for the average alone if there are many."""
     many = board.averaged and len(board.columns) > _MOST_SENTENCES
     has_average = sum(row.average is not None for row in board.rows) > 1
     for column in [None] if many and has_average else board.columns:
         cells = {row.label: cell for row in board.rows if (cell := row.at(column)) and cell.verdict}
-        if cells:
-            yield f"Verdict on {board.heading(column)}: {_findings(board, cells)}"
+        if cells and (not only_decided or any(cell.verdict in MARKS for cell in cells.values())):
+            yield f"Verdict on {board.heading(column)}: {_findings(board, cells, only_decided)}"
 
 
-def _findings(board: Leaderboard, cells: dict[str, Cell]) -> str:
+def _findings(board: Leaderboard, cells: dict[str, Cell], only_decided: bool) -> str:
     def having(verdict: str) -> list[str]:
         return [label for label, cell in cells.items() if cell.verdict == verdict]
 
@@ -51,7 +49,7 @@ def _findings(board: Leaderboard, cells: dict[str, Cell]) -> str:
     if level:
         margin = board.scale.spell_margin(board.margin)
         parts.append(f"Level, within {margin}: {wording.some(level, 20)}")
-    if undecided:
+    if undecided and not only_decided:
         needs = [cells[label].more_seeds for label in undecided]
         everyone = len(undecided) > 3 and not (behind or level)
         names = f"all {len(undecided)} others" if everyone else wording.some(undecided, 20)

@@ -13,8 +13,9 @@ from zobench.results.analysis.grouping import Group
 from zobench.results.analysis.leaderboard import Cell, Leaderboard, Row, cost
 from zobench.results.analysis.pairing import pair_with
 from zobench.results.analysis.published import PublishedResults
+from zobench.results.analysis.speedup import Speedup
 from zobench.results.analysis.stats import Estimate
-from zobench.results.tables import conclusion, remarks
+from zobench.results.tables import conclusion, remarks, speedups
 from zobench.results.trials import ranked
 from zobench.results.wording import one_line
 
@@ -46,8 +47,12 @@ def leaderboard_records(board: Leaderboard, against: PublishedResults | None) ->
         "compared": board.scale.name,
         "margin": board.margin,
         "at": str(board.view.at or ""),
+        "baseline": board.reference.label if board.reference else None,
     }
-    verdict = {"verdict": " ".join(conclusion.conclusions(board))}
+    verdict = {"verdict": " ".join(conclusion.conclusions(board)), "answer": ""}
+    if board.has_speedups:
+        verdict["answer"] = " ".join(speedups.sentences(board))
+        notes += speedups.notes(board, board.columns)
     return _table(board.group, cells, notes) | measure | verdict
 
 
@@ -66,7 +71,8 @@ def to_json(tables: Sequence[Record]) -> str:
     return json.dumps({"tables": _rounded(tables)}, indent=1, allow_nan=False) + "\n"
 
 
-def to_csv(tables: Sequence[Record]) -> str:
+def lines_of(tables: Sequence[Record]) -> list[Record]:
+    """Each cell with what its table says of itself."""
     shared = (
         "suite",
         "model",
@@ -77,8 +83,9 @@ def to_csv(tables: Sequence[Record]) -> str:
         "compared",
         "margin",
         "at",
+        "baseline",
     )
-    lines = [
+    return [
         {"table": number}
         | {key: table[key] for key in shared[:3]}
         | cell
@@ -86,7 +93,10 @@ def to_csv(tables: Sequence[Record]) -> str:
         for number, table in enumerate(_rounded(tables), 1)
         for cell in table["cells"]
     ]
-    out = io.StringIO()
+
+
+def to_csv(tables: Sequence[Record]) -> str:
+    lines, out = lines_of(tables), io.StringIO()
     writer = csv.DictWriter(out, list(lines[0]), lineterminator="\n")
     writer.writeheader()
     writer.writerows({key: _spreadsheet(value) for key, value in line.items()} for line in lines)
@@ -115,6 +125,7 @@ def _cell(board: Leaderboard, row: Row, task: str | None, to_reach: CostToReach 
     value, gap = cell.estimate, cell.difference or Estimate()
     reach = (to_reach.rows.get(row.label) if to_reach and trained else None) or Reach("")
     info = board.group.tasks[task] if task is not None else None
+    faster = board.speedup(row, task) if trained else Speedup()
     statuses = [run.info.status for run in runs]
     return {
         "kind": "method" if trained else "zero-shot",
@@ -155,6 +166,12 @@ def _cell(board: Leaderboard, row: Row, task: str | None, to_reach: CostToReach 
         **_ends("{}_to_reach", reach.cost_intervals),
         **_ends("speedup_{}", reach.speedup_intervals),
         "tuning": runs[0].info.tuning or None if runs and info else None,
+        "speedup": faster.value,
+        "speedup_low": faster.low,
+        "speedup_high": faster.high,
+        "speedup_covers": ("rate and seeds" if faster.covers_rate else "seeds")
+        * (faster.seeds > 0),
+        "stops_short": board.stops_short(faster),
     }
 
 

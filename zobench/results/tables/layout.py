@@ -11,15 +11,16 @@ from zobench.results.analysis.grouping import Group
 from zobench.results.analysis.leaderboard import Cell, Leaderboard, Row, cost
 from zobench.results.measure import ABSENT, SCORE
 from zobench.results.run import Run, group_by
-from zobench.results.tables import cells, conclusion, remarks
+from zobench.results.tables import cells, conclusion, remarks, speedups
 from zobench.results.tables.beside_published import beside_published
 from zobench.results.tables.model import Section, Table
+from zobench.results.tables.summary import summary_table
 from zobench.results.trials import Trial, edges, is_rate, ranked
 from zobench.results.wording import amount
 
 
 def check_part(only: str | None, against: object, more: Sequence[str] = ()) -> None:
-    parts = [*_parts(None), *more]
+    parts = [*_parts(None), "summary", *more]
     if only is not None and only not in parts:
         raise unknown("part for --only", only, parts)
     if only == "published" and against is None:
@@ -30,6 +31,7 @@ def leaderboard_section(
     board: Leaderboard, against: published.PublishedResults | None, only: str | None = None
 ) -> Section:
     parts = [part for name, part in _parts(against).items() if only in (None, name)]
+    parts += [summary_table] * (only == "summary")
     return Section(board.group.title, [table for part in parts for table in part(board)])
 
 
@@ -38,6 +40,7 @@ def _parts(
 ) -> dict[str, Callable[[Leaderboard], Iterable[Table]]]:
     return {
         "leaderboard": lambda board: [_leaderboard(board)],
+        "speedups": speedups.speedup_table,
         "hardware": _cost_by_hardware,
         "intervals": _intervals,
         "differences": _differences,
@@ -68,13 +71,16 @@ def tuning_section(group: Group) -> Section:
             row.append(names or ABSENT)
     else:
         table.notes.append("No winner lies on an edge of what was tried.")
-    table.notes.append("Lost: trials with a diverged, oom or failed seed. They rank last.")
+    table.notes.append(
+        "Lost: trials with a seed that diverged, was dropped as hopeless, ran out of memory or "
+        "failed. They rank last."
+    )
     if any(len({len(trial.runs) for trial in trials}) > 1 for trials in searches.values()):
         table.notes.append("The leading settings were run on more seeds, and one of them wins.")
     counts = {(task, len(trials)) for (task, _), trials in searches.items()}
     if len(counts) > len(group.tasks):
         table.notes.append("The number of trials differs between rows, so the tuning is not equal.")
-    if group.info.is_timed:
+    if group.info.is_measured:
         table.notes += remarks.unsteady_speed(_equally_fast(group.runs), "trials")
     table.notes += sorted({run.info.note for run in group.runs} - {""})
     return Section(f"Tuning: {group.title}", [table])
@@ -90,11 +96,6 @@ def _equally_fast(trials: Sequence[Run]) -> Iterator[tuple[str, list[Run]]]:
 
     finished = [run for run in trials if run.info.status == "done"]
     return ((name, runs) for (name, _), runs in group_by(finished, kind).items())
-
-
-def row_name(row: Row) -> str:
-    kinds = {" (first-order)": row.first_order, " (experimental)": row.experimental}
-    return row.label + "".join(text for text, applies in kinds.items() if applies and row.method)
 
 
 def _dev_figure(trial: Trial) -> str:
@@ -128,7 +129,7 @@ def _leaderboard(board: Leaderboard) -> Table:
     )
     for row in [*board.rows, board.zero_shot]:
         trained = row is not board.zero_shot
-        line = [row_name(row) + marks.get(row.label, "")]
+        line = [row.name + marks.get(row.label, "")]
         line += [_marked_result(board, row, column) for column in board.columns]
         if board.view.baseline:
             line.append(cells.difference(board, row.at(board.columns[-1])))

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterable, Iterator
+from statistics import median
 
 import numpy as np
 
@@ -15,6 +16,7 @@ from zobench.results.schema import NAN
 from zobench.suites.keys import keys_where
 
 LEAST_UPDATE_SHARE = 0.5
+_COLLAPSE = 0.05  # of score
 IDLE_CURVATURE = (0.99, 1.01)
 _UNSTEADY = 1.25  # the largest figure over the smallest, among runs that should be alike
 
@@ -32,6 +34,21 @@ def _curvature_idle(run: Run) -> bool:
 
 def _steps(run: Run) -> float:
     return run.last("step") if run.info.status == "done" else NAN
+
+
+def _collapsed(run: Run) -> bool:
+    """It ended far below its best checkpoint, by more than the dev rows' own noise."""
+    if run.info.status != "done":
+        return False
+    if run.is_objective:
+        start, best = run.zero_shot("dev_loss"), run.selected("dev_loss")
+        return run.last("dev_loss") - best > abs(start - best) / 4 > 0
+    least = max(_COLLAPSE, 1 / math.sqrt(run.info.dev_rows or math.inf))
+    return run.selected("dev_score") - run.last("dev_score") > least
+
+
+def _mispriced(run: Run) -> bool:
+    return not 1 / _UNSTEADY <= run.info.price_ratio <= _UNSTEADY and run.info.price_ratio > 0
 
 
 # A short name for CSV and JSON -> which runs it applies to, and what it means.
@@ -62,6 +79,15 @@ FLAGS: dict[str, tuple[Callable[[Run], bool], str]] = {
         _curvature_idle,
         "The curvature estimate h never left [0.99, 1.01], so these runs are really MeZO",
     ),
+    "collapsed": (
+        _collapsed,
+        "Collapsed: the run ended far below its best checkpoint, so its rate is likely too high",
+    ),
+    "mispriced": (
+        _mispriced,
+        "Real steps took over a quarter more or less than their price, which other load or another "
+        "machine can explain if all methods are affected",
+    ),
     "tuning-edge": (
         lambda run: tuning_warnings.on_an_edge(run.info),
         "The tuned setting lay at an edge of the search, so a better one may lie beyond",
@@ -79,10 +105,36 @@ FLAGS: dict[str, tuple[Callable[[Run], bool], str]] = {
         "Most of the run lay inside warmup_steps, before the momentum has its full decay",
     ),
 }
+_MINOR_FLAGS = ("idle-curvature", "own-passes", "mispriced")
 
 
 def flags(runs: list[Run]) -> list[str]:
     return [name for name, (applies, _) in FLAGS.items() if any(map(applies, runs))]
+
+
+def grave_flags(board: Leaderboard) -> Iterator[str]:
+    """The flags that apply to a third or more of some row's runs."""
+    for name, (applies, meaning) in FLAGS.items():
+        rows = [row for row in board.rows if 3 * sum(map(applies, row.runs)) >= len(row.runs)]
+        if rows and name not in _MINOR_FLAGS:
+            who = wording.some((row.label for row in rows), 4)
+            yield f"{meaning} ({'all' if 1 < len(rows) == len(board.rows) else who})."
+
+
+def unevenly_priced(board: Leaderboard) -> Iterator[str]:
+    """Load slows all methods alike. One that strays from the others has a wrong price."""
+    ratios = {
+        row: median(known)
+        for row in board.rows
+        if (known := [run.info.price_ratio for run in row.runs if run.info.price_ratio > 0])
+    }
+    usual = ratios.get(board.reference or board.zero_shot) or median(ratios.values() or [1.0])
+    for row, ratio in ratios.items():
+        if not 1 / _UNSTEADY <= ratio / usual <= _UNSTEADY:
+            yield (
+                f"Real steps of {row.label} cost {ratio / usual:.2f} times their price, beside the "
+                "others', so its seconds may be miscounted. Try --set clock=measured."
+            )
 
 
 def footnotes(board: Leaderboard) -> tuple[dict[str, str], list[str]]:
@@ -115,27 +167,12 @@ def remarks(board: Leaderboard, brief: bool = False) -> Iterator[str]:
         for row in board.rows
         for task, cell in row.cells.items()
     ]
-    if board.group.info.is_timed:
+    if board.group.info.is_measured:
         yield from unsteady_speed(by_cell, "seeds")
     if not brief:
         yield from _unsteady_memory(by_cell)
-    if any("unfinished" in cell.not_done for cell in cells):
-        yield "Unfinished runs count with what they have so far, in means but not in verdicts."
-    if any(cell.broke_down for cell in cells):
-        yield (
-            "A cell with a diverged or oom (out of memory) seed has no mean and ranks last."
-            if not board.scale.is_score
-            else "A diverged or oom (out of memory) seed counts as a score of 0."
-        )
-    if failed := [run for run in board.runs if run.info.status == "failed"]:
-        causes = (run.info.error.strip().partition("\n")[0][:160].rstrip(".") for run in failed)
-        yield (
-            f"{wording.count(len(failed), 'run')} failed and gave no result "
-            f"({wording.some((c or 'cause unknown' for c in causes), 2, '; ')}). "
-            "The same command retries failed runs."
-        )
-    if board.averaged and any(row.average is None for row in board.rows):
-        yield "A row without a result on every task has no average: it would not be comparable."
+    yield from losses(board)
+    yield from unevenly_priced(board)
     if any(row.first_order for row in board.rows) and not brief:
         yield "First-order rows use gradients. They are references, and never count as the best."
     if board.rows:
@@ -149,17 +186,45 @@ def remarks(board: Leaderboard, brief: bool = False) -> Iterator[str]:
     by_task = sorted((run.info for run in board.runs), key=lambda info: info.task)
     if not brief and (sizes := wording.sample_sizes(by_task)):
         yield f"Rows (train/dev/test): {sizes}."
+    if board.group.info.price:
+        yield f"Seconds are counted at prices that were measured on {board.group.info.timed_on}."
     if board.group.hardware and (not brief or board.group.info.is_timed):
         yield f"Hardware: {wording.some(board.group.hardware, separator='; ')}."
-    warnings = group_by(
+    yield from warnings(board, most=3)
+    yield from sorted({run.info.note for run in board.runs} - {""})
+
+
+def losses(board: Leaderboard) -> Iterator[str]:
+    """About runs that are missing, or did not end well."""
+    cells = [cell for row in board.rows for cell in row.cells.values()]
+    if any("unfinished" in cell.not_done for cell in cells):
+        yield "Unfinished runs count with what they have so far, in means but not in verdicts."
+    if any(cell.broke_down for cell in cells):
+        yield (
+            "A cell with a diverged or oom (out of memory) seed has no mean and ranks last."
+            if not board.scale.is_score
+            else "A diverged or oom (out of memory) seed counts as a score of 0."
+        )
+    if failed := [run for run in board.runs if run.info.status == "failed"]:
+        causes = (run.info.error.strip().partition("\n")[0][:160].rstrip(".") for run in failed)
+        yield (
+            f"{wording.count(len(failed), 'run')} failed and gave no result "
+            f"({wording.some((c or 'cause unknown' for c in causes), 2, '; ')}). "
+            "Speed-ups and verdicts count that against the method. The same command retries them."
+        )
+    if board.averaged and any(row.average is None for row in board.rows):
+        yield "A row without a result on every task has no average: it would not be comparable."
+
+
+def warnings(board: Leaderboard, most: int) -> Iterator[str]:
+    said = group_by(
         ((text, run.info.method) for run in board.runs for text in run.info.warnings),
         lambda pair: str(pair[0]),
     )
-    for text, pairs in list(warnings.items())[:3]:
+    for text, pairs in list(said.items())[:most]:
         yield f"Warning ({wording.some((method for _, method in pairs), 3)}): {text}"
-    if len(warnings) > 3:
-        yield f"The warnings column of the results holds {len(warnings) - 3} more."
-    yield from sorted({run.info.note for run in board.runs} - {""})
+    if len(said) > most:
+        yield f"The warnings column of the results holds {len(said) - most} more."
 
 
 def _settings(board: Leaderboard) -> str:
@@ -204,7 +269,7 @@ def unsteady_speed(alike: NamedSets, between: str) -> Iterator[str]:
 
     ``alike`` has the sets of runs that should be equally fast, each with its name.
     """
-    where, ratio = _widest_ratio(alike, _seconds_per_forward)
+    where, ratio = _widest_ratio(alike, lambda run: run.seconds_per_forward)
     if ratio > _UNSTEADY:
         yield (
             f"The speed differed between {between} by up to {ratio:.1f} times ({where}), which "
@@ -233,10 +298,6 @@ def _widest_ratio(alike: NamedSets, figure: Callable[[Run], float]) -> tuple[str
 
 def _peak_on_cpu(run: Run) -> float:
     return run.info.peak_memory_bytes if run.info.config.get("device") == "cpu" else NAN
-
-
-def _seconds_per_forward(run: Run) -> float:
-    return run.last("train_seconds") / (run.last("forwards") or NAN)
 
 
 def _lacks_loss(board: Leaderboard, run: Run) -> bool:

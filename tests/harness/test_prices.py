@@ -1,0 +1,84 @@
+"""The priced clock, on a machine whose time only forward passes move."""
+
+import json
+import shutil
+import time
+import types
+
+import pytest
+
+import zobench
+from tests.support import assert_same_outcome, before_each_step
+from zobench.executors.context import Interrupted
+from zobench.training import machine, problem
+
+KEYS = {"suite": "quadratic", "tasks": "stated", "budget": "wallclock", "clock": "priced"}
+KEYS |= {"limit": None, "steps": 12, "methods": "mezo,hizoo,mezo-svrg"}
+
+
+@pytest.fixture
+def clock(monkeypatch):
+    state, loss = types.SimpleNamespace(now=0.0, forward=lambda: 1 / 128), problem.Quadratic.loss
+
+    def charged(self, batch):
+        state.now += state.forward()
+        return loss(self, batch)
+
+    monkeypatch.setattr(time, "perf_counter", lambda: state.now)
+    monkeypatch.setattr(problem.Quadratic, "loss", charged)
+    return state
+
+
+def steps_of(frame):
+    return frame.groupby("method").step.max().to_dict()
+
+
+def test_prices_are_what_steps_cost_and_the_length_ignores_the_machines_speed(run, clock):
+    fast = run(out="fast", **KEYS)
+    clock.forward = lambda: 1 / 32
+    slow = run(out="slow", **KEYS)
+    assert (
+        slow.limit[0] == pytest.approx(12 * 2 / 32, rel=1e-4)
+        and json.loads(slow.price[0])["mezo"] == 1 / 32
+    )
+    assert steps_of(slow) == steps_of(fast) == {"mezo": 12, "hizoo": 8, "mezo-svrg": 8}
+    assert set(slow.price_ratio) == {1}
+
+
+def test_a_run_moves_to_a_slow_and_unsteady_machine_with_the_same_bits(
+    run, clock, interrupt, tmp_path, monkeypatch, caplog
+):
+    keys = KEYS | {"methods": "hizoo"}
+    quiet = run(out="quiet", **keys)
+    shutil.copytree(tmp_path / "quiet/calibration", tmp_path / "begun/calibration")
+    interrupt(at=3)
+    with pytest.raises(Interrupted):
+        run(out="begun", **keys)
+    shutil.copytree(tmp_path / "begun/unfinished", tmp_path / "moved/unfinished")
+    clock.forward = lambda: 0.05 + clock.now % 0.07
+    monkeypatch.setattr(machine, "describe_hardware", lambda device: "an abacus")
+    moved = run(out="moved", **keys)
+    assert_same_outcome(moved, quiet)
+    assert moved[["run_id", "train_seconds"]].equals(quiet[["run_id", "train_seconds"]])
+    assert moved.hardware[0] == "an abacus" and "other than their price" in caplog.text
+
+
+def test_a_newcomer_on_another_machine_keeps_its_ratio_to_mezo(run, clock, tmp_path):
+    run(**KEYS | {"methods": "mezo"})
+    clock.forward = lambda: 1 / 8
+    assert steps_of(run(**KEYS | {"methods": "hizoo"})) == {"hizoo": 8}
+    assert zobench.leaderboard(tmp_path / "out").table.nunique() == 1
+
+
+def test_a_method_whose_later_steps_cost_more_is_named(run, clock, plugin, tmp_path, monkeypatch):
+    monkeypatch.setattr(time, "sleep", lambda seconds: setattr(clock, "now", clock.now + seconds))
+    method = plugin(before_each_step("time.sleep((self.steps > 5) / 128)"))
+    run(**KEYS | {"methods": ["mezo", method], "steps": 60})
+    text = " ".join(zobench.table(tmp_path / "out", only="summary").split())
+    assert "Real steps of mine cost 1.45 times their price" in text
+
+
+def test_priced_and_measured_runs_never_share_a_table(run, clock, tmp_path):
+    for kind in ("priced", "measured"):
+        run(**KEYS | {"clock": kind, "limit": 0.1})
+    assert zobench.leaderboard(tmp_path / "out").table.nunique() == 2

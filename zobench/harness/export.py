@@ -17,6 +17,7 @@ from zobench.models.loading import load
 from zobench.models.locate import ModelSource, locate
 from zobench.models.settings import ModelSettings
 from zobench.older_formats import upgraded_replay
+from zobench.results.analysis.selection import at_best_rates
 from zobench.results.run import Run
 from zobench.results.schema import RunInfo
 from zobench.results.store import load_runs
@@ -86,7 +87,7 @@ def export(
 
 
 def _choose(results: OutputFolder, prefix: str | None, **wanted: Any) -> Run:
-    runs = [run for run in load_runs([results.root]) if run.curve["selected"].any()]
+    runs = [run for run in at_best_rates(load_runs([results.root])) if run.curve["selected"].any()]
     runs = [run for run in runs if run.info.status != "failed"]
     # A study's runs at other rates are exported by their ids alone.
     runs = [run for run in runs if prefix or run.info.role != "neighbour"]

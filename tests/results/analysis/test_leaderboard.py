@@ -136,7 +136,7 @@ def test_failed_and_missing_cells_are_shown_and_not_averaged(tmp_path):
     write_scores(tmp_path, "hizoo", ["failed"], "trec", error="Killed\nmore", hardware="")
     text = prose(tmp_path)
     assert "| lozo | **90.0 ± 0.0 (n=2)** | missing | incomplete |" in text
-    assert "| hizoo | 40.0 ± 56.6 (1 failed, 1 oom) | 1 failed | incomplete |" in text
+    assert "| hizoo | 40.0 ± 56.6 (1 failed, 1 oom) | 1 failed ▼ | incomplete |" in text
     assert "Killed" in text and text.index("| mezo") < text.index("| lozo")
     assert cells(tmp_path)["lozo", "average"]["mean"] is None
 

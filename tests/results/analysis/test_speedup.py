@@ -118,11 +118,13 @@ def test_a_lead_that_a_neighbouring_rate_would_undo_is_no_speed_up_and_no_verdic
                 learning(speed),
                 range(10),
                 role=role,
+                study={"length": 1},
                 hyperparameters={"lr": rate},
             )
     low, value, high = found(tmp_path)
     assert value == pytest.approx(1) and 0.9 < low < 1 < high < 1.1
     assert cells(tmp_path)["mezo", "sst2"]["verdict"] != "behind"
+    assert cells(tmp_path)["mezo", "sst2"]["mean"] == cells(tmp_path)["mine", "sst2"]["mean"]
     assert "the choice of each method's rate" in summary(tmp_path)
 
 

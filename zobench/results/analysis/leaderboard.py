@@ -11,7 +11,15 @@ import numpy as np
 
 from zobench.budgets import BUDGETS
 from zobench.results.analysis.grouping import Group, split_rows, split_tables
-from zobench.results.analysis.selection import Point, best_of_sweeps, is_named, matches, read_at
+from zobench.results.analysis.selection import (
+    Point,
+    at_best_rates,
+    best_of_sweeps,
+    could_replace,
+    is_named,
+    matches,
+    read_at,
+)
 from zobench.results.analysis.speedup import Axes, Curves, Speedup, curves_of, speedup
 from zobench.results.analysis.stats import Estimate, estimate, paired_difference, shared_seeds
 from zobench.results.analysis.verdicts import Verdict, judge
@@ -19,7 +27,7 @@ from zobench.results.measure import Measure, Scale
 from zobench.results.names import METHODS, Names
 from zobench.results.run import Run, group_by
 from zobench.results.schema import NAN
-from zobench.results.trials import is_rate, trials_among
+from zobench.results.trials import trials_among
 
 REFERENCE = "mezo"
 _LARGEST_TESTED = 1e100  # its square must not overflow
@@ -160,7 +168,7 @@ class View:
 class Leaderboard:
     def __init__(self, group: Group, measure: Measure, view: View | None = None) -> None:
         self.view = view = view or View()
-        self._given = group
+        self._given = group = replace(group, runs=at_best_rates(group.runs))
         entered = [run for run in group.runs if run.info.role == "run"]
         # Time may have run out in the middle of a seed, and a newcomer may have had fewer.
         entered = _on_shared_seeds(entered) if any(r.info.study for r in entered) else entered
@@ -289,7 +297,7 @@ class Leaderboard:
         for task, cell in cells.items():
             others = trials_among(self._others.get((task, method), []))
             cell.neighbours = [
-                each.runs for each in others if _could_replace(each.runs[0], cell.runs[0])
+                each.runs for each in others if could_replace(each.runs[0], cell.runs[0])
             ]
         return self._with_average(Row(self.view.names.row(label, method), method, cells, label))
 
@@ -428,16 +436,6 @@ def _on_shared_seeds(runs: list[Run]) -> list[Run]:
         seeds = [{run.info.seed for run in row} for row in rows.values()]
         shared[task] = set.intersection(*seeds) if seeds else set()
     return [r for r in runs if r.info.seed in shared[r.info.task] or not shared[r.info.task]]
-
-
-def _could_replace(other: Run, chosen: Run) -> bool:
-    def all_but_rates(run: Run) -> tuple[object, ...]:
-        settings = run.info.hyperparameters.items()
-        return {name: value for name, value in settings if not is_rate(name)}, run.variant[1:]
-
-    is_swept = other.info.role == "run" and chosen.info.config.get("best_of_sweep")
-    is_neighbour = other.info.role == "neighbour" and all_but_rates(other) == all_but_rates(chosen)
-    return bool(is_swept or is_neighbour) and other.variant != chosen.variant
 
 
 def _known(values: dict[int, float]) -> dict[int, float]:

@@ -3,6 +3,7 @@
 import re
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -10,7 +11,7 @@ from zobench.budgets import BUDGETS
 from zobench.errors import UsageError, unknown
 from zobench.results import wording
 from zobench.results.run import Run, group_by
-from zobench.results.trials import Trial, trials_among
+from zobench.results.trials import Trial, is_rate, trials_among
 from zobench.variants import split_variant, variant_name
 
 Listed = str | Iterable[str] | None
@@ -164,3 +165,48 @@ def _best_row(run: Run) -> int:
         run.curve["step"], [0, *(at for at in extra if not _is_a_mark(run, Point("steps", at)))]
     )
     return int(np.where(passed_over, -np.inf, merit).argmax())
+
+
+def could_replace(other: Run, chosen: Run) -> bool:
+    """Whether ``other`` is at a setting that might have been chosen instead."""
+
+    def all_but_rates(run: Run) -> tuple[object, ...]:
+        settings = run.info.hyperparameters.items()
+        return {name: value for name, value in settings if not is_rate(name)}, run.variant[1:]
+
+    is_swept = other.info.role == "run" and chosen.info.config.get("best_of_sweep")
+    is_neighbour = other.info.role == "neighbour" and all_but_rates(other) == all_but_rates(chosen)
+    return bool(is_swept or is_neighbour) and other.variant != chosen.variant
+
+
+def at_best_rates(runs: Sequence[Run]) -> list[Run]:
+    """The same runs, with a study's rate that ends best on dev in the place of the tuning's.
+
+    A tuning sees one or two seeds, and can be three times off the rate that all seeds favour.
+    """
+    changed: dict[Run, dict[str, Any]] = {}
+    for own in group_by(runs, lambda run: (run.info.task, run.info.method)).values():
+        neighbours = trials_among([run for run in own if run.info.role == "neighbour"])
+        for winner in trials_among([run for run in own if run.info.role == "run"]):
+            if not all(run.info.study for run in winner.runs):
+                continue  # a study of format 2 keeps its tables
+            rivals = [t for t in neighbours if could_replace(t.runs[0], winner.runs[0])]
+            if (best := _best_on_shared_seeds(winner, rivals)) is not winner:
+                label = {
+                    name: getattr(winner.runs[0].info, name) for name in ("settings", "tuning")
+                }
+                changed |= {run: {"role": "neighbour"} for run in winner.runs}
+                changed |= {run: {"role": "run", **label} for run in best.runs}
+    return [replace(r, info=replace(r.info, **changed[r])) if r in changed else r for r in runs]
+
+
+def _best_on_shared_seeds(winner: Trial, rivals: Sequence[Trial]) -> Trial:
+    def seeds(trial: Trial) -> set[int]:
+        return {run.info.seed for run in trial.runs if run.info.status != "unfinished"}
+
+    # Time may have run out in the middle of the last seeds.
+    whole = [t for t in rivals if len(seeds(t) & seeds(winner)) >= 0.8 * len(seeds(winner))]
+    if not (whole and (shared := seeds(winner).intersection(*map(seeds, whole)))):
+        return winner
+    cut = [Trial([r for r in t.runs if r.info.seed in shared], True) for t in (winner, *whole)]
+    return (winner, *whole)[min(range(len(cut)), key=lambda index: cut[index].order()[:3])]

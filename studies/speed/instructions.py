@@ -9,7 +9,6 @@ import torch
 import zobench
 from studies.speed import sass
 from studies.speed.dry_run import recording_launches
-from zobench.kernels.program import Program
 from zobench.registry import BUILT_IN
 
 STEPS = 2  # MeZO-SVRG's steps alternate between two kinds
@@ -39,15 +38,9 @@ def passes_of(method: str, dtype: str = "float16", rounding: str = "fused") -> l
         for call in calls:
             TritonBackend().run(call)
     return [
-        Pass(*sass.cost(kernel, call.program), _bytes_moved(call.program))
+        Pass(*sass.cost(kernel, call.program), call.program.bytes_per_weight)
         for call, kernel in zip(calls, kernels, strict=True)
     ]
-
-
-def _bytes_moved(program: Program) -> int:
-    read = {first for op, first, *_ in program.code if op == "load"}
-    written = [part for part, _ in program.stores]
-    return sum(program.part_dtypes[part].itemsize for part in [*read, *written])
 
 
 def main() -> None:

@@ -1,8 +1,10 @@
 """Kernels follow raw addresses. Whatever is done to the tensors, a step is right or refused."""
 
 import copy
+import gc
 import math
 import warnings
+import weakref
 
 import numpy as np
 import pytest
@@ -419,3 +421,22 @@ def test_a_second_rate_that_is_set_by_hand_is_taken_as_it_is():
     optimizer = zobench.MeZOSVRG(parameters(), lr=1e-3, anchor_lr=1e-2)
     optimizer.hyper.update(lr=1e-4, anchor_lr=1e-3)
     assert math.isclose(*optimizer.values_of("anchor_lr"), 1e-3)
+
+
+@pytest.mark.parametrize("rounding", ["fused", "exact"])
+@pytest.mark.parametrize("name", zobench.registry.BUILT_IN)
+def test_an_optimizer_and_its_state_go_at_once_when_it_is_deleted(name, rounding):
+    params = parameters()
+    for _ in range(2):  # the first compiles, and a compiler's frames may be in cycles
+        optimizer = zobench.create(name, params, lr=1e-3, rounding=rounding)
+        gc.disable()
+        try:
+            for _ in range(2):
+                optimizer.step(squares(params))
+            state = [tensor for entry in optimizer.state.values() for tensor in entry.values()]
+            held = list(map(weakref.ref, [optimizer, *state]))
+            del optimizer, state
+            alive = [each() is not None for each in held]
+        finally:
+            gc.enable()
+    assert not any(alive)

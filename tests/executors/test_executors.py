@@ -157,3 +157,10 @@ def test_a_cuda_error_on_a_dask_worker_fails_one_job(tmp_path, caplog, nanny, co
         answers = {job.args[0]: answer for job, answer in executor.map(jobs, None, lambda: 0)}
     assert "illegal memory access" in str(answers.pop(0)) and "CUDA error" in caplog.text
     assert answers == {number: number for number in range(1, 5)}
+
+
+def test_a_cuda_error_that_poisons_a_local_worker_fails_one_run(run, plugin):
+    poison = "if self.seed == 1: torch.cuda.empty_cache = lambda: torch.ones(1).view(2)"
+    method = plugin(before_each_step(f"{poison}\n    torch.cuda.empty_cache()"))
+    frame = run(methods=method, seeds="0-2", executor="local", executor_options={"workers": 1})
+    assert frame.groupby("seed").status.first().tolist() == ["done", "failed", "done"]

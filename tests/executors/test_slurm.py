@@ -1,5 +1,6 @@
 """The real submitit against a stand-in for sbatch, sacct and scancel, on a simulated clock."""
 
+import os
 import pickle
 import re
 import shlex
@@ -179,3 +180,39 @@ def test_a_job_that_fails_or_is_cancelled_is_not_resubmitted(cluster, state):
 def test_a_wrong_option_is_refused(cluster, options):
     with pytest.raises(UsageError, match=next(iter(options))):
         cluster.run(tasks(1), **options)
+
+
+@pytest.mark.parametrize(("failures", "survives"), [(2, True), (99, False)])
+def test_a_busy_controller_is_waited_for(cluster, failures, survives):
+    sbatch, left = cluster.sbatch, iter(range(failures))
+
+    def busy(script):
+        if next(left, None) is not None:
+            raise submitit.core.utils.FailedJobError("Socket timed out on send/recv operation")
+        return sbatch(script)
+
+    cluster.sbatch = busy
+    if survives:
+        assert cluster.run(tasks(2)) == {0: 0, 1: 1}
+    else:
+        with pytest.raises(UsageError, match="Socket timed out"):
+            cluster.run(tasks(2))
+
+
+def test_a_job_inherits_the_users_settings_but_not_an_allocation(cluster, monkeypatch):
+    names = ("SLURM_JOB_ID", "SLURM_CPU_BIND", "SLURM_CONF", "SBATCH_ACCOUNT")
+    for name in names:
+        monkeypatch.setenv(name, "1")
+    sbatch, seen = cluster.sbatch, []
+    cluster.sbatch = lambda script: seen.extend(set(names) & set(os.environ)) or sbatch(script)
+    cluster.run(tasks(1))
+    assert sorted(seen) == ["SBATCH_ACCOUNT", "SLURM_CONF"] and set(names) <= set(os.environ)
+
+
+def test_no_line_break_reaches_a_jobs_script(cluster):
+    with pytest.raises(UsageError, match="comment holds a line break"):
+        cluster.run(tasks(1), comment="one\necho two")
+    cluster.logs = cluster.logs.parent / "one\necho two" / "slurm"
+    with pytest.raises(UsageError, match="Choose another --out"):
+        cluster.run(tasks(1))
+    assert not cluster.scripts

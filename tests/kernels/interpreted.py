@@ -134,7 +134,7 @@ def worst_noise_error(monkeypatch):
     """With every instruction as far off as it may be, in each combination of directions."""
     functions = {"lg2": np.log2, "sqrt": np.sqrt, "sin": np.sin, "cos": np.cos}
 
-    def approximate(instruction, _, value):
+    def approximate(instruction, value):
         name, x = instruction.split(".")[0], value.handle.data.astype("d")
         exact = functions[name](x)
         two_ulps = 2 * np.spacing(np.abs(exact).astype("f"))

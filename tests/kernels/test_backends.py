@@ -135,3 +135,17 @@ def test_the_check_holds_when_products_are_made_coarse(coarse_products):
     with coarse_products():
         assert abs(float(thirds @ thirds) - 1 / 9) > 1e-5
         assert disagreement(cpu_backend.CpuBackend(), CPU, torch.float32) is None
+
+
+def test_the_innermost_reason_is_shown_and_a_fitting_triton_is_not_blamed(monkeypatch):
+    def check(*_):
+        raise RuntimeError("def kernel(): " + "source " * 99) from TypeError("no such argument")
+
+    triton = pytest.importorskip("triton")
+    monkeypatch.setattr(backends, "disagreement", check)
+    monkeypatch.setattr(backends, "missing_requirements", list)
+    pinned = "zobench.kernels.cuda.requirements._triton_for_torch"
+    monkeypatch.setattr(pinned, lambda: f"triton=={triton.__version__}")
+    assert "TypeError: no such argument" in refusal() and "pip install" not in refusal()
+    monkeypatch.setattr(pinned, lambda: "triton==0.1")
+    assert "pip install 'triton==0.1'" in refusal()

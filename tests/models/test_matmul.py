@@ -1,5 +1,7 @@
 """The precision of matrix products is ours to set, whatever the environment has chosen."""
 
+import types
+
 import pytest
 import torch
 
@@ -60,3 +62,17 @@ def test_a_check_puts_back_what_torchs_newer_interface_set():
     with true_float32():
         assert not torch.backends.cuda.matmul.allow_tf32
     assert torch.backends.cuda.matmul.fp32_precision == "tf32"
+
+
+def test_a_switch_that_a_submodule_has_replaced_is_passed_over(monkeypatch):
+    class WithoutSwitch:
+        __slots__ = ()
+
+    backends = types.SimpleNamespace(cuda=torch.backends.cuda, mkldnn=torch.backends.mkldnn)
+    backends.cudnn = types.SimpleNamespace(
+        conv=torch.backends.cudnn.conv, rnn=WithoutSwitch(), allow_tf32=True
+    )
+    with monkeypatch.context() as patch:
+        patch.setattr(torch, "backends", backends)
+        with true_float32():
+            assert backends.cuda.matmul.fp32_precision == "ieee"

@@ -17,6 +17,7 @@ from huggingface_hub import close_session, constants
 from tests.tasks.stand_in_hub import LOOPBACK_ONLY, serving
 from zobench import hub
 from zobench.errors import UsageError
+from zobench.tasks.readers.hub_datasets import PINNED
 
 # The libraries read their environment on import, so loading is tested in a process of its own.
 LOAD = """
@@ -94,7 +95,8 @@ def repositories():
             question=["q"],
             answers=[{"text": ["x", "y"], "answer_start": [0, 1]}],
         ),
-        ("SetFit/sst2", "main"): splits(
+        ("SetFit/sst2", "main"): splits(plain, "validation", text=["edited later"], label=[1]),
+        ("SetFit/sst2", PINNED["SetFit/sst2"]): splits(
             plain, "validation", text=["a fine film ."], label=[1], label_text=["positive"]
         ),
         ("nyu-mll/glue", "main"): {

@@ -3,6 +3,7 @@
 import errno
 import fcntl
 import os
+import subprocess
 import tempfile
 
 import pytest
@@ -84,3 +85,11 @@ def test_a_file_system_without_flock_is_named(run, monkeypatch, code):
     monkeypatch.setattr(fcntl, "flock", flock)
     with pytest.raises(zobench.ZobenchError, match=r"no working flock.*--out"):
         run("quadratic", tasks="released")
+
+
+@pytest.mark.parametrize(("listed", "shared"), [("GPU-ab GPU-cd", False), ("GPU-ab GPU-ab", True)])
+def test_another_process_on_the_gpu_disturbs_a_run(monkeypatch, listed, shared):
+    answer = subprocess.CompletedProcess([], 0, stdout=listed.replace(" ", "\n"))
+    monkeypatch.setattr(subprocess, "run", lambda *_, **__: answer)
+    monkeypatch.setattr(machine, "device_identity", lambda device: ["ab"])
+    assert machine.OtherLoad("cuda").disturbed() == shared

@@ -27,7 +27,7 @@ def test_an_interrupted_run_can_be_shown_until_it_ends(run, plugin, tmp_path):
 
 
 def test_a_workers_first_snapshot_is_no_part_of_a_runs_peak_memory(run, plugin):
-    hurry = "if (self.seed, self.steps) == (7, 12): zobench.training.monitor._SNAPSHOT_SECONDS = 0"
+    hurry = "if (self.seed, self.steps) == (7, 12): zobench.training.loop._SECONDS_AFTER_STEP = 0"
     method = plugin(before_each_step(hurry))
     frame = run("quadratic", methods=method, seeds=7, executor="local", **GRID)
     assert set(frame.status) == {"done"} and frame.peak_memory_bytes[0] < 25e6
@@ -66,7 +66,8 @@ def test_wandb_gets_every_evaluation_offline(run, tmp_path, monkeypatch):
         frame = run("quadratic", track="wandb", **GRID)
     finally:
         wandb.teardown()
-    (log,) = (tmp_path / "out" / "wandb").glob(f"offline-run-*-{frame.run_id[0]}/*.wandb")
+    (log,) = (tmp_path / "out" / "wandb").glob("offline-run-*/*.wandb")
+    assert frame.run_id[0].encode() in log.read_bytes() and frame.run_id[0] not in log.name
     assert frame.warnings[0] == "[]"
     assert all(repr(loss).encode() in log.read_bytes() for loss in frame.dev_loss)
 
@@ -79,3 +80,10 @@ def test_a_missing_or_broken_tracker_is_named(run, monkeypatch):
     monkeypatch.setitem(sys.modules, "wandb", None)
     with pytest.raises(zobench.UsageError, match=r'pip install "\.\[wandb\]"'):
         trackers.require_tracker("wandb")
+
+
+def test_a_tracker_that_cannot_finish_does_not_fail_the_run(run, monkeypatch):
+    pytest.importorskip("tensorboard")
+    monkeypatch.setattr(trackers._TensorBoard, "close", lambda _: 1 / 0)
+    frame = run("quadratic", track="tensorboard", **GRID)
+    assert frame.status[0] == "done" and "Logging to tensorboard stopped" in frame.warnings[0]

@@ -4,6 +4,7 @@ import contextlib
 import logging
 import math
 import os
+import re
 import signal
 import time
 from collections import deque
@@ -29,6 +30,8 @@ _RETRY_SECONDS = 300.0  # until a cap on submissions is tried again
 _MOST_RESTARTS = 1000  # each makes progress, so there is no reason to give up early
 _MOST_NODE_FAILURES = 3
 _GRACE_SECONDS = 30
+_MOST_TIME_OUTS = 12  # in a row, which is an hour
+_BUSY = re.compile("timed out|Unable to contact slurm controller|temporarily un", re.IGNORECASE)
 _FINAL = {
     *("COMPLETED", "FAILED", "CANCELLED", "TIMEOUT", "DEADLINE", "OUT_OF_MEMORY"),
     *("PREEMPTED", "NODE_FAIL", "BOOT_FAIL"),
@@ -82,7 +85,7 @@ class SlurmExecutor(Executor):
         if not all(type(limit) is int and limit > 0 for limit in limits):
             raise UsageError(f"max_queued must be a whole number above 0, not {limits[0]!r}.")
         self._max_queued = self._room = min(limits)
-        self._refused_at = -math.inf
+        self._refused_at, self._time_outs = -math.inf, 0
         self.description = f"SLURM, with at most {self._max_queued} jobs queued"
         self._device, self._cluster, self._options = device, cluster, options
         self._queued: list[_Submission] = []
@@ -92,6 +95,9 @@ class SlurmExecutor(Executor):
         theirs.handlers = [each for each in theirs.handlers if each.level >= logging.WARNING]
 
     def start(self, logs: Path, preload: Sequence[str] = (), small_jobs: bool = False) -> None:
+        # submitit writes it into the job's script, where each line is a command.
+        if not str(logs).isprintable():
+            raise UsageError(f"SLURM cannot use the folder {str(logs)!r}. Choose another --out.")
         self._logs = logs / "slurm"
 
     def _executor(self, logs: Path, needs: Needs) -> Any:
@@ -142,11 +148,16 @@ class SlurmExecutor(Executor):
             job = waiting[0].job
             executor = self._executor(self._logs, getattr(job, "needs", Needs()))
             try:
-                waiting[0].handle = executor.submit(_Requeued(), job)
+                with _outside_any_allocation():
+                    waiting[0].handle = executor.submit(_Requeued(), job)
             except submitit.core.utils.FailedJobError as error:
                 reason = " ".join(str(error).split())
                 # The same request was accepted before, or the user's other jobs fill the cap.
-                if not (self._queued or "MaxSubmit" in reason):
+                self._time_outs += (is_busy := bool(_BUSY.search(reason)))
+                is_passing = "MaxSubmit" in reason or (
+                    is_busy and self._time_outs <= _MOST_TIME_OUTS
+                )
+                if not (self._queued or is_passing):
                     raise UsageError(
                         f"SLURM refused the jobs: {reason} "
                         "Set what it needs with --executor-option."
@@ -156,6 +167,7 @@ class SlurmExecutor(Executor):
                 self._room, self._refused_at = len(self._queued), time.monotonic()
                 return
             self._queued.append(waiting.popleft())
+            self._time_outs = 0
 
     def _ended(self) -> list[tuple[_Submission, str]]:
         """With one look at each job's result file, and one call of sacct."""
@@ -192,6 +204,16 @@ class SlurmExecutor(Executor):
         # Cancelling sends SIGTERM, on which running jobs checkpoint.
         while self._queued:
             self._queued.pop().handle.cancel(check=False)
+
+
+@contextlib.contextmanager
+def _outside_any_allocation() -> Iterator[None]:
+    """A job would inherit the binding and the limits of the allocation that submits it."""
+    # These are the user's or the site's own settings, which submitit's helper would also hide.
+    kept = {k: v for k, v in os.environ.items() if k.startswith(("SBATCH_", "SLURM_CONF"))}
+    with submitit.helpers.clean_env():
+        os.environ.update(kept)
+        yield
 
 
 def _stop_mark(logs: Path, job_id: str) -> Path:

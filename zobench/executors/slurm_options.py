@@ -4,6 +4,7 @@ import math
 from collections.abc import Mapping
 from typing import Any
 
+from zobench.errors import UsageError
 from zobench.executors.needs import Needs
 
 _GENERAL = {"name", "timeout_min", "gpus_per_node", "mem_gb", "cpus_per_task", "stderr_to_stdout"}
@@ -14,10 +15,20 @@ _CORES = 4
 _STEP_SECONDS, _DISK_BYTES_PER_SECOND = 120, 2e8
 
 
+def _has_break(value: Any) -> bool:
+    """It would end its #SBATCH line, and the rest would run as a command."""
+    parts = [*value, *value.values()] if isinstance(value, Mapping) else [value]
+    return any("\n" in str(part) or "\r" in str(part) for part in parts)
+
+
 def parameters(
     options: Mapping[str, Any], cluster: str, device: str, needs: Needs
 ) -> dict[str, Any]:
     """SLURM refuses two requests for one resource, so a default gives way to any of the user's."""
+    if broken := [
+        name for name, v in options.items() if not name.endswith("setup") and _has_break(v)
+    ]:
+        raise UsageError(f"The executor option {broken[0]} holds a line break. Remove it.")
     given = {name.removeprefix("slurm_").replace("-", "_"): v for name, v in options.items()}
     extra = dict(given.pop("additional_parameters", None) or {})
     if "gpus" in given:  # submitit has no parameter for it

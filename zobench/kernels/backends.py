@@ -7,7 +7,7 @@ import torch
 
 from zobench.errors import ZobenchError, unknown
 from zobench.kernels.compile_clock import compiling
-from zobench.kernels.cuda.requirements import missing_requirements
+from zobench.kernels.cuda.requirements import missing_requirements, version_advice
 from zobench.kernels.plain import PlainBackend
 from zobench.kernels.program import Backend
 from zobench.kernels.selfcheck import disagreement
@@ -67,13 +67,12 @@ def checked_triton(device: torch.device, dtype: torch.dtype, precise: bool = Fal
             raise
         except Exception as error:  # a missing compiler or driver surfaces as almost anything
             cause = error
-            # A compiler's message starts with the whole source, and ends with the reason.
-            problem = f"{type(error).__name__}: {' '.join(str(error).split())[-300:]}"
+            problem = _reason(error)
     if problem is None:
         return backend
     fixes = missing_requirements() if cause else []
     if not fixes:
-        fixes.append("Install the Triton version that your torch requires (pip check shows it).")
+        fixes.append(version_advice())
         if not precise:
             fixes.append("ZOBENCH_BACKEND=precise tries simpler and slower kernels.")
     raise KernelsUnavailableError(
@@ -81,3 +80,10 @@ def checked_triton(device: torch.device, dtype: torch.dtype, precise: bool = Fal
         f"({problem}). {' '.join(fixes)} To go on without them, many times more slowly, set "
         "ZOBENCH_BACKEND=plain."
     ) from cause
+
+
+def _reason(error: BaseException) -> str:
+    """Triton wraps an error once for each calling function, with that function's source."""
+    while error.__cause__ is not None:
+        error = error.__cause__
+    return f"{type(error).__name__}: {' '.join(str(error).split())[-300:]}"

@@ -47,4 +47,6 @@ def measured_matmul(device: torch.device) -> Matmul:
 
 def _switches() -> tuple[Any, ...]:
     backends: Any = torch.backends
-    return backends.cuda.matmul, backends.cudnn.conv, backends.cudnn.rnn, backends.mkldnn.matmul
+    found = backends.cuda.matmul, backends.cudnn.conv, backends.cudnn.rnn, backends.mkldnn.matmul
+    # In torch 2.9, importing the submodule cudnn.rnn replaces the switch of that name.
+    return tuple(switch for switch in found if hasattr(switch, "fp32_precision"))

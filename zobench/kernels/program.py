@@ -27,6 +27,13 @@ class Program(NamedTuple):
         return sum(instruction[0] == op for instruction in self.code)
 
     @property
+    def bytes_per_weight(self) -> int:
+        """Read and written."""
+        read = {first for op, first, *_ in self.code if op == "load"}
+        written = [part for part, _ in self.stores]
+        return sum(self.part_dtypes[part].itemsize for part in [*read, *written])
+
+    @property
     def key_count(self) -> int:
         return self.count_of("noise") + self.count_of("uniform")
 

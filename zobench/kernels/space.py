@@ -59,7 +59,7 @@ class Space:
         self.size = sum(slab.size for slab in slabs)
         self.half_precision = any(slab.dtype.itemsize == 2 for slab in slabs)
         self._count = sum(len(slab.ordinals) for slab in slabs)
-        self._backends = [backend_for(slab.device, slab.dtype) for slab in slabs]
+        self.backends = [backend_for(slab.device, slab.dtype) for slab in slabs]
         self._backend_for = backend_for
 
     @classmethod
@@ -79,7 +79,7 @@ class Space:
 
     @property
     def backend_name(self) -> str:
-        return "+".join(sorted({backend.name for backend in self._backends}))
+        return "+".join(sorted({backend.name for backend in self.backends}))
 
     def with_matrices(self, reshape: Callable[[Shape], Shape]) -> "Space":
         """The same space with another shape for each matrix, such as that of a factor."""
@@ -130,7 +130,7 @@ class Space:
         # Lower everything first, so that a faulty expression changes nothing.
         calls = [Call(slab, stores, totals, aliases or {}) for slab in self.slabs]
         sums: list[Total] = []
-        for call, backend in zip(calls, self._backends, strict=True):
+        for call, backend in zip(calls, self.backends, strict=True):
             if not (call.program.stores or totals):
                 continue
             found = backend.run(call) if call.contiguous else _run_staged(backend, call)

@@ -48,7 +48,7 @@ class RunInfo:
     role: Role = "run"
     """Trials belong to tuning: they have no test scores and never enter a leaderboard.
 
-    Neighbours are a study's runs at other rates, and count only in speed-ups and verdicts.
+    Neighbours are a study's runs at other rates. Tables show the rate that is best on dev.
     """
     metric: Literal["accuracy", "f1", "objective"] = "accuracy"
     """``objective`` tasks have no scores: their result is ``dev_loss``, and lower is better."""
@@ -76,7 +76,7 @@ class RunInfo:
     hardware: str = ""
     versions: dict[str, str] = field(default_factory=dict)
     disturbed: bool = False
-    """Other load shared the cores of this timed run."""
+    """Other load shared the cores or the GPU of this timed run."""
     warnings: list[str] = field(default_factory=list)
     note: str = ""
     """The suite's remark, printed under its tables."""

@@ -1,4 +1,4 @@
-"""Telling a machine without a GPU from one whose GPU torch cannot use."""
+"""What NVIDIA's driver knows: whether there is a GPU that torch cannot use, and who uses it."""
 
 import os
 import subprocess
@@ -11,14 +11,22 @@ _BUILDS = {13: (580, "cu130"), 12: (525, "cu126")}
 
 def driver_version() -> str:
     """That of NVIDIA's driver, if it runs and has a GPU to show."""
-    command = ["nvidia-smi", "--query-gpu=driver_version", "--format=csv,noheader"]
-    try:
-        lines = subprocess.run(
-            command, capture_output=True, text=True, timeout=20, check=True
-        ).stdout.split()
-    except (OSError, subprocess.SubprocessError):
-        return ""
+    lines = _query("--query-gpu=driver_version")
     return lines[0] if lines and lines[0][0].isdigit() else ""
+
+
+def is_shared(uuid: str) -> bool:
+    """Whether more than one process computes on this GPU. A container hides their ids."""
+    return sum(line.endswith(uuid) for line in _query("--query-compute-apps=gpu_uuid")) > 1
+
+
+def _query(what: str) -> list[str]:
+    command = ["nvidia-smi", what, "--format=csv,noheader"]
+    try:
+        done = subprocess.run(command, capture_output=True, text=True, timeout=20, check=True)
+    except (OSError, subprocess.SubprocessError):
+        return []
+    return done.stdout.split()
 
 
 def why_unusable() -> str:

@@ -52,7 +52,7 @@ class TrainingLoop:
             trainer.warm_up()
         self._memory = PeakMemory(trainer.device, trainer.problem.model_bytes)
         self._resume()
-        self._load = OtherLoad()
+        self._load = OtherLoad(trainer.device)
         self._saved_at = self._noted_at = time.monotonic()
         try:
             if not self.record.curve:
@@ -210,5 +210,5 @@ class TrainingLoop:
     def _read_meters(self) -> None:
         record = self.record
         record.peak_memory_bytes = max(record.peak_memory_bytes, self._memory.read())
-        if self._info.is_measured and self.trainer.device == "cpu":
+        if self._info.is_measured:
             record.disturbed |= self._load.disturbed()

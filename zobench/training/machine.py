@@ -91,7 +91,8 @@ def synchronise(device: str) -> None:
 
 def release_memory() -> None:
     gc.collect()
-    torch.cuda.empty_cache()
+    with contextlib.suppress(RuntimeError):  # after a CUDA error, which the run has recorded
+        torch.cuda.empty_cache()
     _trim_heap()
 
 
@@ -152,12 +153,14 @@ class PeakMemory:
 
 
 class OtherLoad:
-    """Processor time that other processes, or other virtual machines, take on our cores."""
+    """Other processes on our GPU, or the time that they or other machines take on our cores."""
 
-    def __init__(self) -> None:
-        self._start = self._sample()
+    def __init__(self, device: str = "cpu") -> None:
+        self._device, self._start = device, self._sample()
 
     def disturbed(self) -> bool:
+        if self._device != "cpu":
+            return self._device.startswith("cuda") and gpu.is_shared(*device_identity(self._device))
         elapsed, others = (
             now - then for now, then in zip(self._sample(), self._start, strict=True)
         )

@@ -3,7 +3,8 @@
 import dataclasses
 import math
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 
 from zobench.results.schema import Evaluation, RunInfo
 from zobench.results.store import load_writer, write_run
@@ -23,21 +24,26 @@ class Monitor:
     def evaluated(self, curve: Sequence[Evaluation]) -> None:
         if not self._track:
             return
-        try:
+        with self._guarded():
             self._tracker = self._tracker or open_tracker(self._track, self._info, self._root)
             self._tracker.log(curve[-1].step, _figures(curve[-1]))
-        except Exception as error:  # a run is worth more than its log
-            warnings.warn(
-                f"Logging to {self._track} stopped: {error}", RuntimeWarning, stacklevel=1
-            )
-            self._track = None
 
     def snapshot(self, curve: Sequence[Evaluation]) -> None:
         write_run(self._root, self._info, curve)
 
     def close(self) -> None:
         if self._tracker is not None:
-            self._tracker.close()
+            with self._guarded():
+                self._tracker.close()
+
+    @contextmanager
+    def _guarded(self) -> Iterator[None]:
+        try:
+            yield
+        except Exception as error:  # a run is worth more than its log
+            message = f"Logging to {self._track or 'the tracker'} stopped: {error}"
+            warnings.warn(message, RuntimeWarning, stacklevel=1)
+            self._track = None
 
 
 def describe_latest(curve: Sequence[Evaluation]) -> str:

@@ -53,11 +53,11 @@ class _WeightsAndBiases:
     def __init__(self, info: RunInfo, out: Path) -> None:
         import wandb
 
-        about = ("suite", "model", "task", "method", "seed", "budget", "limit", "role")
+        about = ("run_id", "suite", "model", "task", "method", "seed", "budget", "limit", "role")
         self._run = wandb.init(
             project=os.environ.get("WANDB_PROJECT", "zobench"),
-            id=info.run_id,
-            resume="allow",
+            # Not the run's id: W&B ignores steps that an earlier attempt at the run has logged.
+            tags=[info.run_id],
             name=f"{info.task}-{_run_name(info)}",
             group=f"{info.task}-{info.method}",
             config={name: getattr(info, name) for name in about} | info.hyperparameters,

@@ -2,6 +2,7 @@ import base64
 import itertools
 import math
 import re
+import sys
 
 import pytest
 
@@ -127,3 +128,10 @@ def test_a_sweep_is_drawn_as_a_map_of_test_scores(tmp_path):
     with house_style():
         (axes,) = charts_of(tmp_path)["grid-sst2-conmezo"].figure.axes
     assert [text.get_text() for text in axes.texts] == ["48.0", "56.0", "54.0", "63.0"]
+
+
+def test_without_plotly_only_the_interactive_curves_are_missing(tmp_path, monkeypatch, caplog):
+    monkeypatch.setitem(sys.modules, "plotly", None)
+    write_scores(tmp_path, "mezo", [0.6, 0.7])
+    page = report([tmp_path], tmp_path / "report", only="curves")
+    assert "<img" in page.read_text("utf-8") and "pip install plotly" in caplog.text

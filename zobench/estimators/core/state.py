@@ -15,9 +15,9 @@ from zobench.estimators.core.algorithm_version import FIRST, LATEST, Conditions
 from zobench.estimators.core.generators import PrivateGenerators
 from zobench.estimators.core.layers import layer_of
 from zobench.estimators.guards.binding import Binding, same_objects
-from zobench.estimators.guards.buffers import Buffer, Recipe, Reshape
+from zobench.estimators.guards.buffers import Buffer, Recipe, Reshape, matrix_sides
 from zobench.kernels.expr import Expr, per_group
-from zobench.kernels.space import Cover, Precision, Total, Vector
+from zobench.kernels.space import Cover, Precision, Shape, Total, Vector
 from zobench.older_formats import OPTIMIZER_STATE
 
 Value = TypeVar("Value")
@@ -184,7 +184,7 @@ class StatefulOptimizer(torch.optim.Optimizer):
     ) -> Vector:
         """State with one value per weight, made on first use and saved by `state_dict`."""
         if name not in self._buffers:
-            self._add_buffer(Recipe(name, True, fill, precision, cover, shape))
+            self._add_buffer(Recipe(name, True, fill, precision, cover, self._shapes_by(shape)))
         return self._buffers[name].vector
 
     def scratch(
@@ -197,7 +197,7 @@ class StatefulOptimizer(torch.optim.Optimizer):
     ) -> Vector:
         """Like `buffer`, for values that are not needed after the step, and so are not saved."""
         if name not in self._buffers:
-            self._add_buffer(Recipe(name, False, fill, precision, cover, shape))
+            self._add_buffer(Recipe(name, False, fill, precision, cover, self._shapes_by(shape)))
         return self._buffers[name].vector
 
     @property
@@ -271,6 +271,9 @@ class StatefulOptimizer(torch.optim.Optimizer):
         """The view of a parameter that the method works on."""
         return tensor
 
+    def _shapes_by(self, shape: Reshape | None) -> dict[Shape, Shape] | None:
+        return shape and {sides: shape(*sides) for sides in matrix_sides(self._binding)}
+
     def _add_buffer(self, recipe: Recipe) -> None:
         buffer = Buffer(recipe, self._binding, self.state, self._loaded)
         self._buffers[recipe.name] = buffer
@@ -307,7 +310,8 @@ class StatefulOptimizer(torch.optim.Optimizer):
             return
         old, new = self._binding, Binding(self._kernel_groups(), self._shaped, self.backend_choice)
         saved = {name: b.recipe for name, b in self._buffers.items() if b.recipe.saved}
-        buffers = {name: Buffer(recipe, new, self.state) for name, recipe in saved.items()}
+        # The others are made from the state when the method next asks for them.
+        buffers = {n: Buffer(r, new, self.state) for n, r in saved.items() if r.covers(new)}
         shapes = [parameter.shape for parameter in new.parameters]
         # A tensor's place in the list selects its noise, so a freeze also outdates what was drawn.
         self._state_needs_init |= (

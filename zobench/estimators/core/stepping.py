@@ -1,9 +1,9 @@
 """One guarded step: what has to happen around a method's passes and its calls of the closure."""
 
 import contextlib
-import functools
 import math
 import warnings
+import weakref
 from collections.abc import Callable
 from typing import Any
 
@@ -89,9 +89,12 @@ class SteppingOptimizer(StatefulOptimizer):
     def _new_position(self) -> Position:
         if self.rounding != "exact":
             return Position(self.weights, round_restored=self.rounding == "released")
-        copy = functools.partial(self.scratch, "unprobed weights", 0.0, "weights", "all")
-        # Negative streams are none of a method's.
-        return ExactPosition(self.weights, copy, lambda n: noise_key(self.seed, self.steps, -n))
+        own = weakref.proxy(self)  # which keeps its position, and must not be kept by it
+        return ExactPosition(
+            self.weights,
+            lambda: own.scratch("unprobed weights", 0.0, "weights", "all"),
+            lambda n: noise_key(own.seed, own.steps, -n),  # negative streams are none of a method's
+        )
 
     def _end(self) -> None:
         self._follow_method(writes_state=True)

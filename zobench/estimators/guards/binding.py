@@ -1,6 +1,7 @@
 """The trainable parameters, and the vector through which kernels reach their memory."""
 
 import operator
+import weakref
 from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
@@ -25,7 +26,8 @@ class Binding:
     def __init__(self, groups: Groups, shaped: Callable[[Tensor], Tensor], choice: str) -> None:
         self._listed = [list(group["params"]) for group in groups]
         self._frozen = [p for listed in self._listed for p in listed if not p.requires_grad]
-        self._shaped = shaped
+        # A bound method would keep the optimizer, and all its state, until a garbage collection.
+        self._weak_shaped = weakref.WeakMethod(shaped)
         self._watched: list[Tensor] = []
         # Tied weights may be separate objects over the same memory.
         ties: dict[tuple, tuple[str, int, list[int]]] = {}
@@ -103,6 +105,11 @@ class Binding:
     def versions(self) -> list[int]:
         """Each tensor's count of writes through torch."""
         return write_counts(self._tensors)
+
+    def _shaped(self, tensor: Tensor) -> Tensor:
+        shaped = self._weak_shaped()
+        assert shaped is not None
+        return shaped(tensor)
 
     def _follow_one(self, index: int) -> None:
         tie, home, ours = self._ties[index], self._homes[index], self._tensors[index]

@@ -26,7 +26,15 @@ class Recipe:
     fill: float
     precision: Precision
     cover: Cover
-    shape: Reshape | None
+    shapes: dict[Shape, Shape] | None
+    """For each matrix's sides. The method's own function would keep its optimizer alive."""
+
+    def covers(self, binding: Binding) -> bool:
+        return self.shapes is None or matrix_sides(binding) <= self.shapes.keys()
+
+
+def matrix_sides(binding: Binding) -> set[tuple[int, int]]:
+    return {matrix_shape(tensor.shape) for tensor in binding.weights.held if tensor.ndim >= 2}
 
 
 class Buffer:
@@ -45,8 +53,8 @@ class Buffer:
         """``loaded`` has the ids of tensors in ``state`` that nobody else holds."""
         self.recipe, self._binding = recipe, binding
         self._space = binding.weights.space
-        if (shape := recipe.shape) is not None:
-            self._space = self._space.with_matrices(lambda full: shape(*matrix_shape(full)))
+        if (own := recipe.shapes) is not None:
+            self._space = self._space.with_matrices(lambda full: own[matrix_shape(full)])
         shapes = {
             ordinal: torch.Size(shape)
             for slab in self._space.slabs
@@ -60,7 +68,7 @@ class Buffer:
         self.gaps = sum(source is None for source in found)
         """How many of its tensors were last started from the fill, for want of state."""
         # A copy would hold the state twice on resuming. Factors need the slack of a flat buffer.
-        if recipe.shape is None and all(id(t) in loaded for t in found) and self._fit(found):
+        if recipe.shapes is None and all(id(t) in loaded for t in found) and self._fit(found):
             self._tensors: list[Tensor] = found
         else:
             self._tensors = self._allocate().held

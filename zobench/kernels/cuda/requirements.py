@@ -8,6 +8,8 @@ import sys
 import sysconfig
 from pathlib import Path
 
+import torch
+
 
 def missing_requirements() -> list[str]:
     """A sentence for each thing that Triton lacks here, with its fix."""
@@ -31,6 +33,17 @@ def missing_requirements() -> list[str]:
             "Python from conda or uv, which has them."
         )
     return missing
+
+
+def version_advice() -> str:
+    """For a Triton that has all that it needs, and still fails."""
+    wanted, installed = _triton_for_torch(), importlib.metadata.version("triton")
+    if (
+        "==" in wanted
+        and wanted.partition("==")[2].partition("+")[0] != installed.partition("+")[0]
+    ):
+        return f"Triton is {installed}, and your torch requires another: pip install '{wanted}'."
+    return f"Please report this, with the versions: Triton {installed}, torch {torch.__version__}."
 
 
 def _triton_for_torch() -> str:

@@ -1,6 +1,8 @@
 """The report: one HTML page that needs no other file, and its figures as PNG and PDF."""
 
 import base64
+import importlib.util
+import logging
 import re
 from collections.abc import Iterable, Iterator, Sequence
 from importlib import resources
@@ -14,13 +16,14 @@ from zobench.results.analysis.leaderboard import Leaderboard
 from zobench.results.analysis.published import PublishedResults
 from zobench.results.report.canvas import Chart, house_style
 from zobench.results.report.charts import has_curves, leaderboard_charts
-from zobench.results.report.interactive import interactive_curves, library
 from zobench.results.report.palette import Palette
 from zobench.results.report.speedup_charts import speedup_chart
 from zobench.results.report.tuning_charts import tuning_charts
 from zobench.results.tables import layout, speedups
 from zobench.results.tables.conclusion import conclusions
 from zobench.results.tables.markup import escape_html, to_html
+
+log = logging.getLogger(__name__)
 
 _PAGE = """<!DOCTYPE html>
 <html lang="en">
@@ -62,6 +65,7 @@ def write_report(
     palette = Palette(run.info.method for group in groups for run in group.runs)
     gallery = _Gallery(page.parent / "figures")
     sections: list[tuple[str, list[str]]] = []
+    interactive = only in (None, "curves") and any(map(has_curves, boards)) and _has_plotly()
     with house_style():
         for number, board in enumerate(boards, 1):
             prefix = f"{number}-" if len(boards) > 1 else ""
@@ -74,7 +78,7 @@ def write_report(
             parts += [
                 _verdict(each) for each in conclusions(board) if only in (None, "leaderboard")
             ]
-            if only in (None, "curves"):
+            if interactive:
                 parts += _curves(board, palette, number)
             parts += map(to_html, tables)
             parts += ["<h3>Figures for print</h3>", *figures] if figures else []
@@ -88,10 +92,20 @@ def write_report(
     style, script = (
         files.joinpath(name).read_text("utf-8") for name in ("page.css", "sortable.js")
     )
-    plotting = library() if only in (None, "curves") and any(map(has_curves, boards)) else ""
+    plotting = ""
+    if interactive:
+        from zobench.results.report.interactive import library
+
+        plotting = library()
     body = "\n".join(_body(sections))
     _write(page, _PAGE.format(style=style, plotting=plotting, body=body, script=script).encode())
     return page
+
+
+def _has_plotly() -> bool:
+    if not (found := importlib.util.find_spec("plotly") is not None):
+        log.warning("The report has no interactive curves. For those: pip install plotly")
+    return found
 
 
 def _verdict(text: str) -> str:
@@ -99,6 +113,8 @@ def _verdict(text: str) -> str:
 
 
 def _curves(board: Leaderboard, palette: Palette, number: int) -> Iterator[str]:
+    from zobench.results.report.interactive import interactive_curves
+
     styles = palette.styles(board.rows)
     for index, task in enumerate(board.tasks if has_curves(board) else []):
         yield f"<h3>Learning curves: {escape_html(board.heading(task))}</h3>"

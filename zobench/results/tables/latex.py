@@ -17,13 +17,29 @@ _PAGE_CHARACTERS = 135  # as `cut_to_width` counts them
 _SIZES = {r"\small": 1.17, r"\footnotesize": 1.08, r"\scriptsize": 1.0}
 _SPREAD = re.compile(r" ± (\S+)( [▼≈])?")
 _NUMBER = re.compile(r"([-+]?\d[\d,]*(?:\.\d+)?(?:e[-+]\d+)?)((?: [±▼≈(\[?].*)?)")
+_SYMBOLS = "ell leq geq neq infty nabla partial rightarrow leftarrow uparrow downarrow in sim div "
+_SYMBOLS += "oplus otimes sum mu epsilon phi"
+_LETTERS = "o O ae AE oe OE l L i S ldots"
+
+
+def _greek(letter: str) -> str:
+    name = unicodedata.name(letter).split()[-1].replace("LAMDA", "LAMBDA")  # Unicode's spelling
+    return name.capitalize() if letter.isupper() else name.lower()
+
+
 _LATEX = (
     {c: "\\" + c for c in "&%$#_{}"}
-    | {c: f"$\\{unicodedata.name(c).split()[-1].lower()}$" for c in "αβγδεηθμνπρστφω"}
+    | {c: f"$\\{_greek(c)}$" for c in "αβγδεζηθικλμνξπρστυφχψωΓΔΘΛΞΠΣΥΦΨΩ"}
+    | dict(zip("ΑΒΕΖΗΙΚΜΝΟΡΤΧο", "ABEZHIKMNOPTXo", strict=True))
+    | {c: f"$\\{name}$" for c, name in zip("ℓ≤≥≠∞∇∂→←↑↓∈∼÷⊕⊗∑µϵϕ", _SYMBOLS.split(), strict=True)}
+    | {c: f"\\{name}{{}}" for c, name in zip("øØæÆœŒłŁı§…", _LETTERS.split(), strict=True)}
+    | {c: f"$^{digit}$" for digit, c in enumerate("⁰¹²³⁴⁵⁶⁷⁸⁹")}
+    | {c: f"$_{digit}$" for digit, c in enumerate("₀₁₂₃₄₅₆₇₈₉")}
+    | {"“": "``", "”": "''", "‘": "`", "−": "$-$", "°": r"$^\circ$", "√": r"$\surd$"}
     | {"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}"}
     | {"<": r"\textless{}", ">": r"\textgreater{}", "|": r"\textbar{}", '"': "''", "`": r"\`{}"}
     | {"[": "{[}", "]": "{]}", "*": "{*}", "–": "--", "—": "---", "’": "'", "ß": r"\ss{}"}
-    | {"▼": r"$\downarrow$", "†": r"$^\dagger$", "Δ": r"$\Delta$"}
+    | {"▼": r"$\downarrow$", "†": r"$^\dagger$"}
     | {"±": r"$\pm$", "≈": r"$\approx$", "×": r"$\times$", "·": r"$\cdot$", "′": "$'$"}
 )
 _LATEX_ACCENTS = dict(

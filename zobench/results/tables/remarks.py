@@ -55,7 +55,7 @@ def _mispriced(run: Run) -> bool:
 FLAGS: dict[str, tuple[Callable[[Run], bool], str]] = {
     "disturbed": (
         lambda run: run.info.disturbed,
-        "Disturbed: other load shared the cores, so the timing is unreliable",
+        "Disturbed: other load shared the device, so the timing is unreliable",
     ),
     "lost-updates": (
         lambda run: run.info.update_share < LEAST_UPDATE_SHARE,

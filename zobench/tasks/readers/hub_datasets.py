@@ -1,6 +1,7 @@
 """Data sets from the Hugging Face Hub, or from its cache when the Hub does not answer at once."""
 
 import contextlib
+import importlib.util
 import logging
 from collections.abc import Iterator
 from pathlib import Path
@@ -15,14 +16,28 @@ from zobench.tasks.spec import DataSpec
 
 log = logging.getLogger(__name__)
 
+PINNED = {
+    "nyu-mll/glue": "bcdcba79d07bc864c1c254ccfcedcce55bcc9a8c",
+    "aps/super_glue": "3de24cf8022e94f4ee4b9d55a6f539891524d646",
+    "google/boolq": "35b264d03638db9f4ce671b711558bf7ff0f80d5",
+    "rajpurkar/squad": "7b6d24c440a36b6815f21b70d25016731768db1f",
+    "ucinlp/drop": "95cda593fae71b60b5b19f82de3fcf3298c1239c",
+    "stanfordnlp/snli": "cdb5c3d5eed6ead6e5a341c8e56e669bb666725b",
+    "SetFit/sst2": "00ea8ccb7a54b4e3780a3e51aa3f80361ff849c0",
+    "SetFit/sst5": "e51bdcd8cd3a30da231967c1a249ba59361279a3",
+}
+"""The commit to read if a task names none, so that a change on the Hub splits no table."""
+
 
 def read_hub(data: DataSpec, wanted: Wanted) -> tuple[Table, Table]:
     """The train and held-out splits of the data set, or of a fallback if it is gone for good."""
+    if importlib.util.find_spec("datasets") is None:
+        raise UsageError(f"{_title(data)} needs the Hub: pip install datasets, or use --data-dir.")
     failures: list[str] = []
     choice: DataSpec | None = data
     while choice:
         try:
-            splits = _load(choice)
+            splits = _load_pinned(choice)
             train = _read_split(splits, choice, choice.train or "train", wanted)
             held_out = _read_split(splits, choice, choice.validation or "validation", wanted)
         except hub.HubError:
@@ -69,6 +84,22 @@ def _mark_of_absence(data: DataSpec) -> Path:
 
     name = quote(f"{_title(data)} {data.revision or 'main'}", safe="")
     return Path(config.HF_DATASETS_CACHE, ".zobench-absent", name)
+
+
+def _load_pinned(data: DataSpec) -> Any:
+    from datasets.exceptions import DatasetNotFoundError
+
+    if data.revision or data.hub not in PINNED:
+        return _load(data)
+    pinned = data.model_copy(update={"revision": PINNED[data.hub]})
+    if not hub.hub_is_reachable() and (cached := _cached(pinned) or _cached(data)) is not None:
+        return cached
+    try:
+        return _load(pinned)
+    except DatasetNotFoundError:  # a mirror may have only the newest commit
+        splits = _load(data)
+    log.warning("%s has no commit %.8s, so its newest rows are used.", data.hub, pinned.revision)
+    return splits
 
 
 def _load(data: DataSpec) -> Any:

@@ -3,7 +3,7 @@ BASE ?= HEAD~1
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: run test test-real lint env bench-gate bench
+.PHONY: run test test-real test-triton lint env bench-gate bench
 
 run: $(VENV)/installed
 	$(BIN)/zobench run $(ARGS)
@@ -14,6 +14,10 @@ test: env
 # Pretrained models from the Hub (about 700 MB, once) against plain transformers.
 test-real: env
 	ZOBENCH_TEST_REAL=1 $(BIN)/pytest -q -rs -n 2 --dist worksteal tests/real $(ARGS)
+
+# Every method's GPU kernels, compiled for an H100 by the oldest and the newest Triton. Linux only.
+test-triton: env
+	VENV=$(VENV) .ci/triton-versions
 
 lint: env
 	$(BIN)/ruff check .

@@ -174,6 +174,14 @@ def doctor(
             "--suite, this downloads the paper's three models (30 GB).",
         ),
     ] = False,
+    full: Annotated[
+        bool,
+        typer.Option(
+            "--full",
+            help="The acceptance test for a GPU: every method on random models of the published "
+            "shapes, in under eight minutes and with no network. It writes one small file.",
+        ),
+    ] = False,
     methods: Methods = None,
     tasks: Tasks = None,
     model: Model = None,
@@ -188,6 +196,8 @@ def doctor(
     """Check that this machine can run a suite, and say how to mend what cannot."""
     checkup = zobench.doctor(**_call_arguments(locals()))
     print(checkup)
+    if checkup.file:
+        print(f"Written to {checkup.file}", file=sys.stderr)
     if checkup.failed:
         raise ZobenchError(f"{len(checkup.failed)} of {len(checkup.checks)} checks failed.")
 

@@ -28,6 +28,7 @@ jobs:
       - run: .venv/bin/python -m pip check
       - run: make test
       - run: make test-real
+      - run: make test-triton
       - run: make bench-gate BASE=${{ github.event.pull_request.base.sha || 'HEAD~1' }}
 
   # The newest release of every library, with the Triton that its torch requires.
@@ -42,3 +43,19 @@ jobs:
       - run: python -m pip install --no-cache-dir -e '.[dev]'
       - run: python -m pip list
       - run: python -m pytest -q -n 2 --dist worksteal
+
+  # The oldest release that pyproject.toml allows of each library that zobench imports.
+  oldest:
+    runs-on: ubuntu-latest
+    timeout-minutes: 30
+    steps:
+      - uses: actions/checkout@v4
+      - uses: actions/setup-python@v5
+        with:
+          python-version: "3.11"
+      - run: python -m pip install uv
+      - run: uv pip install --system --no-cache --resolution lowest-direct -e '.[lora]'
+      - run: uv pip install --system pytest hypothesis
+      - run: python -m pip list
+      - run: zobench doctor --full --device cpu
+      - run: python -m pytest -q tests/compatibility tests/estimators tests/kernels tests/training

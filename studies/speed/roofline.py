@@ -13,10 +13,11 @@ import torch
 from tabulate import tabulate
 
 from studies.speed.instructions import STEPS, Pass, passes_of
-from studies.speed.shapes import empty_model, random_model
+from studies.speed.shapes import random_model
 from studies.speed.timing import Sources
 from zobench.errors import ZobenchError
 from zobench.harness.doctor.speed import TIMED_METHODS, TIMED_TASKS, published_costs
+from zobench.harness.doctor.stand_ins import empty_model
 from zobench.harness.inputs import gather
 from zobench.suites.reading import load_suite
 from zobench.training.problem import build_problem, load_model

@@ -51,7 +51,7 @@ def growth(sources: Sources) -> Iterator[Row]:
 
     def of_data(rows: int) -> tuple[float, int]:
         sizes = {"train_size": rows, "dev_size": rows, "test_size": rows // 4}
-        setup = sources.setup("opt-tiny", **sizes)
+        setup = sources.setup("opt-small", **sizes)
 
         def prepare_and_evaluate() -> None:
             build_problem(setup, "cpu", model).evaluate(64, test=True)

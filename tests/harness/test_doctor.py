@@ -7,11 +7,16 @@ from types import SimpleNamespace
 
 import psutil
 import pytest
+import torch
 
+import zobench
 from tests.support import before_each_step
 from tests.training.test_machine import unusable_gpu  # noqa: F401
-from zobench.harness.doctor import worker_checks
+from zobench.harness.doctor import stand_ins, worker_checks
 from zobench.harness.doctor.checkup import doctor
+from zobench.kernels.cpu.backend import CpuBackend
+from zobench.models.fast import lean
+from zobench.models.scoring.causal import CausalScorer
 
 
 @pytest.fixture
@@ -68,3 +73,63 @@ def test_a_gpu_worker_without_a_compiler_is_named(monkeypatch):
     monkeypatch.setenv("PATH", "")
     found = worker_checks.attempt("compiler", lambda: worker_checks._compiler("cuda"))
     assert found.status == "failed" and "gcc" in found.detail
+
+
+def test_missing_files_fail_also_when_the_hub_answers(tmp_path, monkeypatch):
+    monkeypatch.setattr("zobench.hub.why_unreachable", lambda: None)
+    keys = {"methods": "mezo", "executor": "inline", "out": tmp_path, "device": "cpu"}
+    for missing in ({"data_dir": tmp_path / "nowhere"}, {"model": "./nowhere"}):
+        (failure,) = zobench.doctor("roberta", **keys, **missing).failed
+        assert failure.check == "files" and "nowhere" in failure.detail
+
+
+def test_compiling_is_checked_if_the_suite_compiles(tmp_path, monkeypatch):
+    monkeypatch.setattr("zobench.models.fast.compiler_internals.is_switched_off", lambda: True)
+    keys = {"methods": "mezo", "executor": "inline", "out": tmp_path}
+    assert "switched off" in zobench.doctor(compile=True, **keys).failed[0].detail
+
+
+def test_a_causal_suite_is_checked_on_a_causal_model(checkup, monkeypatch):
+    monkeypatch.setattr(CausalScorer, "_prepare_scores", None)
+    assert "mezo" in failures(checkup("opt")) and "mezo" not in failures(checkup("roberta"))
+
+
+@pytest.fixture
+def full(tmp_path, monkeypatch, untraced):
+    monkeypatch.setattr(worker_checks, "_TRIAL_BYTES", 1000)
+    return lambda **keys: doctor(full=True, executor="inline", out=tmp_path / "out", **keys)
+
+
+def test_the_full_test_passes_and_leaves_one_small_file(full, tmp_path):
+    found = full(methods="mezo,conmezo", device="cpu")
+    assert not found.failed and list((tmp_path / "out").iterdir()) == [found.file]
+    text = found.file.read_text(encoding="utf-8")
+    for part in ("conmezo kernels", "opt-tiny boolq loss", "resume", "ZOTrainer", "compiled loss"):
+        assert part in text
+    assert "0 checks failed" in text and str(tmp_path) not in text and len(text) < 8000
+    for table in found.speeds:
+        assert [row.method for row in table.rows] == ["textbook MeZO", "mezo", "conmezo"]
+        assert [len(row.passes) for row in table.rows] == [0, 3, 3]
+
+
+def test_the_full_test_finds_a_wrong_kernel_and_a_wrong_loss_and_goes_on(full, monkeypatch):
+    run, head = CpuBackend.run, lean._Pass.head
+
+    def wrong_in_bfloat16(self, call):
+        if call.slab.dtype == torch.bfloat16:
+            call.scalars = [1.2 * scalar for scalar in call.scalars]
+        return run(self, call)
+
+    monkeypatch.setattr(CpuBackend, "run", wrong_in_bfloat16)
+    monkeypatch.setattr(lean._Pass, "head", lambda *arguments: 2 * head(*arguments))
+    monkeypatch.setattr(
+        stand_ins, "_TOKENS", {(s, "sst2"): {"sentence": 5} for s in ("roberta", "opt")}
+    )
+    found = full(methods="mezo", device="cpu")
+    assert "bfloat16" in failures(found)["mezo kernels"] and "opt-tiny sst2 loss" in failures(found)
+    assert "opt-tiny ZOTrainer" in {each.check for each in found.checks if each.status == "ok"}
+
+
+def test_the_full_test_takes_no_suite(full):
+    with pytest.raises(zobench.UsageError, match="its own models"):
+        full(model="mine")

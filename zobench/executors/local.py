@@ -1,6 +1,7 @@
 """Worker processes on this machine: one for each visible GPU, or for each share of the cores."""
 
 import contextlib
+import itertools
 import os
 import signal
 import socket
@@ -28,6 +29,7 @@ class Worker:
     ) -> None:
         self.gpu, self.cores, self._preload = gpu, cores, preload
         self.job: Any = None
+        self.is_retiring = False
         self._process: subprocess.Popen | None = None
 
     def start(self) -> None:
@@ -77,7 +79,7 @@ class Worker:
     def kill(self) -> int:
         if self._process is None:
             return 0
-        process, self._process = self._process, None
+        process, self._process, self.is_retiring = self._process, None, False
         self.connection.close()
         process.kill()
         return process.wait()
@@ -92,7 +94,8 @@ class LocalExecutor(Executor):
 
     def start(self, logs: Path, preload: Sequence[str] = (), small_jobs: bool = False) -> None:
         if gpus := _visible_gpus() if self._device in ("auto", "cuda") else []:
-            self._workers = [Worker(preload, gpu) for gpu in gpus[: self._wanted]]
+            turns = itertools.islice(itertools.cycle(gpus), self._wanted or len(gpus))
+            self._workers = [Worker(preload, gpu) for gpu in turns]
         else:
             on_cpu = self._device in ("auto", "cpu")
             shares = share_cores(self._wanted, small_jobs) if on_cpu else []
@@ -121,13 +124,18 @@ class LocalExecutor(Executor):
                 job, (kind, content) = worker.job, worker.receive()
                 if kind == "progress":
                     report(job, content)
-                    continue
+                elif kind == "retire":
+                    worker.is_retiring = True
+                else:
+                    worker.job = None
+                    if worker.is_retiring or isinstance(content, WorkerDied):
+                        worker.kill()
+                    if not (stops() and isinstance(content, WorkerDied)):
+                        yield job, content
+        for worker in self._workers:
+            if worker.job is not None:
                 worker.job = None
-                # A failure may have broken the process, as a CUDA error does.
-                if getattr(content, "status", "") in ("failed", "oom"):
-                    worker.kill()
-                if not (stops() and isinstance(content, WorkerDied)):
-                    yield job, content
+                worker.kill()
 
     def close(self) -> None:
         for worker in self._workers:

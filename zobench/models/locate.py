@@ -11,10 +11,15 @@ from zobench.models.files.snapshots import identifying_files
 from zobench.models.files.source import ModelSource
 from zobench.tasks.kinds import Kind
 
-__all__ = ["POCKET", "ModelSource", "locate"]
+__all__ = ["POCKET", "ModelSource", "is_hub_id", "locate"]
 
 POCKET = Path(__file__).with_name("pocket")
 _HUB_PART = r"(?!.*(--|\.\.))\w([\w.-]{0,94}\w)?"
+
+
+def is_hub_id(name: str) -> bool:
+    is_here = name == "pocket" or os.path.exists(os.path.expanduser(name))
+    return not is_here and bool(re.fullmatch(f"({_HUB_PART}/)?{_HUB_PART}", name, re.ASCII))
 
 
 def locate(name: str, kind: Kind) -> ModelSource:
@@ -27,7 +32,7 @@ def locate(name: str, kind: Kind) -> ModelSource:
         name = folder.name
     elif os.path.exists(path) and name:
         raise UsageError(f"{name} is a file. Give --model the folder that holds config.json.")
-    elif re.fullmatch(f"({_HUB_PART}/)?{_HUB_PART}", name, re.ASCII):
+    elif is_hub_id(name):
         from zobench.models.files.download import fetch
 
         folder = fetch(name, kind)

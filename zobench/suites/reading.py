@@ -110,7 +110,7 @@ def _value(text: str) -> Any:
     for attempt in (text, f"[{text.removeprefix('(').removesuffix(')')}]"):
         try:
             return tomllib.loads(f"value = {attempt}")["value"]
-        except tomllib.TOMLDecodeError:
+        except (tomllib.TOMLDecodeError, RecursionError):
             continue
     return text
 
@@ -162,6 +162,8 @@ def _parse(path: Path) -> Table:
     except tomllib.TOMLDecodeError as error:
         hint = ' Use straight quotes: ".' if re.search("[“”‘’]", text) else ""
         raise UsageError(f"{path} is not valid TOML: {error}.{hint}") from None
+    except RecursionError:
+        raise UsageError(f"{path} is nested too deeply. No key needs over five levels.") from None
 
 
 def _nest(settings: Mapping[str, Any], where: str = "") -> Table:

@@ -112,7 +112,9 @@ class RunJob:
             self._write_replay(info, loop)
         write_run(self.folder.root, info, loop.record.curve if loop else [])
         unfinished_path(self.folder.root, info.run_id).unlink(missing_ok=True)
-        if info.status not in ("failed", "oom"):
+        if info.status in ("failed", "oom"):
+            context.retire()  # that may have broken the process, as a CUDA error does
+        else:
             self.folder.checkpoint(info.run_id).unlink(missing_ok=True)
             self.folder.progress(info.run_id).unlink(missing_ok=True)
         return info

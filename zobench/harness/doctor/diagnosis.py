@@ -20,8 +20,12 @@ def attempt(check: str, work: Callable[[], str | Diagnosis], fix: str = "") -> D
     """``work`` describes what it found, or raises. ``fix`` is for errors that name none."""
     try:
         found = work()
-    except ZobenchError as error:
-        return Diagnosis(check, "failed", str(error))
     except Exception as error:
-        return Diagnosis(check, "failed", f"{type(error).__name__}: {error}. {fix}".strip())
+        return failure(check, error, fix)
     return found if isinstance(found, Diagnosis) else Diagnosis(check, "ok", found)
+
+
+def failure(check: str, error: Exception, fix: str = "") -> Diagnosis:
+    if isinstance(error, ZobenchError):
+        return Diagnosis(check, "failed", str(error))
+    return Diagnosis(check, "failed", f"{type(error).__name__}: {error}. {fix}".strip())

@@ -1,6 +1,7 @@
 """`zobench doctor --speed`: this machine's step times and memory, beside the paper's."""
 
 import itertools
+import logging
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -8,15 +9,18 @@ from typing import Any, NamedTuple
 
 from tabulate import tabulate
 
+from zobench.budgets import duration
 from zobench.errors import ZobenchError
 from zobench.harness.api import run
 from zobench.harness.doctor.diagnosis import Diagnosis
 from zobench.harness.experiment import PathLike, merged_keys
+from zobench.models.fast.graph_shapes import MOST_SHAPES
 from zobench.results.analysis.published import read_published
 from zobench.results.store import load_runs
 from zobench.suites.keys import Suite
 from zobench.suites.reading import load_suite
 
+log = logging.getLogger(__name__)
 _OPT_TASKS = ("sst2", "boolq", "squad", "drop")
 TIMED_TASKS = {
     "roberta": ("sst2", "sst5", "snli", "mnli", "rte", "trec"),
@@ -85,6 +89,8 @@ def measure_speed(
     table, published = SpeedTable(), published_costs(own.model)
     for options in _variants(load_suite(suite, keys).suite, given, on_gpu):
         check = f"speed of {own.name}, {_label(options)}"
+        if options["compile"]:
+            _announce_graphs(check, len(load_suite(suite, keys).suite.tasks))
         try:
             outcome = run(
                 suite,
@@ -104,6 +110,14 @@ def measure_speed(
         credit = read_published(Path("paper")).credit
         table.notes.append(f"Published: {credit}, on an H100, for {own.model}.")
     return table
+
+
+def _announce_graphs(check: str, tasks: int) -> None:
+    log.warning(
+        "The %s first compiles up to %d graphs, off the clock. At an estimated minute each for a "
+        "large model, that is %s. --set compile=false leaves it out.",
+        *(check, graphs := tasks * MOST_SHAPES, duration(60 * graphs)),
+    )
 
 
 def _variants(suite: Suite, given: Mapping[str, Any], on_gpu: bool) -> Iterator[dict[str, Any]]:

@@ -6,7 +6,7 @@ import tempfile
 import time
 import warnings
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
 
@@ -20,10 +20,12 @@ from zobench.estimators.core.algorithm_version import LATEST
 from zobench.executors.context import Context, Interrupted
 from zobench.harness.costs.estimate import size
 from zobench.harness.doctor.diagnosis import Diagnosis, attempt
+from zobench.harness.inputs import gather
 from zobench.kernels.backends import backend_for
 from zobench.kernels.cuda.requirements import missing_requirements
 from zobench.kernels.selfcheck import disagreement
 from zobench.registry import Method
+from zobench.tasks.kinds import KINDS
 from zobench.tensor_files import checksum, read_tree, write_tree
 from zobench.training import gpu, machine
 from zobench.training.folder import Busy, locked
@@ -44,14 +46,30 @@ class WorkerChecks:
     methods: list[Method]
     out: Path
     wants_gpu: bool
+    kind: str
+    """The suite's. The pocket model is masked, so a tiny random one stands in for a causal one."""
 
     def __call__(self, context: Context) -> list[Diagnosis]:
         found = []
-        for diagnosis in self._checks():
-            if context.should_stop():
-                raise Interrupted
-            found.append(diagnosis)
+        with tempfile.TemporaryDirectory() as scratch:
+            for diagnosis in replace(self, setup=self._of_kind(Path(scratch)))._checks():
+                if context.should_stop():
+                    raise Interrupted
+                found.append(diagnosis)
+        if any(each.status == "failed" for each in found):
+            context.retire()
         return found
+
+    def _of_kind(self, scratch: Path) -> Setup:
+        if self.kind not in KINDS or KINDS[self.kind].has_mask:
+            return self.setup
+        from zobench.harness.doctor.stand_ins import StandIn
+
+        stand_in = StandIn("opt-tiny" if KINDS[self.kind].is_causal else "roberta-tiny", scratch)
+        stand_in.write("cpu", small_vocabulary=True)
+        keys = {"kind": self.kind, "tasks": ("sst2",), "sampling": "random"}
+        keys |= {"model": str(stand_in.model), "data_dir": str(stand_in.data_dir)}
+        return gather(self.setup.suite.model_copy(update=keys | {"method": {}}), [0]).setups[0]
 
     def _checks(self) -> Iterator[Diagnosis]:
         yield (found := attempt("device", self._device, "See what nvidia-smi reports."))
@@ -97,12 +115,12 @@ class WorkerChecks:
             warnings.simplefilter("always", RuntimeWarning)
             problem = build_problem(self.setup, device)
         if not problem.dropped_shortcuts:
-            return f"the pocket model has its shortcuts ({', '.join(problem.shortcuts)})"
+            return f"a tiny model has its shortcuts ({', '.join(problem.shortcuts)})"
         said = " ".join(str(each.message) for each in caught if each.category is RuntimeWarning)
         return Diagnosis(
             "model",
             "failed",
-            f"The pocket model lost {', '.join(problem.dropped_shortcuts)}. {said} Install the "
+            f"A tiny model lost {', '.join(problem.dropped_shortcuts)}. {said} Install the "
             f"versions in constraints.txt. {_REPORT}",
         )
 

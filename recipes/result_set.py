@@ -35,8 +35,10 @@ def tables(folder: Path) -> dict[str, str]:
 
 
 def draw(folder: Path) -> None:
+    # Speed-ups by loss have the narrower intervals.
+    metric = "loss" if (folder / "loss.md").exists() else "score"
     with tempfile.TemporaryDirectory() as scratch:
-        zobench.report(sorted(folder.glob("*.parquet")), scratch)
+        zobench.report(sorted(folder.glob("*.parquet")), scratch, metric=metric)
         for pattern in FIGURES:
             for figure in Path(scratch, "figures").glob(f"{pattern}.png"):
                 shutil.copy(figure, folder)

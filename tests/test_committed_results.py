@@ -3,6 +3,7 @@ from pathlib import Path
 
 import pytest
 
+import zobench
 from recipes.result_set import tables, write_set
 from tests.results.factories import write_scores, write_tuning
 from zobench.harness.plan import suite_settings
@@ -49,18 +50,13 @@ def test_a_new_set_keeps_runs_and_trials_apart_and_is_drawn(tmp_path):
     assert {"leaderboard", "curves-sst2"} <= {path.stem for path in folder.glob("*.png")}
 
 
-def leaderboard_cells(page):
-    """The cells of each row with a mean ± std, by its label without footnote marks."""
-    lines = page.read_text(encoding="utf-8").splitlines()
-    rows = [line.strip("|").split("|") for line in lines if line.startswith("|") and " ± " in line]
-    return {row[0].split("[")[0].strip(): [cell.strip() for cell in row[1:]] for row in rows}
-
-
-def test_the_readme_quotes_the_committed_leaderboards():
-    by_loss, by_score = (leaderboard_cells(RESULTS / "laptop" / f) for f in ("loss.md", "runs.md"))
-    committed = {name: [by_loss[name][0], *by_score[name][:2]] for name in by_loss}
-    assert len(committed) == 10
-    assert leaderboard_cells(RESULTS.parent / "README.md") == committed
+def test_the_readme_quotes_the_committed_speed_up():
+    cells = zobench.leaderboard(RESULTS / "laptop" / "runs.parquet", metric="loss")
+    cell = cells[cells.method == "conmezo"].iloc[0]
+    interval = f"({cell.speedup_low:.2f} to {cell.speedup_high:.2f})"
+    readme = " ".join((RESULTS.parent / "README.md").read_text(encoding="utf-8").split())
+    assert f"ConMeZO is {cell.speedup:.2f} times as fast as MeZO {interval}" in readme
+    assert not (cells[~cells.first_order].speedup_low > 1).any()
 
 
 @pytest.mark.parametrize("name", ["quick", "laptop"])

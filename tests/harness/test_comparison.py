@@ -1,5 +1,6 @@
 """`zobench compare`, on a clock that only finished runs move."""
 
+import itertools
 import json
 import math
 import os
@@ -261,3 +262,17 @@ def test_twelve_hours_of_an_h100_hold_a_whole_task_at_3000_steps(tmp_path, monke
     assert "run length: 3,000 steps" in plan and "too short" not in plan
     hours = re.search(r"about ([\d.]+) h for tuning and 5 seeds", plan)
     assert float(hours[1]) < 12 and re.search(r"this time: \w+ left for later: (\w+, ){4}", plan)
+
+
+def test_k_shot_folders_get_advice_that_works(tmp_path):
+    for seed, split in itertools.product((13, 21, 42), ("train", "dev", "test")):
+        (folder := tmp_path / "t" / f"16-{seed}").mkdir(parents=True, exist_ok=True)
+        rows = "".join(f"{split} {seed} {n}\t{n % 2}\n" for n in range(4))
+        (folder / f"{split}.tsv").write_text(f"text\tlabel\n{rows}")
+    task = {"template": "{text} It was {mask}.", "label_words": ["terrible", "great"]}
+    keys = {"task": {"t": task}, "tasks": "t", "data_dir": str(tmp_path), "methods": "mezo"}
+    keys |= {"within": "1h", "executor": "inline", "out": tmp_path / "out", "dry_run": True}
+    with pytest.raises(zobench.UsageError) as refusal:
+        zobench.compare("quick", seeds=[13, 21, 42], **keys)
+    advice = dict(re.findall(r"--set (\w+)=([\d,]*\d)", str(refusal.value)))
+    assert "13, 21, and more" in zobench.compare("quick", set=advice, **keys).plan

@@ -35,7 +35,7 @@ def test_the_trainer_moves_the_adapters(names):
     exec(TRANSFORMERS, names)
     model = names["trainer"].model
     assert all(p.any() for name, p in model.named_parameters() if "lora_B" in name)
-    assert names["trainer"].estimator.steps == 4
+    assert names["trainer"].estimator.steps == 40
 
 
 def test_lightning_learns(names):

@@ -1,3 +1,8 @@
+import itertools
+import math
+import signal
+import warnings
+
 import peft
 import pytest
 import torch
@@ -5,6 +10,7 @@ import transformers
 
 import zobench
 from tests.integrations.tiny import load_model_and_dataset
+from zobench.kernels.cpu.backend import CpuBackend
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*pin_memory")
 
@@ -97,3 +103,74 @@ def test_wrong_settings_are_explained(tmp_path):
         make(tmp_path, "conmezo", options={"thet": 1.0}).train()
     with pytest.raises(zobench.UsageError, match="makes its own optimizer"):
         make(tmp_path, more={"optimizer_cls_and_kwargs": (torch.optim.SGD, {})})
+
+
+def test_rows_without_labels_count_for_nothing(tmp_path):
+    keys = {"per_device_train_batch_size": 1, "max_steps": 16}
+    trainer = make(tmp_path, **keys)
+    trainer.train_dataset[3]["labels"] = torch.full((8,), -100)
+    assert trained(trainer).isfinite().all() and trainer.estimator.steps == 16
+
+
+def test_a_passing_overflow_skips_a_step_and_a_lasting_one_stops(tmp_path):
+    trainer, calls = make(tmp_path), itertools.count()
+    head = trainer.model.lm_head
+    head.register_forward_hook(lambda *each: each[2] * (math.inf if next(calls) == 0 else 1))
+    with pytest.warns(RuntimeWarning, match="A step was skipped"):
+        trainer.train()
+    assert (trainer.state.global_step, trainer.estimator.steps) == (6, 5)
+    head.register_forward_hook(lambda *each: each[2] * math.inf)
+    with pytest.raises(zobench.NonFiniteLossError), pytest.warns(RuntimeWarning):
+        trainer.train()
+
+
+@pytest.mark.parametrize("event", ["on_substep_end", "on_step_begin", "in a pass"])
+def test_an_interruption_anywhere_leaves_nothing_behind(event, tmp_path, monkeypatch):
+    keys = {"save_strategy": "steps", "save_steps": 3, "gradient_accumulation_steps": 2}
+    end, trainer, sent = trained(make(tmp_path / "whole", **keys)), make(tmp_path, **keys), []
+
+    def interrupt(*_, **__):
+        if trainer.state.global_step == 3 and not sent:
+            sent.append(signal.SIGINT)
+            signal.raise_signal(signal.SIGINT)
+
+    if event == "in a pass":
+        run = CpuBackend.run
+        monkeypatch.setattr(CpuBackend, "run", lambda *each: (run(*each), interrupt())[0])
+    else:
+        trainer.add_callback(type("Stop", (transformers.TrainerCallback,), {event: interrupt}))
+    with pytest.raises(KeyboardInterrupt):
+        trainer.train()
+    if event == "in a pass":
+        assert trainer.estimator.steps == 4
+    assert torch.equal(trained(trainer, resume_from_checkpoint=True), end)
+
+
+def test_the_large_batch_is_collated_once_for_both_probes(tmp_path):
+    seen = []
+
+    def collate(rows):
+        seen.append(len(rows))
+        return transformers.default_data_collator(rows)
+
+    more = {"data_collator": collate}
+    make(tmp_path, "mezo-svrg", more=more, max_steps=1, per_device_eval_batch_size=16).train()
+    assert seen.count(16) == 1
+
+
+def test_what_is_ignored_or_overridden_is_named(tmp_path):
+    with pytest.warns(RuntimeWarning, match="ignores neftune_noise_alpha, max_grad_norm"):
+        make(tmp_path, neftune_noise_alpha=5, max_grad_norm=0.3)
+    with pytest.warns(RuntimeWarning, match="overrides learning_rate"):
+        make(tmp_path, options={"lr": 0.5})
+    keys = {"save_strategy": "steps", "save_steps": 3}
+    with warnings.catch_warnings(action="error", category=RuntimeWarning):
+        make(tmp_path, "conmezo", **keys).train()
+        make(tmp_path, "conmezo", **keys).train(str(tmp_path / "checkpoint-3"))
+    with pytest.warns(RuntimeWarning, match=r"theta=1.35 \(not 1.5\)"):
+        make(tmp_path, "conmezo", options={"theta": 1.5}).train(str(tmp_path / "checkpoint-3"))
+
+
+def test_noisy_slopes_get_a_warning(tmp_path):
+    with pytest.warns(RuntimeWarning, match="of each slope is noise"):
+        make(tmp_path, lora=True, options={"eps": 1e-5}, bf16=True, max_steps=1).train()

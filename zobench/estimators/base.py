@@ -6,8 +6,10 @@ from typing import Any, ClassVar
 
 import torch
 
-from zobench.errors import ClosureError, NonFiniteLossError, UsageError, unknown
+from zobench.errors import ClosureError, NonFiniteLossError, StepError, UsageError, unknown
+from zobench.estimators.core.generators import PrivateGenerators
 from zobench.estimators.core.layers import layer_of
+from zobench.estimators.core.slope_noise import SlopeNoise, signs_of_noise, slope_noise
 from zobench.estimators.core.stepping import Closure, GuardedClosure, SteppingOptimizer
 from zobench.estimators.guards.binding import numbers_by_tensor
 from zobench.kernels.expr import Expr, as_expr, by_shape, gaussian, rademacher, rounded
@@ -16,6 +18,7 @@ from zobench.kernels.space import Total, Vector, add_totals
 from zobench.search import Around, SearchSpace
 
 _KEPT_SELECTIONS = 256
+_COPIED_BYTES = 256 << 20
 
 
 class ZOEstimator(SteppingOptimizer):
@@ -39,6 +42,41 @@ class ZOEstimator(SteppingOptimizer):
     search_space: ClassVar[SearchSpace] = {"lr": Around(10)}
     """What `zobench tune` searches."""
     experimental: ClassVar[bool] = False
+    checks_slopes = True
+    """Whether a first step in half precision, or at random, is followed by `check_slopes`."""
+
+    def step(self, closure: Any = None, anchor: Closure | None = None) -> float:  # type: ignore[override]
+        if self.steps or not self.checks_slopes:
+            return super().step(closure, anchor)
+        with signs_of_noise(list({p.device for p in self._trained()})) as is_suspect:
+            loss = super().step(closure, anchor)
+        if is_suspect():
+            self.check_slopes(closure)
+        return loss
+
+    step.__doc__ = SteppingOptimizer.step.__doc__
+
+    def check_slopes(self, closure: Closure) -> float:
+        """Measure `slope_noise`, and warn if it is high. It calls the closure 12 times or more."""
+        eps, trained = self.hyper.get("eps"), self._trained()
+        # In somebody else's optimizer, a tiny eps is Adam's.
+        if isinstance(eps, float) and (self.uses_kernels or eps >= 1e-6):
+            try:
+                found = measure_slope_noise(trained, closure, eps, self.process_group)
+            except StepError:  # the next step will say what is wrong
+                return math.nan
+            self.scalars["slope_noise"] = found.share
+            if found.warning:
+                self._warn_once(found.warning)
+        return self.slope_noise
+
+    @property
+    def slope_noise(self) -> float:
+        """The share of the slopes that is noise, or NaN if `check_slopes` has not run."""
+        return float(self.scalars.get("slope_noise", math.nan))
+
+    def _trained(self) -> list[torch.Tensor]:
+        return [p for group in self.param_groups for p in group["params"] if p.requires_grad]
 
     def needs_anchor(self) -> bool:
         """Whether the next step will use the large batch, so that a budget can foresee its cost."""
@@ -191,6 +229,39 @@ class OneSidedEstimator(ZOEstimator):
     def _undoes_each_probe(self) -> bool:
         is_released = self.rounding == "released" and self.weights.space.half_precision
         return is_released and self.arithmetic >= 2
+
+
+class _NoiseSurvey(ZOEstimator):
+    checks_slopes = False
+    found: SlopeNoise
+
+    def advance(self, closure: Closure, anchor: Closure) -> None:
+        latest: list[Any] = [None]
+
+        def loss_along(number: int, distance: float) -> float:
+            if latest[0] == (number, distance):
+                return float(closure())
+            latest[0] = number, distance
+            return self.loss_at(closure, self.noise(number) * distance)
+
+        self.found = slope_noise(loss_along, self.hyper["eps"])
+
+
+def measure_slope_noise(
+    weights: Sequence[torch.Tensor], closure: Closure, eps: float, process_group: Any = None
+) -> SlopeNoise:
+    """Small weights are put back exactly. Large ones keep the rounding of a few more probes."""
+    is_small = sum(tensor.nbytes for tensor in weights) <= _COPIED_BYTES
+    copies = [tensor.detach().to("cpu", copy=True) for tensor in weights if is_small]
+    survey = _NoiseSurvey(weights, eps=eps, process_group=process_group or False)
+    try:
+        with PrivateGenerators(0, {tensor.device for tensor in weights}).in_use():
+            survey.step(closure)
+    finally:
+        with torch.inference_mode():
+            for tensor, copy in zip(weights, copies, strict=False):
+                tensor.detach().copy_(copy)
+    return survey.found
 
 
 def state_bytes(state: Any) -> int:

@@ -34,7 +34,9 @@ def check_tokenising(inputs: Inputs) -> None:
         if setup.model and setup.data and setup.seed == inputs.setups[0].seed:
             from zobench.models.loading import check_examples
 
-            check_examples(setup.model, model_settings(setup.suite, "cpu"), setup.data)
+            for note in check_examples(setup.model, model_settings(setup.suite, "cpu"), setup.data):
+                log.warning("%s", note)
+                inputs.sources[setup.task].warnings.append(note)
 
 
 def fitted_to_model(inputs: Inputs) -> Inputs:
@@ -46,20 +48,21 @@ def fitted_to_model(inputs: Inputs) -> Inputs:
     if (model := inputs.model) is None:
         return inputs
     from zobench.models.corrections import corrections
-    from zobench.models.files.reading import dtype_warning, read_tokenizer_and_config
+    from zobench.models.files.reading import dtype_warning, read_tokenizer_and_config, unread
 
     suite = inputs.setups[0].suite
     settings, sources = model_settings(suite, "cpu"), {}
-    warning = dtype_warning(model, settings, read_tokenizer_and_config(model, settings)[1])
-    if warning:
-        log.warning("%s", warning)
+    config = read_tokenizer_and_config(model, settings)[1]
+    notes = list(filter(None, [dtype_warning(model, settings, config), unread(model, settings)]))
+    for note in notes:
+        log.warning("%s", note)
     for task, data in {setup.task: setup.data for setup in inputs.setups if setup.data}.items():
         source = inputs.sources[task]
-        names = [*data.corrections, *corrections(model, settings, data.scoring)]
+        names = [*data.corrections, *corrections(model, settings, data.scoring, data.check_rows)]
         sources[task] = replace(
             source,
             fingerprint=digest([source.fingerprint, names]) if names else source.fingerprint,
-            warnings=[*source.warnings, warning] if warning else source.warnings,
+            warnings=[*source.warnings, *notes],
         )
     setups = [replace(s, task_fingerprint=sources[s.task].fingerprint) for s in inputs.setups]
     return replace(inputs, sources=sources, setups=setups)

@@ -13,7 +13,7 @@ from pathlib import Path
 from typing import Any
 
 from zobench.errors import ZobenchError
-from zobench.executors.base import Executor, WorkerDied
+from zobench.executors.base import Executor, Stops, WorkerDied
 from zobench.executors.context import Interrupted, ProgressUpdate, noting_signals
 from zobench.harness.costs.calibration import Calibration, CalibrationJob
 from zobench.harness.costs.estimate import estimate_seconds, why_too_large
@@ -32,9 +32,10 @@ from zobench.results.schema import Role, RunInfo
 from zobench.results.store import load_runs, read_run, run_path
 from zobench.suites.reading import ResolvedSuite
 from zobench.training.folder import NOT_ATTEMPTED
-from zobench.training.job import RunJob
+from zobench.training.job import CrowdedWorker, RunJob
 from zobench.training.monitor import describe_latest
 from zobench.training.run_spec import RunSpec
+from zobench.training.watchdog import HUNG
 
 log = logging.getLogger(__name__)
 _SECONDS_BETWEEN_LINES = 5.0
@@ -122,7 +123,7 @@ class Grid:
         setups = [s for s in self.inputs.setups if s.seed == self.inputs.setups[0].seed]
         prices = [PriceList.of_run(run.info) for run in self.stored if run.info.price]
         job = CalibrationJob(setups, self._folder, not dry_run, self.inputs.methods, prices)
-        self.calibration = _calibrate(job, self._executor, signals)
+        self.calibration = _calibrate(job, self._executor, self._stops, signals)
 
     def plan(
         self,
@@ -211,12 +212,11 @@ class Grid:
         return [self._loaded[run_id] for run_id in ids]
 
     def report_faults(self) -> None:
-        outcomes = self.outcomes()
+        outcomes, labels = self.outcomes(), labels_of(self._specs.values())
         for info in outcomes:
             # Trials and neighbours are meant to reach rates that diverge.
             if info.status != "done" and (info.role == "run" or info.status != "diverged"):
-                label = self._specs[info.run_id].label
-                print(f"{info.status}: {label}: {info.error}", file=sys.stderr)
+                print(f"{info.status}: {labels[info.run_id]}: {info.error}", file=sys.stderr)
         if any(info.status == "failed" for info in outcomes):
             print("The same command will retry the failed runs.", file=sys.stderr)
         warn_of_prices(outcomes)
@@ -241,43 +241,61 @@ class Grid:
 
     def _execute(self, specs: list[RunSpec], progress: Progress) -> None:
         folder, stops = self._folder, self._stops
-        jobs, waiting = [RunJob(spec, folder) for spec in specs], False
+        hung, moved = self.calibration.hung, set[str]()
+        jobs, waiting = [RunJob(spec, folder, hung) for spec in specs], False
         while jobs and not stops():
+            taken = 0
             for job, answer in self._answers(jobs, progress):
+                taken += answer is None
                 if isinstance(answer, Interrupted) and stops():
+                    continue
+                if isinstance(answer, CrowdedWorker) and job.spec.info.run_id not in moved:
+                    moved.add(job.spec.info.run_id)
+                    log.warning("%s: %s It starts again.", job.spec.label, answer)
                     continue
                 if isinstance(answer, WorkerDied | Interrupted):
                     answer = job.record_failure(str(answer) or "The worker was told to stop.")
                 if isinstance(answer, BaseException):
                     raise answer
                 if answer is not None:
+                    if answer.error.startswith(HUNG):
+                        hung.add(answer.method)
                     self._results[answer.run_id] = answer
                     self._shorter.add(answer)
                     curve = read_run(run_path(folder.root, answer.run_id))[1]
                     progress.finish(job.spec, answer, describe_latest(curve))
             jobs = [job for job in jobs if job.spec.info.run_id not in self._results]
-            if jobs and not waiting and not stops():
-                log.warning("Another process took %d run(s). Waiting for it.", len(jobs))
+            if taken and not waiting and not stops():
+                log.warning("Another process took %d run(s). Waiting for it.", taken)
                 waiting = True
             # Ask again only once there is something to find, since asking may cost a cluster job.
             while jobs and not stops() and all(folder.is_claimed(j.spec.info.run_id) for j in jobs):
                 time.sleep(0.5)
 
 
-def _calibrate(job: CalibrationJob, executor: Executor, signals: list[int]) -> Calibration:
+def _calibrate(
+    job: CalibrationJob, executor: Executor, stops: Stops, signals: list[int]
+) -> Calibration:
     print(f"Measuring the speed of {executor.description}...", file=sys.stderr, flush=True)
-    printed_at = time.monotonic()
+    printed_at, latest = time.monotonic(), "starting"
 
     def show(job: CalibrationJob, news: ProgressUpdate) -> None:
-        nonlocal printed_at
+        nonlocal printed_at, latest
+        latest = news.text
         if time.monotonic() - printed_at >= _SECONDS_BETWEEN_LINES:
             print(f"  {news.text}", file=sys.stderr, flush=True)
             printed_at = time.monotonic()
 
-    for _, answer in executor.map([job], show, lambda: len(signals)):
+    for _, answer in executor.map([job], show, stops):
         if isinstance(answer, Calibration):
             return answer
         if isinstance(answer, WorkerDied):
             raise ZobenchError(f"The model could not be tried on a worker. {answer}")
-        raise answer
-    raise Interrupted
+        if not isinstance(answer, Interrupted):
+            raise answer
+    if signals or not stops():
+        raise Interrupted
+    raise ZobenchError(
+        f"The time ran out before any run, while the worker was {latest}. Give more time, or "
+        "leave out what hangs."
+    )

@@ -36,6 +36,11 @@ class Inputs:
         """One for each seed and task, seed by seed, so that a table fills evenly."""
         return [self._setup(suite, task, seed) for seed in seeds for task in suite.tasks]
 
+    def k_shot_seeds(self) -> set[int] | None:
+        """Those that every task has a folder for, if any task comes as k-shot folders."""
+        each = [{seed for _, seed in s.k_shot} for s in self.sources.values() if s.k_shot]
+        return set.intersection(*each) if each else None
+
     def warnings_about(self, task: str) -> list[str]:
         return self.sources[task].warnings if task in self.sources else []
 
@@ -72,11 +77,24 @@ def gather(suite: Suite, seeds: Sequence[int]) -> Inputs:
             inputs.sources[spec.name] = source
             for warning in source.warnings:
                 log.warning("%s", warning)
+        if tuple(seeds) == suite.tuning_seeds != suite.seeds:
+            _require_folders_to_tune_on(suite, inputs)
         inputs.setups_for(suite, seeds)
         model = model or locate(suite.model, suite.kind)
         known_paths.remember(model.fingerprint, suite.model)
         inputs = replace(inputs, model=model)
     return replace(inputs, setups=inputs.setups_for(suite, seeds))
+
+
+def _require_folders_to_tune_on(suite: Suite, inputs: Inputs) -> None:
+    have = inputs.k_shot_seeds()
+    if have and (suite.confirmations or not have.issuperset(suite.tuning_seeds)):
+        *others, last = sorted(have)
+        raise UsageError(
+            "The data comes as k-shot folders, so tuning needs one of those to itself. Add --set "
+            f"tuning_seeds={last} --set confirmations=0 --set seeds={','.join(map(str, others))}, "
+            "and leave out --seeds."
+        )
 
 
 def _methods(suite: Suite) -> list[registry.Method]:

@@ -13,6 +13,7 @@ from zobench import registry
 from zobench.budgets import BUDGETS, Cost
 from zobench.errors import UsageError
 from zobench.harness.costs.calibration import Calibration
+from zobench.harness.costs.noise import noise_of
 from zobench.harness.earlier_runs import algorithm_version_of
 from zobench.harness.inputs import Inputs
 from zobench.results.schema import Role, RunInfo
@@ -119,6 +120,9 @@ def _describe(
         info.task_fingerprint = digest([setup.task_fingerprint, cost.dropped_on_rows])
     if prices := calibration.prices.get(setup.task):
         info.price, info.slowdowns = prices.of(method), prices.slowdowns
+    if noise := noise_of(calibration.noise.get(setup.task, ()), hyperparameters):
+        info.slope_noise = noise.share
+        info.warnings += filter(None, [noise.warning])
     if data:
         info.train_rows, info.dev_rows, info.test_rows = map(len, (data.train, data.dev, data.test))
     if info.settings == "tuned" and (record := suite.tuning.get(method.name, {}).get(setup.task)):

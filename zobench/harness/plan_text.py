@@ -17,7 +17,6 @@ from zobench.harness.costs.estimate import (
     size,
     why_too_large,
 )
-from zobench.harness.costs.method_costs import cycle_of
 from zobench.harness.experiment import Experiment
 from zobench.training.run_spec import RunSpec
 
@@ -118,7 +117,7 @@ def _advice(specs: list[RunSpec], seconds: Counter[str]) -> str:
         return ""
     spec = next(spec for spec in specs if spec.method.name == name)
     options = ["--budget wallclock gives every method the same time"] * (not spec.info.is_timed)
-    if cycle_of(spec.method, spec.info.hyperparameters).first[1]:
+    if spec.method.load().uses_anchor():
         smaller = 4 * spec.setup.suite.batch_size
         options.append(f"--set anchor_size={smaller} makes its large batch smaller")
     options.append(f"--methods {','.join(others)} leaves it out")

@@ -1,17 +1,29 @@
 """transformers' Trainer, with a zeroth-order method in place of the backward pass."""
 
+import math
+import signal
+import warnings
 from collections.abc import Iterable, Mapping, Sized
-from functools import cached_property
+from dataclasses import fields
+from functools import cache, cached_property, partial
 from typing import Any
 
 import torch
 import transformers
 
 from zobench import registry
-from zobench.errors import UsageError
+from zobench.errors import NonFiniteLossError, UsageError
 from zobench.estimators.base import ZOEstimator
+from zobench.executors.context import noting_signals
 
 Inputs = dict[str, Any]
+_IGNORED = -100
+_MOST_SKIPPED = 5  # in a row; then the weights are at fault, and not a batch
+_CHECKED_WITHIN = 10  # steps; the first may have no labels
+_WITHOUT_EFFECT = (
+    *("neftune_noise_alpha", "optim", "optim_args", "optim_target_modules", "max_grad_norm"),
+    *("adam_beta1", "adam_beta2", "adam_epsilon", "gradient_checkpointing"),
+)
 
 
 class ZOTrainer(transformers.Trainer):
@@ -39,6 +51,7 @@ class ZOTrainer(transformers.Trainer):
             raise UsageError(f"{method} uses gradients. Use transformers.Trainer for that.")
         self._options, self._anchor_dataset = dict(method_options or {}), anchor_dataset
         self._micro_batches: list[Inputs] = []
+        self._skipped, self._progress = 0, dict[str, int]()
         super().__init__(*args, **kwargs)
         if self.optimizer is not None or self.optimizer_cls_and_kwargs is not None:
             raise UsageError("ZOTrainer makes its own optimizer. Choose it with method=.")
@@ -49,6 +62,20 @@ class ZOTrainer(transformers.Trainer):
             )
         if self.accelerator.scaler is not None:  # under fp16 it would look for gradients
             self.accelerator.scaler = torch.amp.GradScaler(enabled=False)
+        self._warn_of_unused_arguments()
+
+    def _warn_of_unused_arguments(self) -> None:
+        defaults = {each.name: each.default for each in fields(transformers.TrainingArguments)}
+        given = {n for n, usual in defaults.items() if (getattr(self.args, n) or 0) != (usual or 0)}
+        if unused := [name for name in _WITHOUT_EFFECT if name in given]:
+            _warn(
+                f"ZOTrainer ignores {', '.join(unused)}: it makes no gradients, and keeps the "
+                "model in evaluation mode. A method's settings go in method_options."
+            )
+        for option, name in (("lr", "learning_rate"), ("weight_decay",) * 2, ("seed",) * 2):
+            ours, theirs = self._options.get(option), getattr(self.args, name)
+            if ours is not None and name in given and ours != theirs:
+                _warn(f"method_options has {option}={ours}, which overrides {name}={theirs}.")
 
     def create_optimizer(self, model: Any = None) -> torch.optim.Optimizer:
         if self.optimizer is None:
@@ -63,9 +90,14 @@ class ZOTrainer(transformers.Trainer):
             seed, group = options.pop("seed", self.args.seed), options.pop("process_group", world)
             named = {name: p for name, p in self.model.named_parameters() if p.requires_grad}
             self.estimator: ZOEstimator = self._method.build(named, seed, options)
-            self.estimator.process_group = group
-            self.optimizer: Any = _AlreadyStepped(self.estimator)
+            self.estimator.process_group, self.estimator.checks_slopes = group, False
+            self.optimizer: Any = _AlreadyStepped(self.estimator, self._progress)
         return self.optimizer
+
+    def train(self, *args: Any, **kwargs: Any) -> Any:
+        self._micro_batches, self._skipped = [], 0  # an interruption may have left some
+        self._progress.clear()
+        return super().train(*args, **kwargs)
 
     def training_step(self, model: Any, inputs: Inputs, num_items_in_batch: Any = None) -> Any:
         """Hold the micro-batches back until the last, so that all are read under each probe."""
@@ -74,11 +106,46 @@ class ZOTrainer(transformers.Trainer):
         if self.accelerator.sync_gradients:
             batches, self._micro_batches = self._micro_batches, []
             model.eval()  # with dropout, the probes would see different networks
-            loss = self.estimator.step(
-                lambda: self._loss(model, batches, num_items_in_batch),
-                anchor=lambda: self._anchor_loss(model),
-            )
+            # Ctrl-C in the middle of a pass would leave some weights with the probe.
+            with noting_signals(signal.SIGINT) as signals:
+                loss = self._step(model, batches, num_items_in_batch, signals)
+            if signals:
+                signal.raise_signal(signal.SIGINT)
         return torch.tensor(loss, device=self.args.device)
+
+    def _step(self, model: Any, batches: list[Inputs], items: Any, signals: list[int]) -> float:
+        def loss_on(some: Iterable[Inputs], items: Any) -> torch.Tensor:
+            if len(signals) > 1:
+                raise KeyboardInterrupt
+            return self._loss(model, some, items)
+
+        @cache  # or a collator that masks at random would give each probe other rows
+        def anchor_batches() -> list[Inputs]:
+            return list(self._anchor_loader)
+
+        def anchor() -> torch.Tensor:
+            losses = []
+            for inputs in anchor_batches():
+                some, items = self.get_batch_samples(iter([inputs]), 1, self.args.device)
+                losses.append(loss_on(map(self._prepare_inputs, some), items))
+            return torch.stack(losses).mean()
+
+        estimator, closure = self.estimator, partial(loss_on, batches, items)
+        if self._progress.get("stepped_at") == self.state.global_step:
+            with torch.no_grad():  # it was saved after this update, and before that was counted
+                return float(closure())
+        try:
+            loss = estimator.step(closure, anchor=anchor)
+        except NonFiniteLossError as error:
+            self._skipped += 1
+            if self._skipped == _MOST_SKIPPED:
+                raise
+            _warn(f"A step was skipped. {error}")
+            return math.nan
+        self._progress["stepped_at"], self._skipped = self.state.global_step, 0
+        if math.isnan(estimator.slope_noise) and loss and estimator.steps <= _CHECKED_WITHIN:
+            estimator.check_slopes(closure)
+        return loss
 
     def log(self, logs: dict[str, float], *args: Any, **kwargs: Any) -> None:
         super().log({key: logs[key] for key in logs if key != "grad_norm"}, *args, **kwargs)
@@ -89,20 +156,17 @@ class ZOTrainer(transformers.Trainer):
             with self.compute_loss_context_manager():
                 # A copy, because compute_loss may take the labels out.
                 loss = self.compute_loss(model, dict(inputs), num_items_in_batch=items)
-            losses.append(loss.float().mean())
+            loss = loss.float().mean()
+            if torch.is_tensor(labels := inputs.get("labels")):
+                # A mean over no labels. A causal model never predicts the first token.
+                is_empty = (labels[..., int(labels.ndim > 1) :] == _IGNORED).all()
+                loss = torch.where(is_empty & loss.isnan(), 0.0, loss)
+            losses.append(loss)
         is_scaled = getattr(self, "loss_is_scaled_for_ga", None)
         if is_scaled is None:
             counts_items = self.model_accepts_loss_kwargs and items is not None
             is_scaled = counts_items or self.compute_loss_func is not None
         return torch.stack(losses).sum() / (1 if is_scaled else len(losses))
-
-    def _anchor_loss(self, model: Any) -> torch.Tensor:
-        """The mean of the loss of each batch."""
-        losses = []
-        for inputs in self._anchor_loader:
-            batches, items = self.get_batch_samples(iter([inputs]), 1, self.args.device)
-            losses.append(self._loss(model, map(self._prepare_inputs, batches), items))
-        return torch.stack(losses).mean()
 
     @cached_property
     def _anchor_loader(self) -> Any:
@@ -115,8 +179,8 @@ class ZOTrainer(transformers.Trainer):
 class _AlreadyStepped(torch.optim.Optimizer):
     """What the Trainer schedules, saves and steps. The real step was in `training_step`."""
 
-    def __init__(self, estimator: ZOEstimator) -> None:
-        self.estimator, self.defaults = estimator, estimator.defaults
+    def __init__(self, estimator: ZOEstimator, progress: dict[str, int]) -> None:
+        self.estimator, self.defaults, self._progress = estimator, estimator.defaults, progress
 
     param_groups = property(lambda self: self.estimator.param_groups)  # type: ignore[assignment]
     state = property(lambda self: self.estimator.state)  # type: ignore[assignment]
@@ -128,7 +192,22 @@ class _AlreadyStepped(torch.optim.Optimizer):
         pass
 
     def state_dict(self) -> dict[str, Any]:
-        return self.estimator.state_dict()
+        return self.estimator.state_dict() | {"trainer": dict(self._progress)}
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
-        self.estimator.load_state_dict(state_dict)
+        asked = self._settings()
+        self.estimator.load_state_dict({k: v for k, v in state_dict.items() if k != "trainer"})
+        self._progress.update(state_dict.get("trainer", {}))
+        stored = self._settings()
+        if other := [f"{k}={stored[k]} (not {v})" for k, v in asked.items() if stored[k] != v]:
+            _warn(f"Training goes on with the checkpoint's settings: {', '.join(other)}.")
+
+    def _settings(self) -> dict[str, Any]:
+        estimator, group = self.estimator, self.estimator.hyper
+        own = {name: group.get(name) for name in self.defaults}
+        own |= {"lr": group.get("initial_lr", group.get("lr"))}
+        return own | {"seed": estimator.seed, "rounding": estimator.rounding}
+
+
+def _warn(message: str) -> None:
+    warnings.warn(message, RuntimeWarning, stacklevel=3)

@@ -102,12 +102,24 @@ def _as_for_every_seed(module: Any, tokenizer: Any) -> Iterator[None]:
         yield
 
 
-def check_examples(source: ModelSource, settings: ModelSettings, data: TaskData) -> None:
-    """Raise the errors that tokenising ``data`` for this model would, without loading weights."""
+def check_examples(source: ModelSource, settings: ModelSettings, data: TaskData) -> list[str]:
+    """Raise the errors that tokenising ``data`` for this model would, and return any warnings."""
     require_peft(settings)
-    encoder = _encoder(*read_tokenizer_and_config(source, settings), settings, data.scoring)
-    for examples in (data.train, data.dev, data.test):
-        encoder.encode(examples)
+    encoder = encoder_for(source, settings, data.scoring)
+    rows = [row for split in (data.train, data.dev, data.test) for row in encoder.encode(split)]
+    if not (cut := sum(row.is_cut for row in rows)):
+        return []
+    is_models = encoder.max_length < data.scoring.max_length
+    fix = "The model takes no more" if is_models else "Raise the task's max_length"
+    return [
+        f"{data.scoring.task}: {cut:,} of a seed's {len(rows):,} rows are longer than "
+        f"{encoder.max_length:,} tokens, and their {encoder.loses} is cut off. {fix}."
+    ]
+
+
+def encoder_for(source: ModelSource, settings: ModelSettings, scoring: Scoring) -> Encoder:
+    """Without loading any weights."""
+    return _encoder(*read_tokenizer_and_config(source, settings), settings, scoring)
 
 
 def _encoder(tokenizer: Any, config: Any, settings: ModelSettings, scoring: Scoring) -> Encoder:

@@ -41,9 +41,30 @@ def locate(name: str, kind: Kind) -> ModelSource:
             f"There is no model folder {name!r}. "
             "Give --model a folder, a Hub id such as FacebookAI/roberta-large, or pocket."
         )
+    adapter = layout.adapter_files(folder)
+    if adapter and not layout.weight_entry([path.name for path in folder.iterdir()]):
+        base = _base_of(folder, kind)
+        own = [folder / each for each in layout.SMALL_FILES if (folder / each).is_file()]
+        fingerprint = layout.fingerprint(adapter + own, base.fingerprint)
+        return ModelSource(base.folder, name, fingerprint, base.weight_count, folder)
     supporting, weights = layout.checkpoint_files(folder)
     config = layout.read_json(folder / layout.CONFIG)
     require_kind(name, config, kind)
     weight_count = layout.count_weights(weights, config)
-    fingerprint = layout.fingerprint(identifying_files(folder, supporting + weights, kind))
-    return ModelSource(folder, name, fingerprint, weight_count)
+    fingerprint = layout.fingerprint(
+        identifying_files(folder, supporting + weights, kind) + adapter
+    )
+    return ModelSource(folder, name, fingerprint, weight_count, folder if adapter else None)
+
+
+def _base_of(adapter: Path, kind: Kind) -> ModelSource:
+    name = layout.read_json(adapter / layout.ADAPTER_CONFIG).get("base_model_name_or_path")
+    fix = (
+        f"Put its Hub id or folder in base_model_name_or_path of {adapter / layout.ADAPTER_CONFIG}."
+    )
+    if not isinstance(name, str) or layout.adapter_files(Path(name)):
+        raise UsageError(f"{adapter.name} is an adapter that names no plain base model. {fix}")
+    try:
+        return locate(name, kind)
+    except UsageError as error:
+        raise UsageError(f"{adapter.name} is an adapter for {name}. {error} {fix}") from None

@@ -104,6 +104,8 @@ class RunInfo:
     """On the priced clock: the seconds that the steps took, over their price."""
     study: dict[str, Any] = field(default_factory=dict)
     """For the runs of `zobench compare`: its metric, margin, baseline and length."""
+    slope_noise: float = NAN
+    """The share of the slopes that is noise, at the start."""
 
     @property
     def is_timed(self) -> bool:

@@ -256,6 +256,8 @@ class Suite(BaseModel):
     """Keep the selected weights. Without it, `zobench export` rebuilds them."""
     checkpoint_seconds: Annotated[float, STORED] = Field(default=600, ge=0)
     """Time between checkpoints."""
+    hang_seconds: Annotated[float, STORED] = Field(default=60, gt=0)
+    """How long a step may work outside the model before it [counts as hung](clusters.md)."""
     track: Annotated[Literal["tensorboard", "wandb"] | None, STORED] = None
     """Also log each evaluation [there](watching.md)."""
     diagnostics: Annotated[bool, Effect(in_id=True, observes_only=True)] = False

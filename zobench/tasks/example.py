@@ -1,9 +1,21 @@
 """What a task hands to a model: prompted text, not yet tokenised."""
 
-from dataclasses import dataclass
-from typing import Literal
+from dataclasses import dataclass, field, fields
+from typing import Any, Literal
 
 from zobench.tasks.kinds import Kind
+
+_ADDED = {"added": True}
+
+
+def identity(record: Any) -> dict[str, Any]:
+    """What is hashed of it. A field that earlier releases lacked counts only when it is in use."""
+    unused = {
+        each.name
+        for each in fields(record)
+        if each.metadata and getattr(record, each.name) == each.default
+    }
+    return {name: value for name, value in vars(record).items() if name not in unused}
 
 
 @dataclass(frozen=True)
@@ -47,6 +59,8 @@ class Scoring:
     metric: Literal["accuracy", "f1"]
     max_length: int
     max_new_tokens: int = 50
+    squad_rules: bool = field(default=True, metadata=_ADDED)
+    """Answers are compared as English, without articles or any punctuation."""
 
 
 @dataclass(frozen=True)

@@ -6,6 +6,7 @@ from typing import Any
 from zobench.tasks.example import Example, Piece
 from zobench.tasks.hooks import HOOKS
 from zobench.tasks.kinds import KINDS
+from zobench.tasks.scripts import is_unspaced
 from zobench.tasks.spec import TaskSpec
 from zobench.tasks.template import Template
 
@@ -16,7 +17,17 @@ class Prompter:
         self._template = Template(spec.template)
         starts_line = KINDS[spec.kind].is_causal and spec.template.rstrip(" ").endswith("\n")
         self._space = "" if starts_line or not KINDS[spec.kind].has_head else " "
-        self._candidates = tuple(self._space + word for word in spec.candidates)
+        before = spec.template.partition("{mask}")[0]
+        self._has_own_space = before.endswith(" ")
+        self.left_out_a_space = False
+        """Before a word in a script that has none."""
+        self._candidates = tuple(map(self._spaced, spec.candidates))
+
+    def _spaced(self, text: str) -> str:
+        if self._space and is_unspaced(text[0]) and not self._has_own_space:
+            self.left_out_a_space = True
+            return text
+        return self._space + text
 
     def example(self, row: Mapping[str, Any]) -> Example:
         spec = self._spec
@@ -28,5 +39,7 @@ class Prompter:
             return HOOKS[spec.hook].build(prompt, {**row, "label": row.get(spec.label_column)})
         if spec.answer_column:
             answers = row[spec.answer_column]
-            return Example((Piece(prompt),), answers=answers, target=f"{self._space}{answers[0]}\n")
+            return Example(
+                (Piece(prompt),), answers=answers, target=f"{self._spaced(answers[0])}\n"
+            )
         return Example((Piece(prompt),), self._candidates, (row[spec.label_column],))

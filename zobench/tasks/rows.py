@@ -16,7 +16,7 @@ from zobench.tasks.hooks import HOOKS
 from zobench.tasks.labels import SKIPPED, class_numbers, label_key
 from zobench.tasks.readers.table import Table, excerpt, require_row_count
 from zobench.tasks.spec import TaskSpec
-from zobench.tasks.text import normalised
+from zobench.tasks.text import normalised, require_size
 
 _WRITTEN_LIST = re.compile(r"""\s*\[\s*(["'].*["']\s*)?\]\s*""", re.DOTALL)
 _HASH_BLOCK = 4096
@@ -50,6 +50,8 @@ def validate(tables: Sequence[Table], spec: TaskSpec, notes: list[str]) -> Rows:
     columns: dict[str, list[Any]] = {field: [] for field in spec.wanted_columns}
     for table in tables:
         notes += table.warnings
+        texts = (value for column in table.columns.values() for value in column)
+        require_size(sum(len(text) for text in texts if type(text) is str), table.name)
         for field, values in _validate_table(table, spec, notes).columns.items():
             columns[field] += values
     rows = Rows(columns)
@@ -192,7 +194,7 @@ def _parse_list(cell: str) -> object:
     """A list in a CSV cell, as JSON or as pandas writes one. Anything else is one text."""
     with suppress(ValueError, RecursionError):
         return json.loads(cell)
-    with suppress(ValueError, SyntaxError, RecursionError), warnings.catch_warnings():
+    with suppress(ValueError, SyntaxError, RecursionError, MemoryError), warnings.catch_warnings():
         warnings.simplefilter("ignore")
         # An array is written without commas, and Python would join its items into one.
         quoted = re.findall(r"""'(?:[^'\\]|\\.)*'|"(?:[^"\\]|\\.)*\"""", cell)

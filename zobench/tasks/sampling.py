@@ -11,7 +11,7 @@ from numpy.random import RandomState
 
 from zobench.errors import UsageError, unknown
 from zobench.tasks.check_rows import rows_to_check
-from zobench.tasks.example import Example, TaskData
+from zobench.tasks.example import Example, TaskData, identity
 from zobench.tasks.prompts import Prompter
 from zobench.tasks.rows import Rows
 from zobench.tasks.source import Source, Splits
@@ -61,14 +61,17 @@ def sample(source: Source, sampling: Sampling, seed: int) -> TaskData:
         train = examples(splits.train, range(len(splits.train)))
         dev = examples(splits.dev, range(len(splits.dev)))
     test = examples(splits.held_out, _test(len(splits.held_out), sampling, seed))
-    content = json.dumps([spec.scoring, train, dev, test], default=vars)
+    content = json.dumps([spec.scoring, train, dev, test], default=identity)
     fingerprint = hashlib.sha256(content.encode()).hexdigest()
     fixed = source.splits or source.k_shot[min(source.k_shot)]
+    prompter = Prompter(spec)  # anew, so that what it notes is the same for every seed
     check_rows = [
         example
         for rows in (fixed.train, fixed.held_out)
         for example in examples(rows, rows_to_check([rows.columns[f] for f in spec.text_fields]))
     ]
+    corrections += ("no space in a script that has none",) * prompter.left_out_a_space
+    corrections += ("answers are compared in any language",) * (not spec.scoring.squad_rules)
     return TaskData(spec.scoring, train, dev, test, fingerprint, tuple(check_rows), corrections)
 
 

@@ -9,7 +9,7 @@ from pathlib import Path
 
 from zobench.errors import UsageError
 from zobench.tasks import folders
-from zobench.tasks.readers.formats import read_file, stem_and_extension
+from zobench.tasks.readers.formats import read_file, stem_and_extension, within_limits
 from zobench.tasks.readers.records import read_records
 from zobench.tasks.readers.table import MissingColumnError, Table
 from zobench.tasks.rows import Rows, validate
@@ -121,9 +121,9 @@ def _folder(spec: TaskSpec, folder: Path, notes: list[str]) -> Splits:
 
 
 def _read(spec: TaskSpec, paths: Sequence[Path], notes: list[str]) -> Rows:
-    return validate(
-        [read_file(path, spec.wanted_columns, spec.data) for path in paths], spec, notes
-    )
+    tables = [read_file(path, spec.wanted_columns, spec.data) for path in paths]
+    with within_limits(paths[0]):
+        return validate(tables, spec, notes)
 
 
 def _k_shot_folder(spec: TaskSpec, folder: Path, notes: list[str]) -> Splits:
@@ -160,6 +160,13 @@ def _inspect(spec: TaskSpec, splits: Splits, name: str, notes: list[str]) -> Non
             f"{name}: {repeated} of {len(splits.held_out)} held-out rows also occur in train, "
             "which can flatter the test scores."
         )
+    if spec.answer_column:
+        firsts = [answers[0] for answers in splits.held_out.columns[spec.answer_column]]
+        if long := sum("\n" in answer.strip() for answer in firsts):
+            notes.append(
+                f"{name}: {long} of {len(firsts)} held-out answers have several lines, but a "
+                "generated answer ends at its first line break."
+            )
     if spec.class_names:
         present = set(splits.train.columns[spec.label_column])
         if absent := [label for i, label in enumerate(spec.class_names) if i not in present]:

@@ -199,6 +199,7 @@ class TaskSpec(_Declaration):
             metric=self.metric,
             max_length=self.max_length or KINDS[self.kind].max_length,
             max_new_tokens=self.max_new_tokens,
+            squad_rules=not (self.answer_column and self.has_own_data),
         )
 
     @model_validator(mode="before")

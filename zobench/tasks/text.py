@@ -71,7 +71,7 @@ def _read_within_limit(stream: io.BufferedIOBase, path: Path) -> bytes:
     return content.getvalue()
 
 
-def require_size(size: int, path: Path) -> None:
+def require_size(size: int, path: Path | str) -> None:
     if size > limits.MAX_FILE_BYTES:
         raise UsageError(
             f"{path} holds more than the limit of {limits.MAX_FILE_BYTES / 2**20:,.0f} MiB. "

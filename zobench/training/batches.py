@@ -4,6 +4,7 @@ import gc
 import time
 from array import array
 from collections.abc import Callable, Sequence
+from contextlib import AbstractContextManager, nullcontext
 from typing import Any, TypeVar
 
 import torch
@@ -111,6 +112,7 @@ class BatchLoss:
         micro_batch: AdaptiveBatchSize,
         record: Callable[[float], None],
         by_tokens: bool = False,
+        watched: Callable[[], AbstractContextManager] = nullcontext,
     ) -> None:
         self._problem, self._rows, self._micro_batch, self._record = (
             problem,
@@ -118,7 +120,7 @@ class BatchLoss:
             micro_batch,
             record,
         )
-        self._by_tokens = by_tokens
+        self._by_tokens, self._watched = by_tokens, watched
         self._batch: Any = None
         self._batch_split = 0
         self.passes = 0
@@ -126,13 +128,15 @@ class BatchLoss:
     def __call__(self) -> float:
         self.passes += 1
         # Retrying in here, with the probe still in place, leaves the trajectory as it would be.
-        loss = self._micro_batch.attempt(self._loss)
+        with self._watched():
+            loss = self._micro_batch.attempt(self._loss)
         self._record(loss)
         return loss
 
     def backward(self) -> float:
         self.passes += 1 + BACKWARD_PASSES
-        return self._micro_batch.attempt(self._backward)
+        with self._watched():
+            return self._micro_batch.attempt(self._backward)
 
     def _loss(self, split: int) -> float:
         if not torch.is_grad_enabled():

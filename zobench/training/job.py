@@ -4,12 +4,15 @@ import contextlib
 import dataclasses
 import logging
 import warnings
+from collections import defaultdict
+from collections.abc import Set
 from dataclasses import dataclass
 
 from zobench.atomic import WriteError
 from zobench.budgets import duration
 from zobench.errors import ClosureError, NewerFormatError, NonFiniteLossError, ZobenchError
 from zobench.estimators.base import memory_bytes
+from zobench.executors.base import WorkerDied
 from zobench.executors.context import Context
 from zobench.executors.needs import Needs
 from zobench.models.out_of_memory import is_out_of_memory
@@ -30,12 +33,21 @@ from zobench.training.trainer import Trainer
 from zobench.training.worker_needs import needs_of
 
 log = logging.getLogger(__name__)
+_LEAK_BYTES = 512 << 20  # libraries keep less than this
+_plugins_run = defaultdict[OutputFolder, set[str]](set)
+"""By this process."""
+
+
+class CrowdedWorker(WorkerDied):
+    """Memory ran out, perhaps only because an earlier method has kept some."""
 
 
 @dataclass(frozen=True)
 class RunJob:
     spec: RunSpec
     folder: OutputFolder
+    hung: Set[str] = frozenset()
+    """Methods that have hung before, and are not waited for so long again."""
 
     @property
     def needs(self) -> Needs:
@@ -78,7 +90,7 @@ class RunJob:
         return info
 
     def _carry_out(self, spec: RunSpec, device: str, context: Context) -> RunInfo:
-        loop = None
+        loop, held = None, 0
         info = dataclasses.replace(spec.info, warnings=list(spec.info.warnings))
         info.versions = machine.library_versions()
         with warnings.catch_warnings(record=True) as caught:
@@ -86,6 +98,8 @@ class RunJob:
                 _check_hardware(info, machine.describe_hardware(device))
                 problem = build_problem(spec.setup, device)
                 _check_slowdowns(info, problem, device)
+                held = machine.memory_in_use(device)
+                patience = 0.1 if spec.method.name in self.hung else 1
                 trainer = Trainer(
                     spec.setup,
                     problem,
@@ -94,6 +108,7 @@ class RunJob:
                     device,
                     info.arithmetic,
                     info.price,
+                    patience * spec.setup.suite.hang_seconds,
                 )
                 loop = TrainingLoop(spec, trainer, self.folder, context)
                 loop.run()
@@ -104,13 +119,24 @@ class RunJob:
             except (Exception, SystemExit) as error:
                 info.status, cause = _status_and_cause(error, spec.method.target.rpartition(":")[0])
                 info.error = without_paths(cause)
+        if info.status == "oom" and (earlier := _plugins_run[self.folder] - {spec.method.name}):
+            raise CrowdedWorker(
+                f"Memory ran out on a worker that had run {', '.join(sorted(earlier))}, which may "
+                "have kept some."
+            )
         raised = [without_paths(str(w.message)) for w in caught if _is_about_the_run(w)]
         raised += loop.record.warnings if loop else []
         info.warnings = list(dict.fromkeys(info.warnings + raised))
         if loop is not None:
             _summarise(info, loop)
             self._write_replay(info, loop)
-        write_run(self.folder.root, info, loop.record.curve if loop else [])
+        curve = loop.record.curve if loop else []
+        if spec.method.fingerprint:
+            _plugins_run[self.folder].add(spec.method.name)
+            if info.status == "done" and not spec.setup.suite.compile:
+                del loop, trainer
+                _check_leak(info, held, device, context)
+        write_run(self.folder.root, info, curve)
         unfinished_path(self.folder.root, info.run_id).unlink(missing_ok=True)
         if info.status in ("failed", "oom"):
             context.retire()  # that may have broken the process, as a CUDA error does
@@ -130,6 +156,17 @@ class RunJob:
                 "micro_batch_size": trainer.micro_batch.size,
             }
             write_tree(self.folder.replay(info.run_id), tree)
+
+
+def _check_leak(info: RunInfo, held: int, device: str, context: Context) -> None:
+    if machine.memory_in_use(device) - held > _LEAK_BYTES:
+        machine.release_memory()
+        if (kept := machine.memory_in_use(device) - held) > _LEAK_BYTES:
+            info.warnings.append(
+                f"The method kept {kept / 2**30:.1f} GiB after its run. Keep state on the "
+                "optimizer, not in a module or class."
+            )
+            context.retire()
 
 
 def _is_about_the_run(warning: warnings.WarningMessage) -> bool:

@@ -96,6 +96,23 @@ def release_memory() -> None:
     _trim_heap()
 
 
+def memory_in_use(device: str) -> int:
+    """What is allocated now, touched or not. 0 where that cannot be told."""
+    if device.startswith("cuda"):
+        return torch.cuda.memory_allocated(device)
+    with contextlib.suppress(OSError, AttributeError):  # glibc only
+        mallinfo = ctypes.CDLL("libc.so.6").mallinfo2
+        mallinfo.restype = _HeapFigures
+        found = mallinfo()
+        return found.hblkhd + found.uordblks
+    return 0
+
+
+class _HeapFigures(ctypes.Structure):
+    _NAMES = "arena ordblks smblks hblks hblkhd usmblks fsmblks uordblks fordblks keepcost"
+    _fields_ = list(zip(_NAMES.split(), [ctypes.c_size_t] * 10, strict=True))
+
+
 def keep_freed_memory() -> None:
     """Or glibc gives a pass's activations back, and the next pass has to fault them in again."""
     with contextlib.suppress(OSError, AttributeError):  # glibc only

@@ -3,6 +3,7 @@
 import inspect
 import json
 import logging
+import time
 from collections.abc import Iterable, Iterator, Mapping
 from functools import cache
 from typing import Any, NamedTuple
@@ -15,6 +16,8 @@ from zobench.kernels.slab import CHUNK
 from zobench.registry import Method, describe
 from zobench.suites.keys import SHARED_HYPERPARAMETERS
 from zobench.training.batches import BACKWARD_PASSES
+from zobench.training.machine import synchronise
+from zobench.training.watchdog import Watchdog
 
 log = logging.getLogger(__name__)
 Weights = Mapping[str, torch.Tensor] | Iterable[torch.Tensor]
@@ -35,6 +38,7 @@ def build_optimizer(
     optimizer = method.build(named, seed, hyperparameters)
     # Not arguments, so that a plugin with a constructor of its own need not know of them.
     optimizer.rounding, optimizer.arithmetic = rounding, arithmetic
+    optimizer.checks_slopes = False  # the calibration does, off the clock
     return optimizer
 
 
@@ -76,14 +80,21 @@ class ToyStep(NamedTuple):
     anchored: bool
     passes: list[int]
     """Over the minibatch, and over the anchor."""
+    loss_seconds: float
 
 
-def toy_steps(optimizer: Any, weights: Iterable[torch.Tensor] = ()) -> Iterator[ToyStep]:
-    """Steps on a loss that costs nothing. A backward pass gives ``weights`` a gradient."""
+def toy_steps(
+    optimizer: Any, weights: Iterable[torch.Tensor], watchdog: Watchdog | None = None
+) -> Iterator[ToyStep]:
+    """Steps on a loss that costs next to nothing."""
+    watchdog, weights = watchdog or Watchdog(), list(weights)
     while True:
-        anchored, closures = optimizer.needs_anchor(), [_ToyLoss(weights), _ToyLoss(weights)]
-        optimizer.step(closures[0], anchor=closures[1])
-        yield ToyStep(anchored, [closure.passes for closure in closures])
+        anchored = optimizer.needs_anchor()
+        closures = [_ToyLoss(weights, watchdog), _ToyLoss(weights, watchdog)]
+        with watchdog.step():
+            optimizer.step(closures[0], anchor=closures[1])
+        seconds = sum(closure.seconds for closure in closures)
+        yield ToyStep(anchored, [closure.passes for closure in closures], seconds)
 
 
 def toy_weights(
@@ -107,12 +118,21 @@ def toy_copies(parameters: Mapping[str, torch.Tensor]) -> dict[str, torch.Tensor
 
 
 class _ToyLoss:
-    def __init__(self, weights: Iterable[torch.Tensor]) -> None:
-        self._weights, self.passes = weights, 0
+    """A smooth and bounded function of each tensor's first weight, on which a line search ends."""
+
+    def __init__(self, weights: list[torch.Tensor], watchdog: Watchdog) -> None:
+        self._weights, self._watchdog = weights, watchdog
+        self.passes, self.seconds = 0, 0.0
 
     def __call__(self) -> float:
         self.passes += 1
-        return 1 + self.passes * 1e-6
+        with self._watchdog.model_call():
+            synchronise(str(self._weights[0].device))  # the method's own work is not the loss's
+            start = time.perf_counter()
+            firsts = torch.stack([t.detach()[(0,) * t.ndim].float() for t in self._weights])
+            loss = 2 + float(firsts.cos().nan_to_num().mean())
+            self.seconds += time.perf_counter() - start
+        return loss
 
     def backward(self) -> float:
         for tensor in self._weights:

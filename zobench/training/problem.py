@@ -87,7 +87,7 @@ def load_model(setup: Setup, device: str) -> "LoadedModel":
 
     assert setup.model is not None and setup.data is not None
     # A grid can take a week, and the run's identity names the weights as they were at its start.
-    now = locate(str(setup.model.folder), setup.data.scoring.kind)
+    now = locate(str(setup.model.home), setup.data.scoring.kind)
     if now.fingerprint != setup.model.fingerprint:
         raise ZobenchError(f"The files of {setup.model.name} have changed since the grid began.")
     if device == "cpu":

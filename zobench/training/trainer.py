@@ -25,6 +25,7 @@ from zobench.training.movement import Movement
 from zobench.training.optimizers import TOY_STEPS, build_optimizer, toy_copies, toy_steps
 from zobench.training.problem import Problem
 from zobench.training.run_spec import Setup
+from zobench.training.watchdog import Watchdog
 
 _WORTH_REPEATING = 1.0  # seconds; in a longer pass, first-use costs no longer matter
 
@@ -39,6 +40,7 @@ class Trainer:
         device: str,
         arithmetic: int = LATEST,
         price: Mapping[str, Any] | None = None,
+        hang_seconds: float | None = None,
     ) -> None:
         """With ``price``, an example costs its ``ordinary`` or ``anchored`` seconds."""
         self._price = price
@@ -46,10 +48,12 @@ class Trainer:
         self.problem, self.device, self.objective = problem, device, suite.objective
         self.order = BatchOrder(problem.train_size, suite, setup.seed)
         self.micro_batch = AdaptiveBatchSize(micro_batch_size(suite))
-        toy = build_optimizer(
-            method, toy_copies(params), hyperparameters, 0, suite.rounding, arithmetic
-        )
-        calls = dict(islice(toy_steps(toy), TOY_STEPS))
+        count = sum(parameter.numel() for parameter in params.values())
+        self._watchdog = Watchdog(hang_seconds or suite.hang_seconds, count)
+        toys = toy_copies(params)
+        toy = build_optimizer(method, toys, hyperparameters, 0, suite.rounding, arithmetic)
+        steps = islice(toy_steps(toy, toys.values(), self._watchdog), TOY_STEPS)
+        calls = {step.anchored: step.passes for step in steps}
         self.ledger = Ledger.expecting(calls.get(False, [2, 0]), calls.get(True, [0, 2]))
         self.optimizer = build_optimizer(
             method, params, hyperparameters, setup.seed, suite.rounding, arithmetic
@@ -84,15 +88,20 @@ class Trainer:
     def step(self) -> float:
         """Take a step and enter its cost, even if it fails. Returns the training loss."""
         step, anchored = self.ledger.steps, self.optimizer.needs_anchor()
-        start = self._clock()
+        with self._watchdog.step():
+            return self._step(step, anchored)
+
+    def _step(self, step: int, anchored: bool) -> float:
+        start, watched = self._clock(), self._watchdog.model_call
         rows, record = self.order.minibatch(step), self.losses.append
-        closure = BatchLoss(self.problem, lambda: rows, self.micro_batch, record)
+        closure = BatchLoss(self.problem, lambda: rows, self.micro_batch, record, False, watched)
         anchor = BatchLoss(
             self.problem,
             lambda: self.order.anchor(step),
             self.micro_batch,
             record,
             self._anchor_by_tokens,
+            watched,
         )
         try:
             return float(self.optimizer.step(closure, anchor=anchor))

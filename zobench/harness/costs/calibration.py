@@ -14,9 +14,11 @@ import torch
 from zobench import registry
 from zobench.atomic import atomic_path
 from zobench.errors import UsageError
+from zobench.estimators.core.slope_noise import SlopeNoise
 from zobench.executors.context import Context, Interrupted, ProgressUpdate
 from zobench.executors.needs import Needs
 from zobench.harness.costs.method_costs import MethodCost, measure_method, sample_weights
+from zobench.harness.costs.noise import measure_noise, probe_radii
 from zobench.harness.costs.prices import PriceList, merged, price_key, priced
 from zobench.harness.costs.task_costs import TaskCost, measure_task, timed
 from zobench.harness.earlier_runs import algorithm_version_of
@@ -28,6 +30,7 @@ from zobench.training.folder import OutputFolder, exclusive_device_lock
 from zobench.training.problem import Problem, build_problem, load_model
 from zobench.training.run_spec import Setup, digest
 from zobench.training.trainer import Trainer
+from zobench.training.watchdog import HungError
 from zobench.training.worker_needs import needs_of
 
 Figures = TypeVar("Figures")
@@ -73,6 +76,10 @@ class Calibration:
     warnings: list[str] = field(default_factory=list)
     prices: dict[str, PriceList] = field(default_factory=dict)
     """By task, on the priced clock."""
+    hung: set[str] = field(default_factory=set)
+    """The methods that have hung in this command."""
+    noise: dict[str, list[SlopeNoise]] = field(default_factory=dict)
+    """By task, for each ``eps`` that the suite sets."""
 
 
 @dataclass(frozen=True)
@@ -136,8 +143,14 @@ class _Measurements:
         self._release_model()
         if found.model is not None and self._takes_steps:
             self._shapes = found.model.shapes
-            costs = {method.name: self._method_cost(method) for method in self._job.methods}
-            found.methods = {name: cost for name, cost in costs.items() if cost is not None}
+            for method in self._job.methods:
+                try:
+                    if (cost := self._method_cost(method)) is not None:
+                        found.methods[method.name] = cost
+                except HungError as error:
+                    found.hung.add(method.name)
+                    self._context.retire()
+                    warnings.warn(f"{method.name}: {error}", RuntimeWarning, stacklevel=2)
         return found
 
     def _say(self, text: str) -> None:
@@ -158,6 +171,18 @@ class _Measurements:
             )
         if (speed := self._speed(setup, cost, slowed)) is not None:
             found.speeds[setup.task] = speed
+        if cost and self._takes_steps and self._suite.has_model and self._suite.objective == "loss":
+            each = (self._noise(setup, eps) for eps in probe_radii(setup, self._job.methods))
+            found.noise[setup.task] = [noise for noise in each if noise]
+            for warning in filter(None, (noise.warning for noise in found.noise[setup.task])):
+                warnings.warn(f"{setup.task}: {warning}", RuntimeWarning, stacklevel=2)
+
+    def _noise(self, setup: Setup, eps: float) -> SlopeNoise | None:
+        self._say(f"checking that the slopes on {setup.task} are not noise")
+        key = self._cost_key(setup.task_fingerprint, "slope noise", eps)
+        return self._figures(
+            SlopeNoise, key, lambda: measure_noise(setup, self._prepared(setup)[0], eps)
+        )
 
     def _loaded(self) -> Any:
         if self._model is None and self._first.model is not None:
@@ -238,8 +263,7 @@ class _Measurements:
                 self._job.folder.set_aside(path, ValueError(f"{path} is damaged."))
         prices = merged(known) or PriceList(key, self._hardware, slowed)
         if missing := prices.missing(self._job.methods):
-            self._say(f"pricing {len(missing)} method(s) on {setup.task}")
-            prices = priced(prices, missing, setup, problem, self._device)
+            prices = priced(prices, missing, setup, problem, self._device, self._say)
         if self._job.store and (missing or not path.exists()):
             with atomic_path(path) as written:
                 written.write_text(json.dumps(asdict(prices)))
@@ -250,8 +274,11 @@ class _Measurements:
         settings = self._suite.hyperparameters(method.name, self._first.task)
         key = self._cost_key(method.name, method.fingerprint, settings)
         count, rounding = sum(map(math.prod, self._shapes.values())), self._suite.rounding
+        limit = self._suite.hang_seconds
         return self._figures(
-            MethodCost, key, lambda: measure_method(method, settings, rounding, self._sample, count)
+            MethodCost,
+            key,
+            lambda: measure_method(method, settings, rounding, self._sample, count, limit),
         )
 
     @cached_property

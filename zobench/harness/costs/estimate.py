@@ -4,7 +4,7 @@ import math
 
 from zobench.budgets import BUDGETS, Cost
 from zobench.harness.costs.calibration import Calibration
-from zobench.harness.costs.method_costs import Cycle, MethodCost, cycle_of
+from zobench.harness.costs.method_costs import TWO_POINTS, Cycle, MethodCost, cycle_of
 from zobench.harness.costs.task_costs import TaskCost
 from zobench.training.batches import BACKWARD_PASSES, anchor_size
 from zobench.training.run_spec import RunSpec
@@ -27,7 +27,7 @@ def estimate_seconds(spec: RunSpec, calibration: Calibration) -> float | None:
         return None
     info, suite = spec.info, spec.setup.suite
     method = calibration.methods.get(spec.method.name, _FREE)
-    steps, training = _training(spec, task, method)
+    steps, training = _training(spec, task, calibration)
     if steps and not info.is_measured:
         training += max(method.first_step_seconds - method.step_seconds, 0)
     if spec.lengthens:
@@ -55,12 +55,12 @@ def estimate_steps(spec: RunSpec, calibration: Calibration) -> float | None:
     """How many steps the run's budget allows."""
     if (task := calibration.tasks.get(spec.setup.task)) is None:
         return None
-    return _training(spec, task, calibration.methods.get(spec.method.name, _FREE))[0]
+    return _training(spec, task, calibration)[0]
 
 
-def _training(spec: RunSpec, task: TaskCost, method: MethodCost) -> tuple[float, float]:
+def _training(spec: RunSpec, task: TaskCost, calibration: Calibration) -> tuple[float, float]:
     """Steps and seconds. A run ends before the first step that would pass its limit."""
-    cycle = _cycle(spec)
+    cycle, method = _cycle(spec, calibration), calibration.methods.get(spec.method.name, _FREE)
     first, other = (_step(spec, task, method, calls) for calls in (cycle.first, cycle.others))
     charged = _charged(spec, first, cycle.first[1] > 0), _charged(spec, other, cycle.others[1] > 0)
     opening, each = (max(BUDGETS[spec.info.budget].spent(step), 1e-9) for step in charged)
@@ -91,7 +91,9 @@ def _step(spec: RunSpec, task: TaskCost, method: MethodCost, calls: tuple[float,
     return Cost(1, examples / batch_size, seconds)
 
 
-def _cycle(spec: RunSpec) -> Cycle:
+def _cycle(spec: RunSpec, calibration: Calibration) -> Cycle:
+    if spec.method.name in calibration.hung:
+        return TWO_POINTS
     return cycle_of(spec.method, spec.info.hyperparameters)
 
 
@@ -99,7 +101,7 @@ def _state_bytes(spec: RunSpec, calibration: Calibration) -> int:
     method = calibration.methods.get(spec.method.name, _FREE)
     if not (spec.info.limit and method.toy_state_bytes):
         return 0
-    return method.state_bytes * _cycle(spec).toy_state_bytes // method.toy_state_bytes
+    return method.state_bytes * _cycle(spec, calibration).toy_state_bytes // method.toy_state_bytes
 
 
 def least_bytes(spec: RunSpec, calibration: Calibration) -> int:
@@ -114,7 +116,7 @@ def estimate_bytes(spec: RunSpec, calibration: Calibration) -> int | None:
     """The run's peak memory, as its result will report it."""
     if (task := calibration.tasks.get(spec.setup.task)) is None or calibration.model is None:
         return None
-    cycle, passes = _cycle(spec), [task.forward_bytes]
+    cycle, passes = _cycle(spec, calibration), [task.forward_bytes]
     if cycle.first[1] or cycle.others[1]:
         passes.append(task.anchor_bytes)
     if spec.method.first_order:
@@ -140,7 +142,7 @@ def checkpoint_bytes(spec: RunSpec, calibration: Calibration) -> int:
 
 def kept_bytes(spec: RunSpec, calibration: Calibration) -> float:
     """What stays on disk once the run has finished."""
-    cycle, steps = _cycle(spec), estimate_steps(spec, calibration) or 0
+    cycle, steps = _cycle(spec, calibration), estimate_steps(spec, calibration) or 0
     weights = calibration.model.trainable_bytes if calibration.model else 0
     return _RESULT_BYTES + 4 * steps * sum(cycle.others) + weights * spec.setup.suite.save
 

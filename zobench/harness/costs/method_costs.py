@@ -21,6 +21,7 @@ from zobench.training.optimizers import (
     toy_steps,
     toy_weights,
 )
+from zobench.training.watchdog import HANG_SECONDS, HungError, Watchdog
 
 # Far beyond any cache, and small enough for every method's state to fit.
 _SAMPLE_WEIGHTS = {"cpu": 1 << 25, "accelerator": 1 << 28}
@@ -49,6 +50,10 @@ class Cycle(NamedTuple):
     toy_state_bytes: int
 
 
+TWO_POINTS = Cycle((2, 0), (2, 0), 1, 0)
+"""What is assumed of a method that takes no toy step."""
+
+
 def sample_weights(
     shapes: Mapping[str, Sequence[int]], dtype: str, device: str
 ) -> dict[str, torch.Tensor]:
@@ -75,6 +80,7 @@ def measure_method(
     rounding: str,
     sample: Mapping[str, torch.Tensor],
     weight_count: int,
+    hang_seconds: float = HANG_SECONDS,
 ) -> MethodCost | None:
     """Its cost on ``sample``, scaled to ``weight_count`` weights. None if it cannot step."""
     scale = weight_count / sum(tensor.numel() for tensor in sample.values())
@@ -82,42 +88,56 @@ def measure_method(
     weights = list(named.values())
 
     def step() -> float:
-        return scale * timed(toy_steps(optimizer, weights).__next__, str(weights[0].device))[1]
+        taken, seconds = timed(steps.__next__, str(weights[0].device))
+        return scale * (seconds - taken.loss_seconds)
 
     try:
         hyperparameters = resolve_hyperparameters(method, hyperparameters)
-        toy_state = cycle_of(method, hyperparameters).toy_state_bytes  # also loads the kernels
+        # This also loads the kernels.
+        toy_state = _cycle_of(method, _counted(hyperparameters), hang_seconds).toy_state_bytes
         optimizer = build_optimizer(method, named, hyperparameters, 0, rounding)
+        steps = toy_steps(optimizer, weights, Watchdog(hang_seconds, weight_count))
         first, later = step(), [step() for _ in range(_LEAST_STEPS)]
         while len(later) < _MOST_STEPS and sum(later) < _ENOUGH_SECONDS:
             later.append(step())
         state = int(scale * memory_bytes(optimizer))
         return MethodCost(first, median(later), state, toy_state)
+    except HungError:
+        raise
     except (Exception, SystemExit):  # its runs will record what is wrong with the method
         return None
 
 
 def cycle_of(method: Method, hyperparameters: Mapping[str, Any]) -> Cycle:
+    return _cycle_or_guess(method, _counted(hyperparameters))
+
+
+def _counted(hyperparameters: Mapping[str, Any]) -> str:
     # Rates change no count, and a tuning has a new one for every trial.
     counted = {name: value for name, value in hyperparameters.items() if name not in ("lr", "eps")}
-    return _cycle_of(method, json.dumps(counted, sort_keys=True))
+    return json.dumps(counted, sort_keys=True)
 
 
 @functools.lru_cache(maxsize=4096)
-def _cycle_of(method: Method, hyperparameters: str) -> Cycle:
-    weights, calls = toy_weights(), list[list[int]]()
+def _cycle_or_guess(method: Method, hyperparameters: str) -> Cycle:
     try:
-        optimizer = build_optimizer(method, weights, json.loads(hyperparameters), 0)
-        anchored = optimizer.needs_anchor()
-        for step in islice(
-            toy_steps(optimizer, weights), _LONGEST_CYCLE if anchored else TOY_STEPS
-        ):
-            calls.append(step.passes)
-            if anchored and optimizer.needs_anchor():
-                break
-        state = memory_bytes(optimizer)
+        return _cycle_of(method, hyperparameters, HANG_SECONDS)
     except (Exception, SystemExit):  # its runs will record what is wrong with the method
-        return Cycle((2, 0), (2, 0), 1, 0)
+        return TWO_POINTS
+
+
+def _cycle_of(method: Method, hyperparameters: str, hang_seconds: float) -> Cycle:
+    weights, calls = toy_weights(), list[list[int]]()
+    optimizer = build_optimizer(method, weights, json.loads(hyperparameters), 0)
+    anchored, steps = (
+        optimizer.needs_anchor(),
+        toy_steps(optimizer, weights, Watchdog(hang_seconds)),
+    )
+    for step in islice(steps, _LONGEST_CYCLE if anchored else TOY_STEPS):
+        calls.append(step.passes)
+        if anchored and optimizer.needs_anchor():
+            break
+    state = memory_bytes(optimizer)
     on_minibatch, on_anchor = zip(*calls[1:] or calls, strict=True)
     return Cycle(
         (calls[0][0], calls[0][1]), (fmean(on_minibatch), fmean(on_anchor)), len(calls), state

@@ -92,6 +92,7 @@ def priced(
     setup: Setup,
     problem: Callable[[bool], Problem],
     device: str,
+    say: Callable[[str], None] = lambda text: None,
 ) -> PriceList:
     """``prices`` with these methods, which take turns with MeZO so that other load hits all alike.
 
@@ -106,6 +107,7 @@ def priced(
         if number >= _LEAST_ROUNDS and time.monotonic() - start > _ENOUGH_SECONDS:
             break
         for method in list(turns)[:: -1 if number % 2 else 1]:
+            say(f"pricing {method.name} on {setup.task}")
             try:
                 turns[method].append(_turn(method, setup, problem(False), device))
             except (Exception, SystemExit) as error:

@@ -230,7 +230,10 @@ class _Study:
         theirs = [{r.info.seed for r in runs} for (task, _), runs in rows.items() if task in tasks]
         if theirs and (shared := set.intersection(*theirs)):
             return sorted(shared)[:count]
-        return list(itertools.islice(seeds_of(self._grid.resolved.suite), count))
+        suite = self._grid.resolved.suite
+        if have := self._grid.inputs.k_shot_seeds():
+            return sorted(have - set(suite.tuning_seeds))[:count]
+        return list(itertools.islice(seeds_of(suite), count))
 
     def _tune(self, tasks: Sequence[str], is_first: bool) -> bool:
         grid, suite = self._grid, self._grid.resolved.suite

@@ -16,6 +16,7 @@ log = logging.getLogger(__name__)
 
 # Not among the files that identify a model: only the runs that use a template depend on it.
 _CHAT_TEMPLATES = {"chat_template.jinja", "chat_template.json"}
+_SENTENCE_PARTS = ("_Pooling/config.json", "_Dense/config.json")
 
 
 def fetch(hub_id: str, kind: Kind) -> Path:
@@ -63,6 +64,11 @@ def _download(hub_id: str, kind: Kind) -> Path:
     listing = HfApi().model_info(hub_id, timeout=constants.HF_HUB_ETAG_TIMEOUT)
     names = {sibling.rfilename for sibling in listing.siblings or ()}
     entry = layout.weight_entry(names)
+    if entry is None and layout.ADAPTER_CONFIG in names:
+        raise UsageError(
+            f"{hub_id} is an adapter. Run `hf download {hub_id} --local-dir FOLDER`, and give "
+            "--model that folder."
+        )
     if entry is None or layout.CONFIG not in names:
         raise UsageError(
             f"{hub_id} holds no transformers checkpoint (config.json with model.safetensors or "
@@ -73,7 +79,8 @@ def _download(hub_id: str, kind: Kind) -> Path:
     config = layout.read_json(folder / layout.CONFIG)
     require_kind(hub_id, config, kind)
     # Weights come last, so that an interrupted download never looks complete.
-    templates = sorted(names & _CHAT_TEMPLATES)
+    templates = sorted(names & {*_CHAT_TEMPLATES, layout.ADAPTER_CONFIG, *layout.ADAPTER_WEIGHTS})
+    templates += sorted(name for name in names if name.endswith(_SENTENCE_PARTS))
     for name in (*layout.supporting_names(names, config), *templates, entry):
         hf_hub_download(hub_id, name, revision=folder.name)
     if entry.endswith(".json"):

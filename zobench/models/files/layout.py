@@ -43,13 +43,15 @@ WEIGHT_ENTRIES = (
     "pytorch_model.bin",
     "pytorch_model.bin.index.json",
 )
+ADAPTER_CONFIG = "adapter_config.json"
+ADAPTER_WEIGHTS = ("adapter_model.safetensors", "adapter_model.bin")
 MEMOISE_ABOVE_BYTES = 16 << 20
 
 
 def read_json(path: Path) -> dict[str, Any]:
     try:
         content = json.loads(path.read_text(encoding="utf-8"))
-    except (OSError, ValueError) as error:
+    except (OSError, ValueError, RecursionError) as error:
         raise UsageError(
             f"Cannot read {path}: {error}. Save or download the model again."
         ) from None
@@ -82,8 +84,9 @@ def checkpoint_files(folder: Path) -> tuple[list[Path], list[Path]]:
     fix = "Give the folder that save_pretrained wrote for both the model and its tokenizer."
     if CONFIG not in names:
         raise UsageError(f"{folder} has no {CONFIG}. {fix}")
-    entry = weight_entry(names)
-    if entry is None:
+    config = read_json(folder / CONFIG)
+    entry = str(config.get("transformers_weights") or weight_entry(names) or "")
+    if not entry:
         raise UsageError(f"{folder} has no weights (model.safetensors or pytorch_model.bin). {fix}")
     weights = shard_names(folder / entry) if entry.endswith(".json") else [entry]
     for shard in weights:
@@ -91,8 +94,21 @@ def checkpoint_files(folder: Path) -> tuple[list[Path], list[Path]]:
             raise UsageError(f"{folder} lacks the weight file {shard}. Download the model again.")
     if names.isdisjoint(VOCABULARIES):
         raise UsageError(f"{folder} has no tokenizer (tokenizer.json or a vocabulary). {fix}")
-    supporting = supporting_names(names, read_json(folder / CONFIG))
+    supporting = supporting_names(names, config)
     return [folder / name for name in supporting], [folder / name for name in weights]
+
+
+def adapter_files(folder: Path) -> list[Path]:
+    """Those of a peft adapter in this folder, which transformers would apply."""
+    if not (folder / ADAPTER_CONFIG).exists():
+        return []
+    weights = [folder / name for name in ADAPTER_WEIGHTS if (folder / name).is_file()]
+    if not weights:
+        raise UsageError(
+            f"{folder} has {ADAPTER_CONFIG} but no {ADAPTER_WEIGHTS[0]}. Add the adapter's "
+            "weights, or remove that file."
+        )
+    return [folder / ADAPTER_CONFIG, weights[0]]
 
 
 def count_weights(files: list[Path], config: dict[str, Any]) -> int:
@@ -115,10 +131,10 @@ def count_weights(files: list[Path], config: dict[str, Any]) -> int:
     return count
 
 
-def fingerprint(files: list[Path]) -> str:
+def fingerprint(files: list[Path], earlier: str = "") -> str:
     """A hash of the files' names and content, the same wherever they are stored."""
     listing = "".join(f"{path.name} {_content_hash(path)}\n" for path in sorted(files))
-    return hashlib.sha256(listing.encode()).hexdigest()[:16]
+    return hashlib.sha256((earlier + listing).encode()).hexdigest()[:16]
 
 
 def _content_hash(path: Path) -> str:

@@ -4,8 +4,11 @@ import ctypes
 import functools
 import inspect
 import sys
+import tempfile
+import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
+from pathlib import Path
 from typing import Any
 
 import torch
@@ -14,6 +17,7 @@ from torch import nn
 
 from zobench.errors import UsageError
 from zobench.models.adapters.prefix import has_prefix, restore_prefix
+from zobench.models.files import layout
 from zobench.models.files.source import ModelSource
 from zobench.models.internals import forget_ties, tied_names
 from zobench.models.out_of_memory import is_out_of_memory
@@ -52,16 +56,16 @@ def read_tokenizer_and_config(source: ModelSource, settings: ModelSettings) -> t
 @functools.lru_cache(maxsize=1)
 def _tokenizer(source: ModelSource, **options: bool) -> Any:
     """Kept, because every run of a grid asks again. An edited file makes another ``source``."""
-    return transformers.AutoTokenizer.from_pretrained(source.folder, **options)
+    return transformers.AutoTokenizer.from_pretrained(source.tokenizer_folder, **options)
 
 
 def read_module(
     source: ModelSource, settings: ModelSettings, config: Any, device: torch.device
 ) -> Any:
     """The model in its dtype and on its device, with every weight read from the checkpoint."""
-    with _explained(source):
+    with _explained(source), _without_adapter(source) as folder:
         module, report = auto_class(settings.kind).from_pretrained(
-            source.folder,
+            folder,
             config=config,
             dtype=getattr(torch, settings.dtype),
             device_map=None if device.type == "cpu" else device,
@@ -87,12 +91,58 @@ def read_module(
             f"{' and others' if len(random) > 3 else ''}, which would start at random. "
             f"Give a checkpoint that was saved whole from {type(module).__name__}.{hint}"
         )
+    if source.adapter:
+        module = _merged(module, source)
     _move_to_own_memory(module)
     if "untie" in KINDS[settings.kind].own_keys and settings.untie:
         _untie(module)
     if has_prefix(module.config):
         restore_prefix(module, source.folder)
     return module
+
+
+@contextmanager
+def _without_adapter(source: ModelSource) -> Iterator[Path]:
+    """transformers would apply an adapter beside the weights, and leave it unmerged."""
+    if source.adapter != source.folder:
+        yield source.folder
+        return
+    with tempfile.TemporaryDirectory() as view:
+        for path in source.folder.iterdir():
+            if path.name != layout.ADAPTER_CONFIG:
+                Path(view, path.name).symlink_to(path)
+        yield Path(view)
+
+
+def _merged(module: Any, source: ModelSource) -> Any:
+    try:
+        import peft
+
+        with warnings.catch_warnings():
+            warnings.filterwarnings("error", ".*missing adapter keys")  # they would stay at zero
+            return peft.PeftModel.from_pretrained(module, source.adapter).merge_and_unload()
+    except Exception as error:  # each kind of adapter fails in its own way
+        if is_out_of_memory(error):
+            raise
+        reason = str(error).strip().partition("\n")[0][:200]
+        raise UsageError(
+            f"The adapter of {source.name} cannot be merged ({type(error).__name__}: {reason}). "
+            "That needs the peft package, and an adapter such as LoRA for this kind of model."
+        ) from error
+
+
+def unread(source: ModelSource, settings: ModelSettings) -> str | None:
+    """A warning about the parts of a sentence-transformers model that scoring does not follow."""
+    if KINDS[settings.kind].has_head:
+        return None
+    found = [path.parent.name for path in source.folder.glob("*_Dense/config.json")]
+    for path in source.folder.glob("*_Pooling/config.json"):
+        pooling = layout.read_json(path)
+        if not pooling.get("pooling_mode_mean_tokens", pooling.get("pooling_mode") == "mean"):
+            found.append(path.parent.name)
+    if not found:
+        return None
+    return f"{source.name}: {', '.join(found)} is not read. zobench takes the tokens' mean state."
 
 
 @contextmanager

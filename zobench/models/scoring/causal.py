@@ -84,7 +84,10 @@ class CausalScorer(WordScorer):
         if self.scoring.metric == "accuracy":
             return super()._score(rows, predictions)
         pairs = zip(rows, predictions, strict=True)
-        return math.fsum(f1(str(answer), row.example.answers) for row, answer in pairs) / len(rows)
+        rules = self.scoring.squad_rules
+        return math.fsum(f1(str(text), row.example.answers, rules) for row, text in pairs) / len(
+            rows
+        )
 
     def _generate(self, rows: Sequence[Row]) -> list[Prediction]:
         prompts, limit = [row.tokens for row in rows], self.scoring.max_new_tokens

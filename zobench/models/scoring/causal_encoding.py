@@ -12,9 +12,12 @@ from zobench.tasks.example import Example
 
 Pair = tuple[str, str]
 """A prompt and an option."""
+_MOST_SPLIT = 8  # tokens that a prompt may gain when an option follows
 
 
 class CausalEncoder(Encoder):
+    loses = "start"
+
     def _adapt(self, config: Any, bos_token_id: int | None, chat_template: bool) -> None:
         tokenizer = self.tokenizer
         self.chat = ChatFrame(tokenizer) if chat_template else None
@@ -73,7 +76,7 @@ class CausalEncoder(Encoder):
 
         def continued(option: str) -> Continuation:
             whole = ids[example.prompt, option]
-            count, tokens = len(whole) - len(prompt), self._fit_from_left(whole)
+            count, tokens = len(whole) - self._boundary(prompt, whole), self._fit_from_left(whole)
             if count < 1:
                 raise self._refuse(
                     f"{quote(option)} adds no token to the prompt {quote(example.prompt)}. "
@@ -94,13 +97,34 @@ class CausalEncoder(Encoder):
                 raise self._refuse(f"the row {quote(example.prompt)} has no answer to train on.")
             known = dict(zip(example.candidates, options, strict=True))
             target = known.get(example.target) or continued(example.target)
+        longest = max(
+            len(ids[example.prompt, o]) for o in (*example.candidates, example.target or "")
+        )
+        is_cut = longest + len(self._opening) * (not self.chat) > self.max_length
         if options and all(
             len(each.option) == 1 and np.array_equal(each.inputs, options[0].inputs)
             for each in options
         ):
             shared, words = options[0].inputs, tuple(int(each.option[0]) for each in options)
-            return Row(example, shared, len(shared) - 1, words, options, target)
-        return Row(example, self._fit_from_left(prompt), continuations=options, target=target)
+            return Row(example, shared, len(shared) - 1, words, options, target, is_cut)
+        if target is not None:  # an answer is generated after the tokens that it was trained after
+            whole = ids[example.prompt, example.target or ""]
+            start = whole[: len(whole) - len(target.option)]
+            if not np.array_equal(start, prompt) and self._text(start) == self._text(prompt):
+                prompt = start
+        return Row(example, self._fit_from_left(prompt), 0, (), options, target, is_cut)
+
+    def _boundary(self, prompt: np.ndarray, whole: np.ndarray) -> int:
+        """How many tokens of ``whole`` hold nothing but the prompt's text."""
+        if np.array_equal(whole[: len(prompt)], prompt):
+            return len(prompt)
+        # A blank line may be one token alone and two before a word, or a token may span both.
+        text, shortest = self._text(prompt), min(len(prompt), len(whole))
+        same = int(np.append(whole[:shortest] == prompt[:shortest], False).argmin())
+        ends = range(same, min(len(whole), len(prompt) + _MOST_SPLIT) + 1)
+        found = max((end for end in ends if text.startswith(self._text(whole[:end]))), default=same)
+        self.moved_a_boundary |= found != len(prompt)
+        return found
 
     def _fit_from_left(self, ids: np.ndarray) -> np.ndarray:
         if self.chat and len(ids) <= self.max_length:

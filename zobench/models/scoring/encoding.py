@@ -40,6 +40,8 @@ class Row:
     """For a causal model, one per candidate."""
     target: Continuation | None = None
     """What the token loss trains on."""
+    is_cut: bool = False
+    """It was too long, and has lost some text."""
 
 
 def usable_rows(
@@ -57,6 +59,11 @@ def usable_rows(
 
 class Encoder:
     """Tokenises the examples of one task for one model, as whole sentences."""
+
+    loses = "end"
+    """Of a row that is too long."""
+    moved_a_boundary = False
+    """Some prompt's last tokens were others once its option followed."""
 
     def __init__(
         self,
@@ -79,7 +86,8 @@ class Encoder:
         if (limit := architecture.position_limit(config)) is not None:
             generated = scoring.max_new_tokens if scoring.metric == "f1" else 0
             self.max_length = min(self.max_length, limit - generated)
-        if self.max_length <= len(self._opening) + len(self._closing):
+        self._room = self.max_length - len(self._opening) - len(self._closing)
+        if self._room <= 0:
             raise self._refuse(
                 f"no room is left for the prompt (max_length is {scoring.max_length} and the model "
                 f"takes {limit} positions). Raise max_length or lower max_new_tokens."
@@ -89,17 +97,21 @@ class Encoder:
         """A subclass's chance to refuse the model, or to change what surrounds a text."""
 
     def encode(self, examples: Sequence[Example]) -> list[Row]:
-        sentences = self.sentences([example.prompt for example in examples])
-        return [Row(example, ids) for example, ids in zip(examples, sentences, strict=True)]
+        ids = self._tokenise(example.prompt for example in examples)
+        return [
+            Row(each, self._framed(ids[each.prompt]), is_cut=len(ids[each.prompt]) > self._room)
+            for each in examples
+        ]
 
     def sentences(self, texts: Sequence[str]) -> list[np.ndarray]:
         """Each text between the model's special tokens, its tail cut to fit."""
         ids = self._tokenise(texts)
-        room = self.max_length - len(self._opening) - len(self._closing)
-        sentences = [join(self._opening, ids[text][:room], self._closing) for text in texts]
-        if not all(map(len, sentences)):
+        return [self._framed(ids[text]) for text in texts]
+
+    def _framed(self, ids: np.ndarray) -> np.ndarray:
+        if not len(sentence := join(self._opening, ids[: self._room], self._closing)):
             raise self._refuse("a text has no tokens. Remove the empty row.")
-        return sentences
+        return sentence
 
     def _tokenise(self, texts: Iterable[str]) -> dict[str, np.ndarray]:
         distinct, ids = list(dict.fromkeys(texts)), {}
@@ -134,6 +146,9 @@ class Encoder:
             return [token]
         text = self.tokenizer.convert_ids_to_tokens(token)
         return [part for half in self._plain_ids([text[:1], text[1:]]) for part in half]
+
+    def _text(self, tokens: np.ndarray) -> str:
+        return self.tokenizer.decode(tokens.tolist(), clean_up_tokenization_spaces=False)
 
     def _refuse(self, problem: str) -> UsageError:
         return UsageError(f"Task {self.scoring.task}: {problem}")

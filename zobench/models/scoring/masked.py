@@ -31,14 +31,18 @@ class MaskedEncoder(Encoder):
                     f"when the row is cut to {self.max_length} tokens. Cap the text before the "
                     "mask, or raise max_length as far as the model allows."
                 )
-            tokens = join(self._opening, *parts, self._closing)[: self.max_length]
-            rows.append(Row(example, tokens, position, words[example.candidates]))
+            whole = join(self._opening, *parts, self._closing)
+            tokens, is_cut = whole[: self.max_length], len(whole) > self.max_length
+            rows.append(Row(example, tokens, position, words[example.candidates], is_cut=is_cut))
         return rows
 
     def _label_words(self, candidates: tuple[str, ...]) -> tuple[int, ...]:
         ids = self._tokenise(candidates)
         words: dict[int, str] = {}
         for word in candidates:
+            # SentencePiece starts every text with a space, also in a script that has none.
+            if word[0] != " " and len(ids[word]) == 2 and not self._text(ids[word][:1]).strip():
+                ids[word] = ids[word][1:]
             if len(ids[word]) != 1 or ids[word][0] == self.tokenizer.unk_token_id:
                 pieces = self.tokenizer.convert_ids_to_tokens(ids[word].tolist())
                 raise self._refuse(

@@ -7,7 +7,7 @@ from statistics import median
 import numpy as np
 
 from zobench.budgets import BUDGETS
-from zobench.estimators.core.limits import MOST_PROBE_DRIFT
+from zobench.estimators.core.limits import MOST_PROBE_DRIFT, MOST_SLOPE_NOISE
 from zobench.results import wording
 from zobench.results.analysis import tuning_warnings
 from zobench.results.analysis.leaderboard import Leaderboard, Row
@@ -65,6 +65,10 @@ FLAGS: dict[str, tuple[Callable[[Run], bool], str]] = {
         lambda run: run.info.probe_drift > MOST_PROBE_DRIFT,
         f"In half precision, the probes alone made the weights drift by over {MOST_PROBE_DRIFT:.0%}"
         ", which changes scores even at a rate of 0 (rounding=exact avoids it)",
+    ),
+    "noisy-slopes": (
+        lambda run: run.info.slope_noise > MOST_SLOPE_NOISE,
+        f"Over {MOST_SLOPE_NOISE:.0%} of each slope is noise, which a larger eps or float32 avoids",
     ),
     "never-moved": (
         lambda run: run.info.never_moved,

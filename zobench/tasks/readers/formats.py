@@ -1,6 +1,9 @@
 """Choosing the reader for a file."""
 
 import re
+import traceback
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 
 from zobench.errors import UsageError
@@ -23,22 +26,30 @@ def stem_and_extension(path: Path) -> tuple[str, str]:
 
 
 def read_file(path: Path, wanted: Wanted, options: DataSpec) -> Table:
-    try:
+    with within_limits(path):
         return _read(path, wanted, options)
-    except MemoryError:
-        pass  # leaving the handler frees what was read
-    raise UsageError(
-        f"{path} does not fit in the memory that is left. A run samples a few thousand rows, so "
-        "save a part of the file."
-    )
+
+
+@contextmanager
+def within_limits(path: Path) -> Iterator[None]:
+    try:
+        yield
+    except RecursionError:
+        raise UsageError(f"{path} is nested too deeply. Save its rows as a flat table.") from None
+    except MemoryError as error:
+        traceback.clear_frames(error.__traceback__)  # which frees what was read
+        raise UsageError(
+            f"{path} does not fit in the memory that is left. A run samples a few thousand rows, "
+            "so save a part of the file."
+        ) from None
 
 
 def _read(path: Path, wanted: Wanted, options: DataSpec) -> Table:
     name, extension = str(path), stem_and_extension(path)[1]
     if extension in WORKBOOKS:
-        from zobench.tasks.readers.workbook import read_workbook
+        from zobench.tasks.readers.workbook_process import read_apart
 
-        return read_workbook(path, wanted, options)
+        return read_apart(path, wanted, options)
     if extension == ".parquet":
         from zobench.tasks.readers.arrow import read_parquet  # pyarrow is slow to import
 

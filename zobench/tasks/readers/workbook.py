@@ -47,6 +47,8 @@ def read_workbook(path: Path, wanted: Wanted, options: DataSpec) -> Table:
     except (UsageError, MemoryError, KeyboardInterrupt):
         raise
     except BaseException as error:  # a damaged archive raises anything, even a panic of Rust's
+        if "PyObject pointer is null" in str(error):
+            raise MemoryError from None
         raise UsageError(
             f"{path} is not a readable workbook ({error}). Open it and save it again as .xlsx; "
             "if it is really text, rename it to .csv."

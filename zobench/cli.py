@@ -282,6 +282,9 @@ def export(
     device: Annotated[
         str | None, _text("Where to replay. Default: as the run.", "cpu|cuda")
     ] = None,
+    adapter: Annotated[
+        bool, Option("--adapter", help="Write LoRA as a peft folder, instead of merging it.")
+    ] = False,
 ) -> None:
     """Write one run's selected weights as an ordinary transformers folder."""
     print(zobench.export(**locals()))

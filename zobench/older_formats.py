@@ -35,7 +35,7 @@ def upgraded_replay(tree: Stored, backend: str) -> Stored:
 
 
 def upgraded_ledger(ledger: Stored) -> Stored:
-    clocks = {"real_seconds": 0.0, "charged_seconds": 0.0}
+    clocks = {"real_seconds": 0.0, "charged_seconds": 0.0, "generated_tokens": 0}
     if "calls" not in ledger:
         return clocks | ledger
     # Format 1 has a list for each figure, with the ordinary step first.

@@ -43,6 +43,7 @@ BUILT_IN = {
     "sparse-mezo": ("sparse_mezo", "SparseMeZO", "MeZO on the small weights only"),
     "sign-mezo": ("sign_mezo", "SignMeZO", "MeZO with the sign of the slope"),
     "mezo-multi": ("mezo_multi", "MultiQueryMeZO", "MeZO averaged over several directions"),
+    "es": ("es", "ES", "Evolution strategies: a population, weighted by its losses"),
     "cone-adamm": ("cone_adamm", "ConeAdaMM", "Adam scaling on cone directions (experimental)"),
     "cone-lozo": ("cone_lozo", "ConeLOZO", "The cone inside LOZO's factor (experimental)"),
 }
@@ -104,6 +105,11 @@ class Method:
         kind, hyperparameters = self.load(), {**hyperparameters, **self.fixed}
         if self.first_order:
             return kind(list(named.values()), seed=seed, **hyperparameters)
+        decay_steps = 0 if has_own_decay(kind) else hyperparameters.pop("decay_steps", 0)
+        if type(decay_steps) is not int or decay_steps < 0:
+            raise UsageError(
+                f"decay_steps must be a whole number of 0 or more, not {decay_steps!r}."
+            )
         # An estimator's own constructor may expect bare tensors.
         params = list(named.items() if issubclass(kind, Ported) else named.values())
         if self.fingerprint:
@@ -114,6 +120,7 @@ class Method:
         else:
             optimizer = kind(params, seed=seed, **hyperparameters)
         optimizer.name_parameters(named.items())
+        optimizer.rate_ends_at = decay_steps
         return optimizer
 
     def _find_class(self) -> Any:
@@ -122,13 +129,18 @@ class Method:
             if self.source is None:
                 module = importlib.import_module(location)
             else:
-                module = _execute(Path(location), self.source)
+                module = execute(Path(location), self.source)
         except Exception as error:
             raise UsageError(f"Cannot load {location}: {describe(error, location)}") from error
         if not hasattr(module, attribute):
             classes = [name for name, value in vars(module).items() if inspect.isclass(value)]
             raise unknown(f"class in {location}", attribute, classes)
         return getattr(module, attribute)
+
+
+def has_own_decay(kind: Any) -> bool:
+    """Whether the class itself takes ``decay_steps``. Others get the shared linear decay."""
+    return "decay_steps" in (*kind.options, *inspect.signature(kind).parameters)
 
 
 def available() -> dict[str, str]:
@@ -157,7 +169,7 @@ def find(text: str, base_dir: Path = Path()) -> Method:
         return Method(name, f"zobench.{package}.{module}:{attribute}")
     for entry in entry_points(group=ENTRY_POINT_GROUP, name=text):
         estimator = Method(text, entry.value).load()
-        code, whole = (_hash_sources(estimator, form) for form in (_code_of, bytes))
+        code, whole = (_hash_sources(estimator, form) for form in (code_of, bytes))
         return Method(text, entry.value, code, text_fingerprint=whole)
     raise unknown("method", text, available())
 
@@ -202,7 +214,7 @@ def _from_file(text: str, base_dir: Path) -> Method:
         vars(estimator).get("name") or re.sub(r"(?<=[a-z])(?=[A-Z][a-z])", "-", attribute).lower()
     )
     _check_name(name, text)
-    code, whole = (_hash_sources(estimator, form, source, attribute) for form in (_code_of, bytes))
+    code, whole = (_hash_sources(estimator, form, source, attribute) for form in (code_of, bytes))
     return Method(name, target, code, source, whole)
 
 
@@ -244,7 +256,7 @@ def _hash_sources(
     return digest.hexdigest()[:16]
 
 
-def _code_of(source: bytes) -> bytes:
+def code_of(source: bytes) -> bytes:
     try:
         tree = ast.parse(source)
     except (SyntaxError, ValueError):  # a compiled module
@@ -260,7 +272,7 @@ def _is_docstring(statement: ast.AST) -> bool:
     return isinstance(value, ast.Constant) and isinstance(value.value, str)
 
 
-def _execute(path: Path, source: bytes) -> types.ModuleType:
+def execute(path: Path, source: bytes) -> types.ModuleType:
     name = f"zobench_plugin_{hashlib.sha256(source).hexdigest()[:16]}"
     if name not in sys.modules:
         module = sys.modules[name] = types.ModuleType(name)

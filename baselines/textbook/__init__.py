@@ -8,6 +8,7 @@ from .base import Textbook
 from .cone_adamm import ConeAdaMM
 from .cone_lozo import ConeLOZO
 from .conmezo import ConMeZO
+from .es import ES
 from .fzoo import FZOO
 from .hizoo import HiZOO
 from .lozo import LOZO
@@ -37,6 +38,7 @@ TEXTBOOK: dict[str, type[Textbook]] = {
     "sparse-mezo": SparseMeZO,
     "sign-mezo": SignMeZO,
     "mezo-multi": MeZOMulti,
+    "es": ES,
     "cone-adamm": ConeAdaMM,
     "cone-lozo": ConeLOZO,
 }

@@ -34,6 +34,7 @@ EXPECTED = {
     "sparse-mezo": ({"sparsity": 0.6}, (2, 2), (SIZE - DENSE) / 8 + 3),
     "sign-mezo": ({}, (2, 2), 0),
     "mezo-multi": ({"queries": 3}, (6, 6), 0),
+    "es": ({"population": 3}, (3, 3), 0),
     "cone-adamm": ({**CONE, "beta2": 0.95}, (2, 2), 2 * SIZE),
     "cone-lozo": ({**CONE, **LOW_RANK}, (2, 2), 3 * (ROWS + COLUMNS) + DENSE),
 }

@@ -49,9 +49,9 @@ def fingerprints(suite, model, **keys):
 
 def test_only_a_corrected_task_gets_a_new_fingerprint(faq, tmp_path):
     model = tiny.save_causal(tmp_path / "model", "llama", vocab_size=400)
-    old, unchanged = fingerprints(faq, model)
-    assert unchanged == old
-    seen = [old, fingerprints(faq, model, train_size=100, dev_size=10)[1]]
+    assert len(set(fingerprints("quick", "pocket"))) == 1
+    old, compared_anew = fingerprints(faq, model)  # no longer by SQuAD's rules
+    seen = [old, compared_anew, fingerprints(faq, model, train_size=100, dev_size=10)[1]]
     tokenizer = tiny.make_tokenizer(None, "<s> $A")
     for template in ("{{ messages[0].content }}?", "{{ messages[0].content }}!"):
         tokenizer.chat_template = template
@@ -59,7 +59,7 @@ def test_only_a_corrected_task_gets_a_new_fingerprint(faq, tmp_path):
         seen.append(fingerprints(faq, tmp_path / template[-1], chat_template=True)[1])
     tokenizer.add_tokens([".\n"])
     tokenizer.save_pretrained(model)
-    assert len({*seen, fingerprints(faq, model)[1]}) == 5
+    assert len({*seen, fingerprints(faq, model)[1]}) == 6
 
 
 def test_a_shortcut_that_the_rows_drop_is_named_and_sets_the_runs_apart(run, faq, tmp_path):

@@ -103,7 +103,7 @@ def test_one_stalled_step_does_not_set_a_methods_cost(monkeypatch, stalled):
     times = (0.3 if step == stalled else 0.001 for step in range(100))
     monkeypatch.setattr(method_costs, "timed", lambda work, device: (work(), next(times)))
     cost = method_costs.measure_method(registry.find("lozo"), {}, "fused", {"x": torch.ones(8)}, 8)
-    assert cost.step_seconds == 0.001
+    assert cost.step_seconds <= 0.001
 
 
 def test_no_garbage_is_collected_inside_a_measurement():

@@ -125,7 +125,9 @@ def test_a_passing_overflow_skips_a_step_and_a_lasting_one_stops(tmp_path):
 
 
 @pytest.mark.parametrize("event", ["on_substep_end", "on_step_begin", "in a pass"])
-def test_an_interruption_anywhere_leaves_nothing_behind(event, tmp_path, monkeypatch):
+def test_an_interruption_anywhere_leaves_nothing_behind(event, tmp_path, monkeypatch, request):
+    usual = signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job ignores it
+    request.addfinalizer(lambda: signal.signal(signal.SIGINT, usual))
     keys = {"save_strategy": "steps", "save_steps": 3, "gradient_accumulation_steps": 2}
     end, trainer, sent = trained(make(tmp_path / "whole", **keys)), make(tmp_path, **keys), []
 

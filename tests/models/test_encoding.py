@@ -18,7 +18,7 @@ MASK = Piece(is_mask=True)
 def encode(folder, scoring, examples, **options):
     tokenizer = transformers.AutoTokenizer.from_pretrained(folder)
     config = transformers.AutoConfig.from_pretrained(folder)
-    encoder = scorer_class(scoring.kind).encoder_class(tokenizer, config, scoring, **options)
+    encoder = scorer_class(scoring).encoder_class(tokenizer, config, scoring, **options)
     return tokenizer, encoder.encode(examples)
 
 

@@ -2,6 +2,7 @@
 
 import datetime
 import re
+from unittest import mock
 
 import openpyxl
 import pytest
@@ -15,10 +16,18 @@ from tests.tasks.helpers import REVIEWS, declare, load_file, pairs, write
 from tests.tasks.test_files import CSV, FRAME, ROWS
 from zobench.errors import UsageError
 from zobench.tasks import limits
+from zobench.tasks.readers import workbook, workbook_process
 from zobench.tasks.source import load_source
 
 HEADER = ("text", "label")
 TABLE = [HEADER, *ROWS]
+
+
+@pytest.fixture(autouse=True, scope="module")
+def in_this_process():
+    """A process for each file would be most of these tests' time. test_limits.py starts one."""
+    with mock.patch.object(workbook_process, "read_apart", workbook.read_workbook):
+        yield
 
 
 def saved(path, sheets=None, edit=lambda book: None):

@@ -34,7 +34,7 @@ def check_tokenising(inputs: Inputs) -> None:
         if setup.model and setup.data and setup.seed == inputs.setups[0].seed:
             from zobench.models.loading import check_examples
 
-            for note in check_examples(setup.model, model_settings(setup.suite, "cpu"), setup.data):
+            for note in check_examples(setup.model, model_settings(setup, "cpu"), setup.data):
                 log.warning("%s", note)
                 inputs.sources[setup.task].warnings.append(note)
 
@@ -50,14 +50,14 @@ def fitted_to_model(inputs: Inputs) -> Inputs:
     from zobench.models.corrections import corrections
     from zobench.models.files.reading import dtype_warning, read_tokenizer_and_config, unread
 
-    suite = inputs.setups[0].suite
-    settings, sources = model_settings(suite, "cpu"), {}
+    settings, sources = model_settings(inputs.setups[0], "cpu"), {}
     config = read_tokenizer_and_config(model, settings)[1]
     notes = list(filter(None, [dtype_warning(model, settings, config), unread(model, settings)]))
     for note in notes:
         log.warning("%s", note)
-    for task, data in {setup.task: setup.data for setup in inputs.setups if setup.data}.items():
-        source = inputs.sources[task]
+    for task, setup in {setup.task: setup for setup in inputs.setups}.items():
+        source, data, settings = inputs.sources[task], setup.data, model_settings(setup, "cpu")
+        assert data is not None
         names = [*data.corrections, *corrections(model, settings, data.scoring, data.check_rows)]
         sources[task] = replace(
             source,

@@ -26,7 +26,7 @@ def algorithm_version_of(method: Method, setup: Setup, device: str = "cpu") -> i
             return False
         from zobench.models.files.outline import may_train_thin_matrix
 
-        return may_train_thin_matrix(setup.model, model_settings(suite, "cpu"))
+        return may_train_thin_matrix(setup.model, model_settings(setup, "cpu"))
 
     is_half = suite.dtype in ("float16", "bfloat16")
     return kind.algorithm_version_under(Conditions(is_half, suite.rounding, trains_thin_matrix))

@@ -1,8 +1,10 @@
 """`zobench export`: a run's selected weights as an ordinary transformers folder."""
 
+import functools
 import logging
 import os
 import shutil
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -13,8 +15,10 @@ from zobench.estimators.core.algorithm_version import LATEST
 from zobench.harness import known_paths
 from zobench.harness.experiment import PathLike
 from zobench.kernels.backends import choice_giving
+from zobench.models.adapters.trainable import write_adapter
 from zobench.models.loading import load
 from zobench.models.locate import ModelSource, locate
+from zobench.models.quantised import is_quantised
 from zobench.models.settings import ModelSettings
 from zobench.older_formats import upgraded_replay
 from zobench.results.analysis.selection import at_best_rates
@@ -42,12 +46,14 @@ def export(
     seed: int | None = None,
     model: PathLike | None = None,
     device: str | None = None,
+    adapter: bool = False,
 ) -> Path:
     """Write the best-on-dev weights of one run in ``folder`` to ``out``.
 
     ``run`` (the start of an id), ``task``, ``method`` and ``seed`` must leave exactly one run.
     Its saved weights are used if it has any; otherwise its steps are replayed from the base model
     and its stored losses. ``model``, and ``method`` as ``file.py:Class``, say where those are now.
+    ``adapter`` writes a LoRA run as a peft folder, instead of a merged model.
     """
     target, results = Path(out), OutputFolder(Path(folder))
     if target.exists() and not (target.is_dir() and not any(target.iterdir())):
@@ -56,6 +62,8 @@ def export(
     name = plugin.name if plugin else method and variant_name(*split_variant(method))
     chosen = _choose(results, run, task=task, method=name, seed=seed)
     info, step = chosen.info, int(chosen.selected("step"))
+    if adapter and info.config["trainable"] != "lora":
+        raise UsageError('--adapter is for a run with trainable = "lora". Leave it out.')
     replay_path, saved = results.replay(info.run_id), results.weights(info.run_id, step)
     if not replay_path.exists():
         raise UsageError(f"{replay_path} is missing. Give the folder that the run was written to.")
@@ -74,7 +82,18 @@ def export(
     # A result file is data: it does not get to decide whose code is run.
     trusted = info.config["trust_remote_code"] and model is not None
     settings = ModelSettings.from_keys(info.config, device=device, trust_remote_code=trusted)
-    loaded = load(_base_model(info, model), settings, info.seed)
+    base = _base_model(info, model)
+    if adapter and base.adapter:
+        raise UsageError("The run began from another adapter, so only a merged model is whole.")
+    loaded = load(base, settings, info.seed)
+    if (
+        is_quantised(loaded.module.config, settings)
+        and settings.trainable == "lora"
+        and not adapter
+    ):
+        raise UsageError(
+            "LoRA cannot be merged into quantised weights without loss. Add --adapter."
+        )
     parameters = loaded.trainable()
     if weights is not None:
         set_weights(parameters, weights)
@@ -82,7 +101,11 @@ def export(
         _replay(info, plugin or _method(info), parameters, replay, step)
     if checksum(parameters.values()) != replay["weights_checksum"]:
         raise ReplayError(_why_different(info, device))
-    _write(loaded, target)
+    if adapter:
+        name = base.name if "/" in base.name else str(base.folder)
+        _write(functools.partial(write_adapter, loaded.module, name), target)
+    else:
+        _write(loaded.save_pretrained, target)
     return target
 
 
@@ -187,10 +210,10 @@ def _why_different(info: RunInfo, device: str) -> str:
     )
 
 
-def _write(loaded: Any, target: Path) -> None:
+def _write(write: Callable[[Path], None], target: Path) -> None:
     partial = target.absolute().with_name(f".{target.absolute().name}.{os.getpid()}.partial")
     try:
-        loaded.save_pretrained(partial)
+        write(partial)
         partial.replace(target)
     except ZobenchError:
         raise  # the folder was written, and failed its check

@@ -219,6 +219,13 @@ class Grid:
                 print(f"{info.status}: {labels[info.run_id]}: {info.error}", file=sys.stderr)
         if any(info.status == "failed" for info in outcomes):
             print("The same command will retry the failed runs.", file=sys.stderr)
+        done = [info for info in outcomes if info.status == "done" and info.role != "trial"]
+        lacking = [info for info in done if not self._folder.predictions(info.run_id).exists()]
+        if lacking and self.resolved.suite.save_predictions:
+            log.warning(
+                "%d run(s) ended earlier without saving predictions. Use another --out.",
+                len(lacking),
+            )
         warn_of_prices(outcomes)
 
     def _estimates(self, specs: Sequence[RunSpec]) -> dict[str, float | None]:

@@ -74,6 +74,11 @@ def gather(suite: Suite, seeds: Sequence[int]) -> Inputs:
         model = locate(suite.model, suite.kind) if is_local else None
         for spec in specs:
             source = load_source(spec, Path(suite.data_dir) if suite.data_dir else None)
+            if spec.reward and (gradients := [m.name for m in inputs.methods if m.first_order]):
+                raise UsageError(
+                    f"{gradients[0]} needs a gradient, and the reward of {spec.name} has none. "
+                    "Leave it out of --methods."
+                )
             inputs.sources[spec.name] = source
             for warning in source.warnings:
                 log.warning("%s", warning)

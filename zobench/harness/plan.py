@@ -123,6 +123,8 @@ def _describe(
     if noise := noise_of(calibration.noise.get(setup.task, ()), hyperparameters):
         info.slope_noise = noise.share
         info.warnings += filter(None, [noise.warning])
+    if data and data.scoring.classes:
+        info.config["classes"] = list(data.scoring.classes)
     if data:
         info.train_rows, info.dev_rows, info.test_rows = map(len, (data.train, data.dev, data.test))
     if info.settings == "tuned" and (record := suite.tuning.get(method.name, {}).get(setup.task)):

@@ -26,7 +26,10 @@ def tolerance(dtype: torch.dtype) -> float:
     return _TOLERANCE.get(dtype, _FULL_PRECISION_TOLERANCE)
 
 
-def agree(found: Tensor, expected: Tensor, dtype: torch.dtype) -> bool:
+def agree(found: Tensor, expected: Tensor, dtype: torch.dtype, are_few: bool = False) -> bool:
+    """With ``are_few``, the outputs may have no spread to speak of, and 0.1 stands in for it."""
+    if are_few and found.shape == expected.shape:
+        return torch.allclose(found, expected, rtol=tolerance(dtype), atol=tolerance(dtype) / 10)
     return found.shape == expected.shape and relative_error(found, expected) <= tolerance(dtype)
 
 

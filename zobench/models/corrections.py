@@ -25,11 +25,11 @@ def corrections(
     """
     tokenizer, config = read_tokenizer_and_config(source, settings)
     found = []
-    if scoring.metric == "f1" and shared_newlines(tokenizer, config):
+    if scoring.metric == "f1" and scoring.stop is None and shared_newlines(tokenizer, config):
         found.append("answers end at any line break")
     if _has_other_media(config, settings):
         found.append("only the text model is trained")
-    if settings.chat_template:
+    if settings.chat_template or any(row.turns for row in rows):
         # The model's fingerprint leaves the template out, since most runs do not read it.
         found.append(hashlib.sha256(repr(tokenizer.chat_template).encode()).hexdigest())
     encoder = encoder_for(source, settings, scoring)

@@ -57,7 +57,7 @@ class LoadedModel:
         encoder = _encoder(self.tokenizer, self.module.config, self.settings, scoring)
         task = scoring, tuple(check_rows)
         forward = self._settled.get(task, self.forward)
-        scorer = scorer_class(scoring.kind)(forward, encoder, (reference or self).forward)
+        scorer = scorer_class(scoring)(forward, encoder, (reference or self).forward)
         if task in self._settled:
             scorer.settle(())
         elif check_rows:
@@ -75,7 +75,7 @@ class LoadedModel:
 
 
 def load(source: ModelSource, settings: ModelSettings, seed: int) -> LoadedModel:
-    """Load the weights. ``seed`` determines the initial adapters or prefix, and nothing else."""
+    """Load the weights. ``seed`` determines only the initial adapters, prefix or head."""
     device = _device(settings.device)
     require_peft(settings)
     tokenizer, config = read_tokenizer_and_config(source, settings)
@@ -84,7 +84,7 @@ def load(source: ModelSource, settings: ModelSettings, seed: int) -> LoadedModel
     choose_matmul(settings.matmul, device)
     forked = [device] if device.type == "cuda" else []
     with quiet_transformers(), torch.random.fork_rng(devices=forked), true_float32():
-        module = read_module(source, settings, config, device)
+        module = read_module(source, settings, config, device, seed)
         choose_trainable(module, tokenizer, settings, seed)
         module.eval()
         with _as_for_every_seed(module, tokenizer):
@@ -128,7 +128,7 @@ def _encoder(tokenizer: Any, config: Any, settings: ModelSettings, scoring: Scor
             f"Task {scoring.task} is written for {scoring.kind} models, but the model is loaded "
             f"as {settings.kind}. Choose a task of the suite's kind."
         )
-    encoder_class = scorer_class(scoring.kind).encoder_class
+    encoder_class = scorer_class(scoring).encoder_class
     return encoder_class(tokenizer, config, scoring, settings.bos_token_id, settings.chat_template)
 
 

@@ -39,11 +39,16 @@ class ModelSettings:
     """The precision of float32 matrix products. Loading sets it for the whole process."""
     train_other_media: bool = False
     """Also train the parts for images and sound, which text never reaches. For old runs."""
+    quantize: Literal["int8", "nf4"] | None = None
+    """Hold the frozen linear layers' weights in 8 or 4 bits."""
+    classes: tuple[str, ...] = ()
+    """For a classifier, the names of the task's classes."""
 
     @classmethod
     def from_keys(cls, keys: Mapping[str, Any], **changes: Any) -> Self:
         """From a suite's keys. Those that it lacks keep their defaults."""
         known = {field.name: keys[field.name] for field in fields(cls) if field.name in keys}
+        known |= {name: tuple(value) for name, value in known.items() if isinstance(value, list)}
         return cls(**known | changes)
 
     def __post_init__(self) -> None:
@@ -65,7 +70,7 @@ class ModelSettings:
             raise UsageError("prefix_length must be at least 1.")
         if self.trainable == "prefix" and not KINDS[self.kind].has_head:
             raise UsageError(
-                'trainable = "prefix" is for masked and causal models. Use "lora" for an encoder.'
+                'trainable = "prefix" is for masked and causal models. Use "lora" for others.'
             )
         if self.chat_template and not KINDS[self.kind].is_causal:
             raise UsageError("chat_template is for causal models. Remove it, or use --suite opt.")

@@ -8,7 +8,7 @@ METHODS = {
     **{"lozo": "LOZO", "lozo-m": "LOZO-M", "mezo-svrg": "MeZO-SVRG", "zo-adamm": "ZO-AdaMM"},
     **{"fzoo": "FZOO", "subzero": "SubZero", "zo-muon": "ZO-Muon", "sparse-mezo": "Sparse MeZO"},
     **{"sign-mezo": "Sign-MeZO", "mezo-multi": "Multi-query MeZO", "cone-adamm": "Cone-AdaMM"},
-    **{"cone-lozo": "Cone-LOZO", "adamw": "AdamW", "sgd": "SGD"},
+    **{"cone-lozo": "Cone-LOZO", "es": "ES", "adamw": "AdamW", "sgd": "SGD"},
 }
 TASKS = {
     **{"sst2": "SST-2", "sst5": "SST-5", "boolq": "BoolQ", "wic": "WiC", "multirc": "MultiRC"},

@@ -60,7 +60,10 @@ class Run:
         scale = measure.scale(self.is_objective)
         if self.broke_down:
             # Any milder stand-in could beat what the run would have scored had it gone on.
-            return 0.0 if scale.is_score else math.inf
+            # A reward can be negative.
+            return (
+                float(np.nanmin([0.0, *self.curve[scale.column]])) if scale.is_score else math.inf
+            )
         if self.info.status == "failed":
             return NAN
         return (self.selected if measure.score == "best" else self.last)(scale.column)

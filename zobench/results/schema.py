@@ -28,6 +28,8 @@ class Evaluation:
     """Best on dev. True on one row of each run that was evaluated at all."""
     diagnostics: dict[str, float] = field(default_factory=dict)
     test_loss: float = NAN
+    generated_tokens: int = 0
+    """In training, so far."""
 
 
 @dataclass
@@ -50,7 +52,9 @@ class RunInfo:
 
     Neighbours are a study's runs at other rates. Tables show the rate that is best on dev.
     """
-    metric: Literal["accuracy", "f1", "objective"] = "accuracy"
+    metric: Literal["accuracy", "f1", "exact_match", "reward", "token_accuracy", "objective"] = (
+        "accuracy"
+    )
     """``objective`` tasks have no scores: their result is ``dev_loss``, and lower is better."""
     settings: Literal["defaults", "tuned", "custom"] = "defaults"
     hyperparameters: dict[str, Any] = field(default_factory=dict)

@@ -24,7 +24,7 @@ from zobench.suites.effects import (
 from zobench.tasks.kinds import KINDS, SuiteKind
 from zobench.variants import split_variant
 
-SHARED_HYPERPARAMETERS = ("lr", "eps", "weight_decay")
+SHARED_HYPERPARAMETERS = ("lr", "eps", "weight_decay", "decay_steps")
 _MOST_SEEDS = 100_000
 
 
@@ -187,8 +187,13 @@ class Suite(BaseModel):
         Literal["fused", "released", "exact"], protocol(_rounding_matters, ends_tuning=always)
     ] = "fused"
     """In half precision, how probes are undone and updates are rounded. `exact` keeps a copy."""
+    quantize: Annotated[
+        Literal["int8", "nf4"] | None,
+        protocol(lambda s: s.quantize, ends_tuning=always, opt_in=True),
+    ] = None
+    """Load the base model [in 8 or 4 bits](little-memory.md), and train LoRA or a prefix on it."""
     objective: Annotated[Literal["loss", "metric"], training(_with_model)] = "loss"
-    """`metric` minimises 1 − accuracy or 1 − F1, which has no gradient."""
+    """`metric` minimises 1 − score, which has no gradient. A task with a `reward` always does."""
     trainable: Annotated[Literal["all", "lora", "pattern", "prefix"], training(_with_model)] = "all"
     """Which weights every method trains."""
     train_patterns: Annotated[Names, _when_training("pattern")] = ()
@@ -222,6 +227,8 @@ class Suite(BaseModel):
     """The probe radius, likewise."""
     weight_decay: Annotated[float | None, UNSTORED] = None
     """Weight decay, likewise."""
+    decay_steps: Annotated[int | None, UNSTORED] = None
+    """The step at which a linearly falling rate reaches zero, likewise. 0 keeps it constant."""
     method: Annotated[dict[str, dict[str, Any]], GRID] = {}
     """`[method.NAME]` hyperparameters, and `[method.NAME.task.TASK]` for one task."""
     sweep: Annotated[dict[str, dict[str, list[Any]]], GRID] = {}
@@ -254,6 +261,8 @@ class Suite(BaseModel):
 
     save: Annotated[bool, STORED] = False
     """Keep the selected weights. Without it, `zobench export` rebuilds them."""
+    save_predictions: Annotated[bool, STORED] = False
+    """Write the selected weights' [predictions on test](result-format.md#predictions)."""
     checkpoint_seconds: Annotated[float, STORED] = Field(default=600, ge=0)
     """Time between checkpoints."""
     hang_seconds: Annotated[float, STORED] = Field(default=60, gt=0)
@@ -278,6 +287,8 @@ class Suite(BaseModel):
             )
         if not self.has_model and self.compile:
             raise UsageError("The quadratic has no model to compile. Remove compile = true.")
+        if not self.has_model and (self.quantize or self.save_predictions):
+            raise UsageError("The quadratic has no model. Remove quantize and save_predictions.")
         return self
 
     @property

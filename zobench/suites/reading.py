@@ -94,6 +94,8 @@ def map_paths(layer: Table, change: Callable[[str], str], base: Path) -> None:
         layer["methods"] = [change(n.strip()) if ".py:" in str(n) else n for n in names]
         layer["methods"] = [n.strip() if isinstance(n, str) else n for n in layer["methods"] if n]
     for declaration in layer.get("task", {}).values():
+        if isinstance(declaration, dict) and isinstance(declaration.get("reward"), str):
+            declaration["reward"] = change(declaration["reward"])
         data = declaration.get("data") if isinstance(declaration, dict) else None
         if isinstance(data, dict) and "hub" not in data:
             data |= {

@@ -17,6 +17,10 @@ def builtin_declarations() -> dict[str, dict[str, dict[str, Any]]]:
     for path in sorted(BUILTIN_FOLDER.glob("*.toml")):
         for kind, tasks in tomllib.loads(path.read_text(encoding="utf-8")).items():
             declarations[kind].update(tasks)
+    for tasks in declarations.values():
+        for name, task in tasks.items():
+            if source := task.pop("rows_of", None):
+                tasks[name] = declarations[source][name] | {"label_words": []} | task
     return declarations
 
 

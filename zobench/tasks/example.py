@@ -4,12 +4,17 @@ from dataclasses import dataclass, field, fields
 from typing import Any, Literal
 
 from zobench.tasks.kinds import Kind
+from zobench.tasks.reward import Reward
 
+Metric = Literal["accuracy", "f1", "exact_match", "reward", "token_accuracy"]
+GENERATING = ("f1", "exact_match", "reward")
 _ADDED = {"added": True}
 
 
 def identity(record: Any) -> dict[str, Any]:
     """What is hashed of it. A field that earlier releases lacked counts only when it is in use."""
+    if isinstance(record, Reward):
+        return {"reward": record.fingerprint}
     unused = {
         each.name
         for each in fields(record)
@@ -42,6 +47,10 @@ class Example:
     """The gold strings of a generation task, which has no candidates."""
     target: str | None = None
     """The continuation that the token loss trains on."""
+    row: str | None = field(default=None, metadata=_ADDED)
+    """For a reward: all of the row's columns, as JSON."""
+    turns: tuple[tuple[str, str], ...] = field(default=(), metadata=_ADDED)
+    """A conversation, as roles and contents."""
 
     @property
     def prompt(self) -> str:
@@ -56,11 +65,20 @@ class Scoring:
     kind: Kind
     loss: Literal["candidates", "tokens"]
     """Cross-entropy over the candidates' scores, or token-weighted likelihood of ``target``."""
-    metric: Literal["accuracy", "f1"]
+    metric: Metric
     max_length: int
     max_new_tokens: int = 50
     squad_rules: bool = field(default=True, metadata=_ADDED)
     """Answers are compared as English, without articles or any punctuation."""
+    stop: tuple[str, ...] | None = field(default=None, metadata=_ADDED)
+    """The texts at which a generated answer ends. None is its first line break."""
+    reward: Reward | None = field(default=None, metadata=_ADDED)
+    classes: tuple[str, ...] = field(default=(), metadata=_ADDED)
+    """For a classifier, the names of its head's outputs."""
+
+    @property
+    def generates(self) -> bool:
+        return self.metric in GENERATING
 
 
 @dataclass(frozen=True)

@@ -29,9 +29,12 @@ class TaskKind:
     is_causal: bool = False
     """Each token sees only earlier ones, so it can score continuations and generate."""
 
+    is_pooled: bool = False
+    """The model gives one row of logits for each sequence, with one for each class."""
+
     @property
     def output(self) -> str:
-        return "logits" if self.has_head else "last_hidden_state"
+        return "logits" if self.has_head or self.is_pooled else "last_hidden_state"
 
 
 KINDS = {
@@ -64,6 +67,17 @@ KINDS = {
         max_length=128,
         classes_key="label_descriptions",
         has_head=False,
+    ),
+    "classifier": TaskKind(
+        scorer="classifier:ClassifierScorer",
+        suite="roberta",
+        model="an encoder or a language model",
+        checkpoints=("encoder", "masked", "causal"),
+        auto_class="AutoModelForSequenceClassification",
+        max_length=256,
+        classes_key="labels",
+        has_head=False,
+        is_pooled=True,
     ),
 }
 QUADRATIC = "quadratic"

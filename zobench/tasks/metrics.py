@@ -1,4 +1,4 @@
-"""Token F1 between a generated answer and the gold answers."""
+"""The score of a generated answer."""
 
 import re
 import string
@@ -6,12 +6,23 @@ import unicodedata
 from collections import Counter
 from collections.abc import Sequence
 
+from zobench.tasks.example import Example, Scoring
 from zobench.tasks.scripts import is_unspaced
+from zobench.tasks.text import normalised
 
 _UNANSWERABLE = ("CANNOTANSWER", "no answer")
 _PUNCTUATION = str.maketrans("", "", string.punctuation)
 _NUMBER = re.compile(r"((?:(?<![a-z0-9])-)?\d+(?:[.,]\d+)*)")
 _ARTICLES = re.compile(r"\b(?:a|an|the)\b")
+
+
+def score_of(text: str, example: Example, scoring: Scoring) -> float:
+    if scoring.reward:
+        return scoring.reward(text, example.row or "{}")
+    if scoring.metric == "f1":
+        return f1(text, example.answers, scoring.squad_rules)
+    form = _squad_words if scoring.squad_rules else lambda each: normalised(each).strip()
+    return float(any(form(text) == form(answer) for answer in example.answers))
 
 
 def f1(prediction: str, answers: Sequence[str], squad_rules: bool = True) -> float:

@@ -1,11 +1,13 @@
 """From a validated row to the example that a model sees."""
 
+import json
 from collections.abc import Mapping
 from typing import Any
 
 from zobench.tasks.example import Example, Piece
 from zobench.tasks.hooks import HOOKS
 from zobench.tasks.kinds import KINDS
+from zobench.tasks.readers.table import WHOLE_ROW
 from zobench.tasks.scripts import is_unspaced
 from zobench.tasks.spec import TaskSpec
 from zobench.tasks.template import Template
@@ -14,7 +16,7 @@ from zobench.tasks.template import Template
 class Prompter:
     def __init__(self, spec: TaskSpec) -> None:
         self._spec = spec
-        self._template = Template(spec.template)
+        self._template, *self._second = map(Template, spec.templates)
         starts_line = KINDS[spec.kind].is_causal and spec.template.rstrip(" ").endswith("\n")
         self._space = "" if starts_line or not KINDS[spec.kind].has_head else " "
         before = spec.template.partition("{mask}")[0]
@@ -31,15 +33,24 @@ class Prompter:
 
     def example(self, row: Mapping[str, Any]) -> Example:
         spec = self._spec
+        if spec.text_column:
+            return Example((Piece(row[spec.text_column]),))
+        if spec.messages_column:
+            turns = tuple(map(tuple, json.loads(row[spec.messages_column])))
+            return Example((Piece("\n".join(content for _, content in turns)),), turns=turns)
+        if self._second:
+            pair = (Piece(each.text(row).strip()) for each in (self._template, *self._second))
+            return Example(tuple(pair), self._candidates, (row[spec.label_column],))
         if KINDS[spec.kind].has_mask:
             return Example(self._template.pieces(row), self._candidates, (row[spec.label_column],))
         # Trailing newlines stay; a trailing space belongs to the continuation's first token.
         prompt = self._template.text(row).lstrip().rstrip(" ")
         if spec.hook:
             return HOOKS[spec.hook].build(prompt, {**row, "label": row.get(spec.label_column)})
+        if spec.reward:
+            return Example((Piece(prompt),), row=row[WHOLE_ROW])
         if spec.answer_column:
+            end = "\n" if spec.stop is None else "".join(spec.stop[:1])
             answers = row[spec.answer_column]
-            return Example(
-                (Piece(prompt),), answers=answers, target=f"{self._spaced(answers[0])}\n"
-            )
+            return Example((Piece(prompt),), answers=answers, target=self._spaced(answers[0]) + end)
         return Example((Piece(prompt),), self._candidates, (row[spec.label_column],))

@@ -12,9 +12,10 @@ from typing import Any
 
 from zobench.errors import UsageError
 from zobench.tasks import limits
+from zobench.tasks.conversations import conversations
 from zobench.tasks.hooks import HOOKS
 from zobench.tasks.labels import SKIPPED, class_numbers, label_key
-from zobench.tasks.readers.table import Table, excerpt, require_row_count
+from zobench.tasks.readers.table import WHOLE_ROW, Table, excerpt, require_row_count
 from zobench.tasks.spec import TaskSpec
 from zobench.tasks.text import normalised, require_size
 
@@ -69,7 +70,13 @@ def _validate_table(table: Table, spec: TaskSpec, notes: list[str]) -> Rows:
         left_out.update(row for row, number in enumerate(classes) if number == SKIPPED)
     for field in spec.text_fields:
         columns[field] = _texts(table, field, spec.verbatim, left_out)
-    _check_blanks(table, {field: columns[field] for field in spec.text_fields}, left_out, notes)
+    if spec.messages_column:
+        columns[spec.messages_column] = conversations(table, spec.messages_column)
+    else:
+        _check_blanks(table, {field: columns[field] for field in spec.text_fields}, left_out, notes)
+    if spec.reward:
+        whole = table.columns.get(WHOLE_ROW, [])
+        columns[WHOLE_ROW] = [json.dumps(row, default=str, sort_keys=True) for row in whole]
     for field in spec.list_fields:
         columns[field] = _lists(table, field, spec.verbatim)
         if empty := [row for row, values in enumerate(columns[field]) if not values]:

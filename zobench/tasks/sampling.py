@@ -68,7 +68,7 @@ def sample(source: Source, sampling: Sampling, seed: int) -> TaskData:
     check_rows = [
         example
         for rows in (fixed.train, fixed.held_out)
-        for example in examples(rows, rows_to_check([rows.columns[f] for f in spec.text_fields]))
+        for example in examples(rows, rows_to_check([rows.columns[f] for f in spec.input_fields]))
     ]
     corrections += ("no space in a script that has none",) * prompter.left_out_a_space
     corrections += ("answers are compared in any language",) * (not spec.scoring.squad_rules)

@@ -17,6 +17,7 @@ from zobench.tasks.spec import TaskSpec
 
 # These keys say how to find and read the rows. The rows that result are hashed instead.
 _NOT_IDENTITY = {"data", "columns", "label_column", "label_aliases", "skip_labels", "verbatim"}
+_ADDED = ("reward", "stop", "text_column", "messages_column")
 _LM_BFF_TREC_CLASSES = ["DESC", "ENTY", "ABBR", "HUM", "LOC", "NUM"]
 
 
@@ -152,7 +153,7 @@ def _inspect(spec: TaskSpec, splits: Splits, name: str, notes: list[str]) -> Non
     """Note what would make the scores mislead."""
 
     def inputs(rows: Rows) -> "zip[tuple[str, ...]]":
-        return zip(*(rows.columns[field] for field in spec.text_fields), strict=True)
+        return zip(*(rows.columns[field] for field in spec.input_fields), strict=True)
 
     seen = set(inputs(splits.held_out)).intersection(inputs(splits.train))
     if repeated := sum(row in seen for row in inputs(splits.held_out)):
@@ -160,12 +161,12 @@ def _inspect(spec: TaskSpec, splits: Splits, name: str, notes: list[str]) -> Non
             f"{name}: {repeated} of {len(splits.held_out)} held-out rows also occur in train, "
             "which can flatter the test scores."
         )
-    if spec.answer_column:
+    if spec.answer_column and spec.stop is None:
         firsts = [answers[0] for answers in splits.held_out.columns[spec.answer_column]]
         if long := sum("\n" in answer.strip() for answer in firsts):
             notes.append(
                 f"{name}: {long} of {len(firsts)} held-out answers have several lines, but a "
-                "generated answer ends at its first line break."
+                'generated answer ends at its first line break. Set stop, as in stop = ["\\n\\n"].'
             )
     if spec.class_names:
         present = set(splits.train.columns[spec.label_column])
@@ -178,6 +179,10 @@ def _inspect(spec: TaskSpec, splits: Splits, name: str, notes: list[str]) -> Non
 
 def _fingerprint(spec: TaskSpec, every: dict[str, Splits]) -> str:
     declaration = spec.model_dump(mode="json", exclude=_NOT_IDENTITY | {"summary", "extends"})
+    # Keys that earlier releases lacked count only when they are in use.
+    declaration = {k: v for k, v in declaration.items() if v is not None or k not in _ADDED}
+    if spec.reward_function:
+        declaration["reward"] = spec.reward_function.fingerprint
     content = {
         name: [rows.digest() for rows in (splits.train, splits.held_out, splits.dev) if rows]
         for name, splits in every.items()

@@ -1,6 +1,8 @@
 """The declaration of a task, built in or from a suite file's ``[task.NAME]`` table."""
 
+import json
 from collections.abc import Mapping
+from functools import cached_property
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
@@ -16,11 +18,13 @@ from pydantic import (
 
 from zobench.errors import UsageError, unknown
 from zobench.tasks.catalog import builtin_declarations
-from zobench.tasks.example import Scoring
+from zobench.tasks.example import GENERATING, Metric, Scoring
 from zobench.tasks.hooks import HOOKS
 from zobench.tasks.kinds import KINDS, Kind
 from zobench.tasks.labels import label_key
-from zobench.tasks.template import MASK, Template
+from zobench.tasks.readers.table import WHOLE_ROW
+from zobench.tasks.reward import Reward
+from zobench.tasks.template import MASK, SEPARATOR, Template
 from zobench.tasks.text import normalised
 
 
@@ -35,6 +39,14 @@ def _spelled_out(value: object) -> object:
 def _listed(value: object) -> object:
     return [value] if isinstance(value, str) else value
 
+
+# The keys that take the place of classes, each with the metrics that fit it.
+_METRICS = {
+    "reward": ("reward",),
+    "answer_column": ("f1", "exact_match"),
+    "text_column": ("token_accuracy",),
+    "messages_column": ("token_accuracy",),
+}
 
 Text = Annotated[str, BeforeValidator(_composed)]
 Label = Annotated[str, BeforeValidator(_spelled_out)]
@@ -121,7 +133,7 @@ class TaskSpec(_Declaration):
     """For a field, the columns to look for before the one of its own name."""
     verbatim: bool = False
     """Keep texts exactly as stored. Otherwise they are trimmed and normalised."""
-    template: Text
+    template: Text = ""
     """The prompt, with ``{field}`` for a column and, for a masked model, ``{mask}``."""
     label_column: Text = "label"
     """The field that holds the class, as a name or as a position in ``labels``."""
@@ -137,10 +149,18 @@ class TaskSpec(_Declaration):
     """For each class, the text that an encoder compares the prompt with."""
     answer_column: Text | None = None
     """The field with the gold answer, or a list of them, for a causal model to generate."""
+    reward: str | None = None
+    """``file.py:function``, which scores a generated text as ``function(text, row)``."""
+    stop: Names | None = None
+    """The texts at which a generated answer ends (default: a line break)."""
+    text_column: Text | None = None
+    """The field with a text for plain language modelling, in place of a template."""
+    messages_column: Text | None = None
+    """The field with a list of roles and contents. The loss is on the assistant's turns."""
     hook: Literal["copa", "record"] | None = None
     """The built-in function that makes each row's candidates."""
-    metric: Literal["accuracy", "f1"] = "accuracy"
-    """Accuracy for classes; token F1 (and then the default) for ``answer_column``."""
+    metric: Metric = "accuracy"
+    """It follows from the other keys, but answers may have ``exact_match`` in place of ``f1``."""
     max_length: PositiveInt | None = None
     """The most tokens in a sequence (default: 256 masked, 2048 causal, 128 encoder)."""
     max_new_tokens: PositiveInt = 50
@@ -175,7 +195,22 @@ class TaskSpec(_Declaration):
     @property
     def text_fields(self) -> tuple[str, ...]:
         from_hook = HOOKS[self.hook].texts if self.hook else ()
-        return tuple(dict.fromkeys(Template(self.template).fields + from_hook))
+        fields = [name for part in self.templates for name in Template(part).fields]
+        return tuple(dict.fromkeys([*fields, *from_hook, *filter(None, [self.text_column])]))
+
+    @property
+    def templates(self) -> list[str]:
+        """One, or two for a classifier's pair of texts."""
+        return self.template.split(SEPARATOR) if KINDS[self.kind].is_pooled else [self.template]
+
+    @property
+    def input_fields(self) -> tuple[str, ...]:
+        """Those that the model reads."""
+        return (self.messages_column,) if self.messages_column else self.text_fields
+
+    @cached_property
+    def reward_function(self) -> Reward | None:
+        return Reward.named(self.reward, self.base_dir) if self.reward else None
 
     @property
     def list_fields(self) -> tuple[str, ...]:
@@ -187,53 +222,70 @@ class TaskSpec(_Declaration):
     def wanted_columns(self) -> dict[str, tuple[str, ...]]:
         """For each field that the task reads, the columns that may hold it, best first."""
         label = (self.label_column,) if self.class_names else ()
-        fields = self.text_fields + self.list_fields + label
-        return {name: tuple(dict.fromkeys((*self.columns.get(name, ()), name))) for name in fields}
+        fields = self.input_fields + self.list_fields + label
+        found = {name: tuple(dict.fromkeys((*self.columns.get(name, ()), name))) for name in fields}
+        return found | {WHOLE_ROW: ()} if self.reward else found
 
     @property
     def scoring(self) -> Scoring:
         return Scoring(
             task=self.name,
             kind=self.kind,
-            loss="tokens" if self.answer_column or self.hook else "candidates",
+            loss="candidates" if self.metric == "accuracy" and not self.hook else "tokens",
             metric=self.metric,
             max_length=self.max_length or KINDS[self.kind].max_length,
             max_new_tokens=self.max_new_tokens,
             squad_rules=not (self.answer_column and self.has_own_data),
+            stop=self.stop,
+            reward=self.reward_function,
+            classes=self.labels if KINDS[self.kind].is_pooled else (),
         )
 
     @model_validator(mode="before")
     @classmethod
     def _default_metric(cls, table: Any) -> Any:
-        generates = isinstance(table, Mapping) and table.get("answer_column")
-        return {"metric": "f1", **table} if generates else table
+        for key, metrics in _METRICS.items():
+            if isinstance(table, Mapping) and table.get(key):
+                return {"metric": metrics[0], **table}
+        return table
 
     @model_validator(mode="after")
     def _check(self) -> Self:
         self._check_targets()
         self._check_classes()
-        self._check_template()
+        if not (self.text_column or self.messages_column):
+            self._check_template()
         return self
 
     def _check_targets(self) -> None:
-        if (self.answer_column or self.hook) and not KINDS[self.kind].is_causal:
-            raise UsageError('answer_column and hook need a causal model: use extends = "opt".')
-        if self.answer_column and (self.class_names or self.hook):
-            raise UsageError("Give either answer_column or labels and label_words, not both.")
+        given = [key for key in (*_METRICS, "hook") if getattr(self, key)]
+        if given and not KINDS[self.kind].is_causal:
+            raise UsageError(f'{given[0]} needs a causal model: use extends = "opt".')
+        if len(given) > 1 or (given and self.class_names and not self.hook):
+            other = given[1] if len(given) > 1 else "labels and label_words"
+            hint = " The reward gets all of a row's columns." * bool(self.reward)
+            raise UsageError(f"Give either {given[0]} or {other}, not both.{hint}")
+        if self.template and (self.text_column or self.messages_column):
+            raise UsageError(f"{given[0]} is the whole input. Remove the template.")
+        if self.stop is not None and not (self.metric in GENERATING and all(self.stop)):
+            raise UsageError("stop takes texts that are not empty, with answer_column or reward.")
         if self.hook and (self.label_words or len(self.labels) != (self.hook == "copa") * 2):
             raise UsageError(f"The {self.hook} hook makes the candidates: leave the labels as is.")
-        metric = "f1" if self.answer_column else "accuracy"
-        if self.metric != metric:
+        if self.metric not in (fitting := _METRICS.get("".join(given), ("accuracy",))):
             raise UsageError(
-                f'metric must be "{metric}" here: f1 compares generated answers with '
-                "answer_column, and accuracy scores classes."
+                f"metric must be {' or '.join(map(json.dumps, fitting))} here: f1 and exact_match "
+                "compare generated answers with answer_column, and accuracy scores classes."
             )
 
     def _check_classes(self) -> None:
         key = KINDS[self.kind].classes_key
-        if not self.answer_column and not self.hook:
+        if self.metric == "accuracy" and not self.hook:
             if len(self.candidates) < 2 or not all(self.candidates):
-                other = ", or answer_column" if KINDS[self.kind].is_causal else ""
+                other = (
+                    ", or answer_column, reward, text_column or messages_column"
+                    if KINDS[self.kind].is_causal
+                    else ""
+                )
                 raise UsageError(
                     f"A task for {self.kind} models needs {key}, a text for each of at least "
                     f"two classes{other}."
@@ -253,7 +305,11 @@ class TaskSpec(_Declaration):
                 raise unknown("label in label_aliases:", name, self.class_names)
 
     def _check_template(self) -> None:
-        template = Template(self.template)
+        if not self.template:
+            raise UsageError("needs the key 'template'.")
+        if len(self.templates) > 2:
+            raise UsageError(f"The template may have one {SEPARATOR}, between a pair of texts.")
+        template = Template("".join(self.templates))
         masks = template.parts.count(MASK)
         if not template.fields:
             raise UsageError("The template uses no column. Put one in braces, as in {text}.")
@@ -310,7 +366,7 @@ def _merge(
         )
     if isinstance(table.get("data"), Mapping) and "generator" in table["data"]:
         raise UsageError(
-            f"[task.{name}] data.generator is for built-in tasks: a suite file never runs code. "
+            f"[task.{name}] data.generator is for built-in tasks: it would run code. "
             "Save the rows to a file and name it in data.train."
         )
     parent = table.get("extends", name if name in builtin else None)
@@ -321,6 +377,9 @@ def _merge(
     inherited: dict[str, Any] = {**builtin[parent], "extends": parent}
     if "labels" in table:
         inherited.pop("label_aliases", None)
+    if table.get("reward"):  # it takes the place of the parent's way to score
+        for key in ("metric", "answer_column"):
+            inherited.pop(key, None)
     merged = inherited | dict(table)
     if isinstance(table.get("columns"), Mapping):
         merged["columns"] = inherited.get("columns", {}) | dict(table["columns"])

@@ -37,6 +37,8 @@ class Slot:
 
 
 MASK = Slot("mask")
+SEPARATOR = "{sep}"
+"""Between the two texts of a classifier's pair."""
 
 
 class Template:

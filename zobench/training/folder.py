@@ -49,6 +49,9 @@ class OutputFolder:
     def weights(self, run_id: str, step: int) -> Path:
         return self.root / "weights" / f"{run_id}-{step}.safetensors"
 
+    def predictions(self, run_id: str) -> Path:
+        return self.root / "predictions" / f"{run_id}.jsonl"
+
     def calibration(self, key: str) -> Path:
         return self.root / "calibration" / f"{key}.json"
 

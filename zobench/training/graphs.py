@@ -24,9 +24,9 @@ class StepGraphs:
     def __init__(
         self, setup: Setup, scorer: Scorer, train: Sequence[Row], settings: ModelSettings
     ) -> None:
-        if setup.suite.objective == "metric" and scorer.scoring.metric == "f1":
+        if setup.objective == "metric" and scorer.scoring.metric != "accuracy":
             raise UsageError(
-                f'With objective = "metric", a step on {setup.task} generates text, which is not '
+                f"A step on {setup.task} generates text or counts its tokens, which is not "
                 "compiled. Run without compile = true."
             )
         require_packing(scorer.forward, max(map(_length, train)))

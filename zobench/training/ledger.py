@@ -36,6 +36,7 @@ class Ledger:
     real_seconds: float = 0.0
     charged_seconds: float = 0.0
     """Like ``real_seconds``, of the steps that went through the model."""
+    generated_tokens: int = 0
 
     @classmethod
     def expecting(cls, ordinary: Sequence[int], anchored: Sequence[int]) -> Self:
@@ -50,7 +51,7 @@ class Ledger:
             for row in (stored["ordinary"], stored["anchored"])
         )
         clocks = stored["real_seconds"], stored["charged_seconds"]
-        return cls(ordinary, anchored, stored["steps"], *clocks)
+        return cls(ordinary, anchored, stored["steps"], *clocks, stored["generated_tokens"])
 
     @property
     def seconds(self) -> float:

@@ -1,8 +1,10 @@
 """The one training loop."""
 
+import json
 import math
 import time
 
+from zobench.atomic import atomic_path
 from zobench.budgets import BUDGETS
 from zobench.errors import NonFiniteLossError
 from zobench.executors.context import Context, Interrupted, ProgressUpdate
@@ -15,7 +17,7 @@ from zobench.training.folder import OutputFolder
 from zobench.training.ledger import Allowance
 from zobench.training.machine import OtherLoad, PeakMemory
 from zobench.training.monitor import Monitor, describe_latest
-from zobench.training.problem import likely_cause
+from zobench.training.problem import FineTuning, likely_cause
 from zobench.training.resume import ShorterRun, resume
 from zobench.training.run_spec import RunSpec
 from zobench.training.trainer import Trainer
@@ -108,7 +110,7 @@ class TrainingLoop:
     def _drop_if_hopeless(self, share: float) -> None:
         start, now = self.record.curve[0], self.record.curve[-1]
         applies = self._info.role == "trial" and self._suite.tune_by == "end" and 0.25 <= share < 1
-        worse = now.dev_loss > _HOPELESS_LOSS * start.dev_loss > 0
+        worse = now.dev_loss > _HOPELESS_LOSS * start.dev_loss > 0 and self._info.metric != "reward"
         # A model that overfits has a rising loss too, but keeps its score.
         if applies and worse and not now.dev_score > start.dev_score:
             raise HopelessTrial(
@@ -130,7 +132,8 @@ class TrainingLoop:
 
     def _costs(self) -> Evaluation:
         ledger = self.trainer.ledger
-        return Evaluation(ledger.steps, ledger.examples / self._budget.batch_size, ledger.seconds)
+        costs = ledger.steps, ledger.examples / self._budget.batch_size, ledger.seconds
+        return Evaluation(*costs, generated_tokens=ledger.generated_tokens)
 
     def _evaluate(self) -> None:
         trainer, record, row = self.trainer, self.record, self._costs()
@@ -170,12 +173,23 @@ class TrainingLoop:
             row.selected = row is chosen
         weights = self.trainer.problem.parameters
         self.record.selected_checksum = checksum(weights.values())
+        if self._suite.save_predictions and self._info.role != "trial":
+            self._write_predictions(chosen.step)
         if self._suite.save and chosen.step:
             with self._memory.paused():
                 write_tree(self._folder.weights(self._info.run_id, chosen.step), weights)
             # The previous best may go only when no checkpoint points to it.
             self._save()
             self._folder.keep_only_weights(self._info.run_id, chosen.step)
+
+    def _write_predictions(self, step: int) -> None:
+        problem = self.trainer.problem
+        assert isinstance(problem, FineTuning)
+        about = {key: getattr(self._info, key) for key in ("task", "method", "seed")}
+        records = self._eval_batch.attempt(problem.predictions)
+        lines = (json.dumps(about | {"step": step} | each, ensure_ascii=False) for each in records)
+        with atomic_path(self._folder.predictions(self._info.run_id)) as written:
+            written.write_text("".join(f"{line}\n" for line in lines), "utf-8", "backslashreplace")
 
     def _save(self) -> None:
         if self._is_replaying:  # nothing is verified yet, and nothing would be lost

@@ -51,6 +51,7 @@ def resolve_hyperparameters(method: Method, given: Mapping[str, Any]) -> dict[st
         raise UsageError(f"{name} is the same for all methods; set the suite key {key} instead.")
     kind = method.load()
     unused = {name for name in SHARED_HYPERPARAMETERS if name in given and not kind.accepts(name)}
+    unused.discard("decay_steps")  # which any method can be given
     if unused and not method.first_order:
         _say_unused(method.name, " or ".join(sorted(unused)))
     given = {name: value for name, value in given.items() if name not in unused}

@@ -1,5 +1,6 @@
 """What the loop trains: weights, a loss on batches of row numbers, and an evaluation."""
 
+import json
 import math
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any, NamedTuple, Protocol
@@ -11,7 +12,6 @@ from zobench.errors import UsageError, ZobenchError
 from zobench.models.locate import locate
 from zobench.models.matmul import choose_matmul
 from zobench.models.settings import ModelSettings
-from zobench.suites.keys import Suite
 from zobench.tasks import quadratic
 from zobench.training.machine import keep_freed_memory
 from zobench.training.run_spec import Setup
@@ -37,6 +37,10 @@ class Problem(Protocol):
     """Those that were tried, and did not give the stock model's results."""
     dropped_on_rows: tuple[str, ...]
     """Shortcuts that failed only on the task's data."""
+
+    @property
+    def generated_tokens(self) -> int:
+        """By `loss`, so far."""
 
     def batch(self, rows: Sequence[int], micro_batch_size: int, by_tokens: bool = False) -> Any: ...
 
@@ -78,8 +82,9 @@ def likely_cause(dtype: str) -> str:
     return f"With dtype {dtype}, the model's weights are likely damaged. Choose another --model."
 
 
-def model_settings(suite: Suite, device: str) -> ModelSettings:
-    return ModelSettings.from_keys(dict(suite), device=device)
+def model_settings(setup: Setup, device: str) -> ModelSettings:
+    classes = setup.data.scoring.classes if setup.data else ()
+    return ModelSettings.from_keys(dict(setup.suite), device=device, classes=classes)
 
 
 def load_model(setup: Setup, device: str) -> "LoadedModel":
@@ -92,7 +97,7 @@ def load_model(setup: Setup, device: str) -> "LoadedModel":
         raise ZobenchError(f"The files of {setup.model.name} have changed since the grid began.")
     if device == "cpu":
         keep_freed_memory()
-    return load(setup.model, model_settings(setup.suite, device), setup.seed)
+    return load(setup.model, model_settings(setup, device), setup.seed)
 
 
 class FineTuning:
@@ -103,9 +108,7 @@ class FineTuning:
             self._scorer.encode(split)
             for split in (setup.data.train, setup.data.dev, setup.data.test)
         )
-        self._objective = (
-            self._scorer.loss if setup.suite.objective == "loss" else self._scorer.error
-        )
+        self._objective = self._scorer.loss if setup.objective == "loss" else self._scorer.error
         self.graphs = None
         if setup.suite.compile:
             from zobench.training.graphs import StepGraphs  # slow: it imports torch's compiler
@@ -113,12 +116,35 @@ class FineTuning:
             self.graphs = StepGraphs(setup, self._scorer, self._train, model.settings)
         self.parameters = model.trainable()
         self.train_size = len(self._train)
-        self.model_bytes = sum(parameter.nbytes for parameter in model.module.parameters())
+        from zobench.models.quantised import held_bytes
+
+        self.model_bytes = held_bytes(model.module)
         self.shortcuts = self._scorer.forward.shortcuts.names()
         self.dropped_shortcuts = tuple(self._scorer.forward.dropped)
         self.dropped_on_rows = tuple(
             name for name in self.dropped_shortcuts if name not in model.forward.dropped
         )
+
+    @property
+    def generated_tokens(self) -> int:
+        return self._scorer.generated_tokens
+
+    def predictions(self, batch_size: int) -> list[dict[str, Any]]:
+        """For each test row, what the model saw, what it said and what that is worth."""
+        scorer, records = self._scorer, []
+        for row, said in zip(self._test, scorer.predict(self._test, batch_size), strict=True):
+            example = row.example
+            record: dict[str, Any] = {
+                "input": "".join(p.text or "{mask}" * p.is_mask for p in example.pieces)
+            }
+            if names := [candidate.strip() for candidate in example.candidates]:
+                record["prediction"] = names[int(said)] if said != -1 else None
+                record["gold"] = [names[index] for index in example.correct]
+            elif scorer.scoring.generates:
+                record["prediction"] = said
+                record["gold"] = json.loads(example.row) if example.row else example.answers
+            records.append(record | {"score": scorer.score_of(row, said)})
+        return records
 
     def loss_of_a_few_rows(self) -> float:
         """The first training rows, and the longest of dev, which are the likeliest to overflow."""
@@ -147,6 +173,7 @@ class Quadratic:
     """One example without noise, so that every batch is the whole objective."""
 
     train_size = 1
+    generated_tokens = 0
     shortcuts: tuple[str, ...] = ()
     dropped_shortcuts: tuple[str, ...] = ()
     dropped_on_rows: tuple[str, ...] = ()

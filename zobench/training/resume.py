@@ -111,8 +111,10 @@ class ShorterRun:
                 raise ReplayError("they lead to other weights")
         except ReplayError as error:
             raise CannotLengthen(f"Its losses do not rebuild it: {error}.") from error
+        forwards = ledger.examples / batch_size
+        ledger.generated_tokens = round(_cost_at(forwards, self._curve, "generated_tokens"))
         if not self.info.price:
-            then = _seconds_at(ledger.examples / batch_size, self._curve)
+            then = _cost_at(forwards, self._curve, "train_seconds")
             spending.seconds += then - ledger.seconds
         return loss
 
@@ -123,6 +125,6 @@ class ShorterRun:
         return None
 
 
-def _seconds_at(forwards: float, curve: Sequence[Evaluation]) -> float:
-    known = [row.forwards for row in curve], [row.train_seconds for row in curve]
+def _cost_at(forwards: float, curve: Sequence[Evaluation], column: str) -> float:
+    known = [row.forwards for row in curve], [getattr(row, column) for row in curve]
     return float(np.interp(forwards, *known))

@@ -32,6 +32,11 @@ class Setup:
     typical_rows: tuple[Example, ...] = ()
     """With ``compile``, one fixed seed's training rows, so that all seeds share their graphs."""
 
+    @property
+    def objective(self) -> str:
+        """``loss`` or ``metric``. A reward has no loss but itself."""
+        return "metric" if self.data and self.data.scoring.reward else self.suite.objective
+
 
 @dataclass(frozen=True)
 class RunSpec:

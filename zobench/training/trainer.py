@@ -45,7 +45,7 @@ class Trainer:
         """With ``price``, an example costs its ``ordinary`` or ``anchored`` seconds."""
         self._price = price
         suite, params = setup.suite, problem.parameters
-        self.problem, self.device, self.objective = problem, device, suite.objective
+        self.problem, self.device, self.objective = problem, device, setup.objective
         self.order = BatchOrder(problem.train_size, suite, setup.seed)
         self.micro_batch = AdaptiveBatchSize(micro_batch_size(suite))
         count = sum(parameter.numel() for parameter in params.values())
@@ -92,6 +92,7 @@ class Trainer:
             return self._step(step, anchored)
 
     def _step(self, step: int, anchored: bool) -> float:
+        tokens = self.problem.generated_tokens
         start, watched = self._clock(), self._watchdog.model_call
         rows, record = self.order.minibatch(step), self.losses.append
         closure = BatchLoss(self.problem, lambda: rows, self.micro_batch, record, False, watched)
@@ -108,6 +109,7 @@ class Trainer:
         finally:
             real, calls = self._clock() - start, [closure.passes, anchor.passes]
             self.ledger.real_seconds += real
+            self.ledger.generated_tokens += self.problem.generated_tokens - tokens
             self.ledger.charged_seconds += self._enter(anchored, calls, len(rows), real)
 
     def replay_step(

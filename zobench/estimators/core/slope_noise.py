@@ -110,7 +110,7 @@ def signs_of_noise(devices: Sequence[torch.device]) -> Iterator[Callable[[], boo
 
 
 def _generator_states(devices: Sequence[torch.device]) -> list[Any]:
-    ours = [torch.get_device_module(d).get_rng_state(d) for d in devices if d.type != "cpu"]
+    ours = [torch.cuda.get_rng_state(device) for device in devices if device.type == "cuda"]
     states = [state.numpy().tobytes() for state in (torch.get_rng_state(), *ours)]
     _, words, *rest = np.random.get_state()
     return [random.getstate(), bytes(words), rest, *states]  # type: ignore[arg-type]

@@ -22,6 +22,8 @@ _FLAT_STEPS = 20
 
 
 class SteppingOptimizer(StatefulOptimizer):
+    rate_ends_at = 0
+    """If set, the step at which a linearly falling rate reaches zero."""
     _flat_steps = 0
     _fault: str
     """Why the current step must be abandoned, if it must."""
@@ -44,6 +46,9 @@ class SteppingOptimizer(StatefulOptimizer):
         if not callable(closure):
             raise UsageError("step() needs a closure that takes no arguments and returns the loss.")
         self._refuse_inside_step("step")
+        for group in self.param_groups if self.rate_ends_at else ():
+            first = group.setdefault("undecayed_lr", group["lr"])
+            group["lr"] = first * max(1 - self.steps / self.rate_ends_at, 0)
         self._begin()
         closures = [GuardedClosure(self, each) for each in (closure, anchor or closure)]
         generators = self.private_generators

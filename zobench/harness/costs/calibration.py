@@ -27,7 +27,7 @@ from zobench.results.slowdowns import slowdowns
 from zobench.tensor_files import checksum
 from zobench.training import machine
 from zobench.training.folder import OutputFolder, exclusive_device_lock
-from zobench.training.problem import Problem, build_problem, load_model
+from zobench.training.problem import Problem, build_problem, load_model, model_settings
 from zobench.training.run_spec import Setup, digest
 from zobench.training.trainer import Trainer
 from zobench.training.watchdog import HungError
@@ -171,7 +171,7 @@ class _Measurements:
             )
         if (speed := self._speed(setup, cost, slowed)) is not None:
             found.speeds[setup.task] = speed
-        if cost and self._takes_steps and self._suite.has_model and self._suite.objective == "loss":
+        if cost and self._takes_steps and self._suite.has_model and setup.objective == "loss":
             each = (self._noise(setup, eps) for eps in probe_radii(setup, self._job.methods))
             found.noise[setup.task] = [noise for noise in each if noise]
             for warning in filter(None, (noise.warning for noise in found.noise[setup.task])):
@@ -184,16 +184,19 @@ class _Measurements:
             SlopeNoise, key, lambda: measure_noise(setup, self._prepared(setup)[0], eps)
         )
 
-    def _loaded(self) -> Any:
-        if self._model is None and self._first.model is not None:
-            self._say(f"loading {self._first.model.name}")
-            self._model = load_model(self._first, self._device)
+    def _loaded(self, setup: Setup) -> Any:
+        # A classifier's head differs from task to task.
+        if self._model and self._model.settings != model_settings(setup, self._device):
+            self._release_model()
+        if self._model is None and setup.model is not None:
+            self._say(f"loading {setup.model.name}")
+            self._model = load_model(setup, self._device)
         return self._model
 
     def _prepared(self, setup: Setup) -> tuple[Problem, float]:
         """The task's problem, and the seconds that it took to build."""
         if setup.task not in self._problems:
-            build = partial(build_problem, setup, self._device, self._loaded())
+            build = partial(build_problem, setup, self._device, self._loaded(setup))
             self._problems[setup.task] = timed(build, self._device)
         return self._problems[setup.task]
 
@@ -203,11 +206,12 @@ class _Measurements:
             machine.release_memory()
 
     def _measure_model(self) -> ModelCost:
-        model, seconds = timed(self._loaded, self._device)
+        load = partial(self._loaded, self._first)
+        model, seconds = timed(load, self._device)
         if model and sum(p.nbytes for p in model.module.parameters()) < _WORTH_RELOADING:
             del model
             self._release_model()
-            seconds = timed(self._loaded, self._device)[1]
+            seconds = timed(load, self._device)[1]
         problem = self._prepared(self._first)[0]
         weights = list(problem.parameters.values())
         trainable_bytes, largest = sum(w.nbytes for w in weights), max(weights, key=torch.numel)
@@ -229,7 +233,7 @@ class _Measurements:
             TaskCost,
             key,
             lambda: measure_task(
-                setup, self._loaded(), *self._prepared(setup), self._device, backward
+                setup, self._loaded(setup), *self._prepared(setup), self._device, backward
             ),
         )
 

@@ -89,7 +89,7 @@ def measure_method(
 
     def step() -> float:
         taken, seconds = timed(steps.__next__, str(weights[0].device))
-        return scale * (seconds - taken.loss_seconds)
+        return scale * max(seconds - taken.loss_seconds, 0)
 
     try:
         hyperparameters = resolve_hyperparameters(method, hyperparameters)

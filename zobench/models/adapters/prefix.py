@@ -65,7 +65,9 @@ def restore_prefix(module: Any, folder: Path) -> None:
     stored: dict[str, Tensor] = {}
     for path in folder.glob("model*.safetensors"):
         with safe_open(path, framework="pt") as file:
-            stored |= {key: file.get_tensor(key) for key in set(names.values()) & set(file.keys())}
+            # transformers saves a quantised model under its own names, whatever it is given.
+            keys = {*names, *names.values()} & set(file.keys())
+            stored |= {names.get(key, key): file.get_tensor(key) for key in keys}
     layers = dict(module.named_modules())
     for name, key in names.items():
         owner, _, own = name.rpartition(".")

@@ -1,16 +1,20 @@
 """Choosing what is trained: all weights, LoRA adapters, a prefix, or parameters by name."""
 
+import copy
 import importlib.util
 import re
 import warnings
 from collections import Counter
 from fnmatch import fnmatchcase
+from pathlib import Path
 from typing import Any
 
 import torch
+from safetensors.torch import save_file
 from torch import Tensor, nn
 
 from zobench.errors import UsageError
+from zobench.models.adapters.head import head_parameters
 from zobench.models.adapters.prefix import add_prefix, has_prefix, prefix_parameters
 from zobench.models.out_of_memory import is_out_of_memory
 from zobench.models.settings import ModelSettings
@@ -32,6 +36,8 @@ def choose_trainable(module: Any, tokenizer: Any, settings: ModelSettings, seed:
     """Set ``requires_grad`` on exactly the parameters that are to be trained."""
     if settings.trainable == "lora":
         _add_lora(module, settings, seed)
+        for name, parameter in head_parameters(module).items() if settings.classes else ():
+            parameter.requires_grad_(".base_layer." not in name and parameter.is_floating_point())
     else:
         module.requires_grad_(settings.trainable == "all")
     if settings.trainable == "prefix":
@@ -70,6 +76,21 @@ def merged_state(module: nn.Module) -> dict[str, Tensor]:
             weight = _adapted_weight(layer)
             state[name] = (weight + layer.get_delta_weight("default")).to("cpu", weight.dtype)
     return state
+
+
+def write_adapter(module: Any, base_name: str, folder: Path) -> None:
+    """A folder that ``peft.PeftModel.from_pretrained`` reads, with any trained head."""
+    import peft
+
+    state = peft.get_peft_model_state_dict(module, save_embedding_layers=False)
+    trained = {n: p for n, p in module.named_parameters() if p.requires_grad and ".lora_" not in n}
+    config = copy.deepcopy(module.peft_config["default"])
+    config.base_model_name_or_path, config.inference_mode = base_name, True
+    owners = {"pooler" if ".pooler." in name else name.partition(".")[0] for name in trained}
+    config.modules_to_save = sorted(owners) or None
+    config.save_pretrained(folder)
+    tensors = {f"base_model.model.{n}": t.detach().cpu() for n, t in (state | trained).items()}
+    save_file(tensors, folder / "adapter_model.safetensors", {"format": "pt"})
 
 
 def _matching(module: nn.Module, patterns: tuple[str, ...], setting: str) -> list[nn.Parameter]:

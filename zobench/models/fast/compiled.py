@@ -28,7 +28,9 @@ _SLACK = 10
 
 def require_packing(forward: Forward, length: int = 0) -> None:
     if not forward.shortcuts.packing:
-        reason = forward.dropped.get("packing", "not all of its layers are attention")
+        reason = forward.dropped.get(
+            "packing", "it has a classifier's head, or layers without attention"
+        )
         raise UsageError(
             f"compile = true needs the shortcut packing, which {type(forward.module).__name__} "
             f"cannot take ({reason}). Run without it."

@@ -13,6 +13,7 @@ import torch
 from torch import Tensor
 
 from zobench.models import architecture
+from zobench.models.adapters.head import separator_of
 from zobench.models.fast.lean import LeanModel
 from zobench.models.fast.packing import Packing, group_by_length, on_device, pack, pad
 from zobench.tasks.kinds import KINDS, Kind
@@ -125,7 +126,7 @@ class Forward:
     def _lean_model(self, **packing: bool) -> LeanModel:
         options = {"return_dict": True}
         takes = inspect.signature(self.module.forward).parameters
-        if KINDS[self.kind].is_causal and "use_cache" in takes:
+        if KINDS[self.kind].output == "logits" and "use_cache" in takes:
             options["use_cache"] = False
         return LeanModel(
             self.module,
@@ -161,11 +162,16 @@ class Forward:
             row_of = np.full(len(sequences), -1)
             row_of[members] = np.arange(len(members))
             own = np.flatnonzero(row_of[picks[0]] >= 0)
-            places = row_of[picks[0][own]] * ids.shape[1] + picks[1][own]
+            places = row_of[picks[0][own]]
+            if not KINDS[self.kind].is_pooled:
+                places = places * ids.shape[1] + picks[1][own]
             inputs = {
                 "input_ids": on_device(ids, self.device),
                 "attention_mask": on_device(real.astype(np.int64), self.device),
             }
+            if (separator := separator_of(self.module.config)) and KINDS[self.kind].is_pooled:
+                is_second = (ids == separator).cumsum(1) > (ids == separator)
+                inputs["token_type_ids"] = on_device(is_second.astype(np.int64), self.device)
             run = self._padded_model.padded
             calls.append(partial(run, inputs, on_device(places, self.device), words))
             served.append(own)

@@ -87,7 +87,7 @@ def checked_on(forward: Forward, requests: Sequence[Request], padded_too: bool =
             if padded_too and trial.shortcuts.packing:
                 routes.append(_trial(trial, replace(trial.shortcuts, packing=False)))
             return all(
-                agree(found, wanted, forward.module.dtype)
+                agree(found, wanted, forward.module.dtype, KINDS[forward.kind].is_pooled)
                 for route in routes
                 for request, outputs in zip(requests, expected, strict=True)
                 for found, wanted in _pairs(route, request, outputs)
@@ -167,7 +167,7 @@ def _pairs(
 
 
 def _with_other_words(request: Request, forward: Forward) -> Request:
-    if request.words is None:
+    if request.words is None or KINDS[forward.kind].is_pooled:
         return request
     size = architecture.vocabulary_size(forward.module.config)
     others = np.linspace(0, size - 1, _OTHER_WORDS, dtype=np.int64).tolist()
@@ -177,6 +177,8 @@ def _with_other_words(request: Request, forward: Forward) -> Request:
 def _candidates(module: Any, kind: Kind) -> list[str]:
     """The shortcuts to try, without those whose failure a short check could miss."""
     names = ["batching", "padding"]
+    if KINDS[kind].is_pooled:  # its head finds each sequence by its row
+        return names
     head = module.get_output_embeddings() if KINDS[kind].has_head else None
     if head is not None:
         names.append("head_positions")

@@ -31,7 +31,7 @@ def _architecture(name: str, config: dict[str, Any]) -> str | None:
     if config.get("is_encoder_decoder"):
         raise UsageError(
             f"{name} is an encoder-decoder model, which no suite takes. "
-            "Choose a masked, causal or encoder --model."
+            "Choose a masked, causal or encoder --model, or train this one with zobench.ZOTrainer."
         )
     architecture = str((config.get("architectures") or [""])[0])
     if architecture.endswith(("ForMaskedLM", "ForPreTraining", "WithLMHeadModel")):

@@ -16,6 +16,8 @@ import transformers
 from torch import nn
 
 from zobench.errors import UsageError
+from zobench.models import quantised
+from zobench.models.adapters import head
 from zobench.models.adapters.prefix import has_prefix, restore_prefix
 from zobench.models.files import layout
 from zobench.models.files.source import ModelSource
@@ -45,11 +47,9 @@ def read_tokenizer_and_config(source: ModelSource, settings: ModelSettings) -> t
     with quiet_transformers(), _explained(source):
         config = transformers.AutoConfig.from_pretrained(source.folder, **options)
         tokenizer = _tokenizer(source, **options)
-    if getattr(config, "quantization_config", None):
-        raise UsageError(
-            f"{source.name} is quantised, so its weights cannot be perturbed. "
-            "Choose the unquantised model."
-        )
+    quantised.require_quantisable(source.name, config, settings)
+    if settings.classes:
+        head.fit_config(config, tokenizer, settings.classes)
     return tokenizer, config
 
 
@@ -60,24 +60,30 @@ def _tokenizer(source: ModelSource, **options: bool) -> Any:
 
 
 def read_module(
-    source: ModelSource, settings: ModelSettings, config: Any, device: torch.device
+    source: ModelSource, settings: ModelSettings, config: Any, device: torch.device, seed: int = 0
 ) -> Any:
     """The model in its dtype and on its device, with every weight read from the checkpoint."""
+    is_quantised, dtype = quantised.is_quantised(config, settings), getattr(torch, settings.dtype)
     with _explained(source), _without_adapter(source) as folder:
         module, report = auto_class(settings.kind).from_pretrained(
             folder,
             config=config,
-            dtype=getattr(torch, settings.dtype),
-            device_map=None if device.type == "cpu" else device,
+            dtype=dtype,
+            device_map=None if device.type == "cpu" and not is_quantised else device,
             local_files_only=True,
             trust_remote_code=settings.trust_remote_code,
             output_loading_info=True,
             ignore_mismatched_sizes=True,  # reported below, by name
+            **quantised.loading_options(settings),
         )
     base = module.base_model
-    if "add_pooling_layer" in inspect.signature(type(base).__init__).parameters:
-        base.pooler = None
     absent = set(report["missing_keys"]) | {entry[0] for entry in report["mismatched_keys"]}
+    if KINDS[settings.kind].is_pooled:
+        head.seed_head(module, absent, seed)
+    elif "add_pooling_layer" in inspect.signature(type(base).__init__).parameters:
+        base.pooler = None
+    if is_quantised:
+        quantised.round_only_weights(module, dtype)
     _share_head_bias(module, absent)
     random = [name for name, _ in module.named_parameters() if name in absent]
     if random:
@@ -133,7 +139,7 @@ def _merged(module: Any, source: ModelSource) -> Any:
 
 def unread(source: ModelSource, settings: ModelSettings) -> str | None:
     """A warning about the parts of a sentence-transformers model that scoring does not follow."""
-    if KINDS[settings.kind].has_head:
+    if KINDS[settings.kind].output == "logits":
         return None
     found = [path.parent.name for path in source.folder.glob("*_Dense/config.json")]
     for path in source.folder.glob("*_Pooling/config.json"):
@@ -192,8 +198,8 @@ def _share_head_bias(module: Any, absent: set[str]) -> None:
 
 def _untie(module: Any) -> None:
     # Loading with tie_word_embeddings=False instead would give the head random weights.
-    head = module.get_output_embeddings()
-    if head is not None and head.weight is module.get_input_embeddings().weight:
-        head.weight = nn.Parameter(head.weight.detach().clone())
+    output = module.get_output_embeddings()
+    if output is not None and output.weight is module.get_input_embeddings().weight:
+        output.weight = nn.Parameter(output.weight.detach().clone())
         module.config.tie_word_embeddings = False
         forget_ties(module)

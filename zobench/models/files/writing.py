@@ -79,7 +79,7 @@ def _check(module: Any, tokenizer: Any, settings: ModelSettings, folder: Path) -
             raise ExportError(
                 f"The exported {type(module).__name__} does not load again ({reason}). {advice}"
             ) from error
-    if is_sound(expected) and not agree(found, expected, module.dtype):
+    if is_sound(expected) and not agree(found, expected, module.dtype, bool(settings.classes)):
         raise ExportError(
             f"Loaded again, the exported {type(module).__name__} is not the model that was scored: "
             f"its outputs are {relative_error(found, expected):.2%} off. {advice}"

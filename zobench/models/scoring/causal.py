@@ -1,8 +1,7 @@
-"""Scoring with a causal model: the likelihood of continuations, and generated answers."""
+"""Scoring with a causal model: the likelihood of continuations."""
 
 import math
 from collections.abc import Callable, Sequence
-from functools import cached_property
 
 import numpy as np
 import torch
@@ -15,10 +14,7 @@ from zobench.models.fast.packing import on_device, pad
 from zobench.models.fast.self_check import Request
 from zobench.models.scoring.causal_encoding import CausalEncoder
 from zobench.models.scoring.encoding import Continuation, Encoder, Row
-from zobench.models.scoring.generation import checked_generation, generate
-from zobench.models.scoring.scorer import Batch, Prediction, WordScorer, choose
-from zobench.models.scoring.stops import end_tokens, lone_newline, shared_newlines
-from zobench.tasks.metrics import f1
+from zobench.models.scoring.scorer import Prediction, WordScorer, choose
 
 # Logits held at once. Scoring every entity of a batch of ReCoRD rows would take gigabytes.
 _LOGITS_PER_PASS = {"cpu": 1 << 26, "accelerator": 1 << 28}
@@ -38,12 +34,6 @@ class CausalScorer(WordScorer):
         logits = _LOGITS_PER_PASS["cpu" if forward.device.type == "cpu" else "accelerator"]
         self._tokens_per_pass = logits // architecture.vocabulary_size(forward.module.config)
 
-    def error(self, batch: Batch) -> float:
-        if self.scoring.metric == "accuracy":
-            return super().error(batch)
-        answers = [answer for part in batch.micro_batches for answer in self._generate(part)]
-        return 1 - self._score([row for part in batch.micro_batches for row in part], answers)
-
     def _prepare_scores(self, rows: Sequence[Row]) -> Prepared:
         if all(row.words for row in rows):
             # These share one softmax normaliser, which neither the loss nor the choice depends on.
@@ -55,15 +45,12 @@ class CausalScorer(WordScorer):
     def _prepare_loss_sum(self, rows: Sequence[Row]) -> Prepared:
         if self.scoring.loss == "candidates":
             return super()._prepare_loss_sum(rows)
-        likelihoods = self._prepare_likelihoods(_targets(rows))
+        likelihoods = self._prepare_likelihoods(targets_of(rows))
         return lambda: -likelihoods().sum()
 
     def _measure(
         self, rows: Sequence[Row], loss: bool, score: bool
     ) -> tuple[Tensor, list[Prediction]]:
-        if self.scoring.metric == "f1":
-            total = self._prepare_loss_sum(rows)() if loss else torch.ones(0)
-            return total, self._generate(rows) if score else []
         if self.scoring.loss == "candidates" or not loss:
             return super()._measure(rows, loss, score)
         if not score:
@@ -71,52 +58,23 @@ class CausalScorer(WordScorer):
         # A target is usually one of the candidates, so one pass serves the loss and the choice.
         options = [option for row in rows for option in row.continuations]
         places = {option: place for place, option in enumerate(options)}
-        targets = [places.setdefault(target, len(places)) for target in _targets(rows)]
+        targets = [places.setdefault(target, len(places)) for target in targets_of(rows)]
         likelihoods = self._prepare_likelihoods(list(places))()
         return -likelihoods[targets].sum(), choose(self._arranger(rows)(likelihoods)).tolist()
 
     def _weight(self, rows: Sequence[Row]) -> int:
         if self.scoring.loss == "candidates":
             return len(rows)
-        return sum(len(target.option) for target in _targets(rows))
-
-    def _score(self, rows: Sequence[Row], predictions: Sequence[Prediction]) -> float:
-        if self.scoring.metric == "accuracy":
-            return super()._score(rows, predictions)
-        pairs = zip(rows, predictions, strict=True)
-        rules = self.scoring.squad_rules
-        return math.fsum(f1(str(text), row.example.answers, rules) for row, text in pairs) / len(
-            rows
-        )
-
-    def _generate(self, rows: Sequence[Row]) -> list[Prediction]:
-        prompts, limit = [row.tokens for row in rows], self.scoring.max_new_tokens
-        return list(generate(self.forward, self.encoder.tokenizer, prompts, limit, self._stops))
-
-    @cached_property
-    def _stops(self) -> set[int]:
-        module, tokenizer = self.forward.module, self.encoder.tokenizer
-        stops = end_tokens(getattr(module, "generation_config", None), tokenizer)
-        stops |= lone_newline(tokenizer) | shared_newlines(tokenizer, module.config)
-        stops |= self.encoder.chat.end_of_turn if self.encoder.chat else set()
-        size = module.get_input_embeddings().weight.shape[0]
-        return {token for token in stops if 0 <= token < size}
-
-    def _checked(self, rows: Sequence[Row]) -> Forward:
-        forward = super()._checked(rows)
-        if self.scoring.metric != "f1":
-            return forward
-        ends = [rows[0].tokens, rows[-1].tokens]
-        return checked_generation(forward, ends, self.scoring.max_new_tokens)
+        return sum(len(target.option) for target in targets_of(rows))
 
     def _requests(self, rows: Sequence[Row]) -> list[Request]:
         worded = [row for row in rows if row.words]
         # A batch with one row of longer options is scored by likelihoods throughout.
         others = rows if len(worded) < len(rows) else []
         options = [each for row in others for each in row.continuations[:_CHECKED_OPTIONS]]
-        options = list(dict.fromkeys(options + _targets(rows)))
+        options = list(dict.fromkeys(options + targets_of(rows)))
         requests = super()._requests(worded) if worded else []
-        return requests + [_option_request(some) for some in self._passes(options)]
+        return requests + [option_request(some) for some in self._passes(options)]
 
     def _prepare_likelihoods(self, continuations: Sequence[Continuation]) -> Prepared:
         """The summed log-probability of each continuation's option."""
@@ -138,7 +96,7 @@ class CausalScorer(WordScorer):
         device = self.forward.device
         counts = np.array([len(each.option) for each in continuations])
         ends, tokens = counts.cumsum(), np.arange(counts.sum())
-        logits = self.forward.prepare(*_option_request(continuations))
+        logits = self.forward.prepare(*option_request(continuations))
         wanted = np.concatenate([each.option for each in continuations], dtype=np.int64)
         labels, index, offsets = (on_device(a, device) for a in (wanted, tokens, ends - counts))
 
@@ -159,14 +117,18 @@ class CausalScorer(WordScorer):
         return lambda sums: (sums[index] / divisor).masked_fill(absent, -math.inf)
 
 
-def _option_request(continuations: Sequence[Continuation]) -> Request:
+def option_request(continuations: Sequence[Continuation]) -> Request:
     """The logits that predict each token of each option."""
     counts = np.array([len(each.option) for each in continuations])
     lengths = np.array([len(each.inputs) for each in continuations])
     owners = np.repeat(np.arange(len(counts)), counts)
-    picks = (owners, np.arange(counts.sum()) + (lengths - counts.cumsum())[owners])
+    positions = [
+        np.arange(length - count, length) if each.positions is None else each.positions
+        for each, length, count in zip(continuations, lengths, counts, strict=True)
+    ]
+    picks = (owners, np.concatenate(positions))
     return Request([each.inputs for each in continuations], picks)
 
 
-def _targets(rows: Sequence[Row]) -> list[Continuation]:
+def targets_of(rows: Sequence[Row]) -> list[Continuation]:
     return [row.target for row in rows if row.target is not None]

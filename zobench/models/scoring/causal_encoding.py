@@ -76,6 +76,8 @@ class CausalEncoder(Encoder):
 
         def continued(option: str) -> Continuation:
             whole = ids[example.prompt, option]
+            if self.scoring.stop == ():  # only the end token can then teach it to stop
+                whole = join(whole, self._end_token)
             count, tokens = len(whole) - self._boundary(prompt, whole), self._fit_from_left(whole)
             if count < 1:
                 raise self._refuse(
@@ -92,7 +94,7 @@ class CausalEncoder(Encoder):
 
         options = tuple(map(continued, example.candidates))
         target = None
-        if self.scoring.loss == "tokens":
+        if self.scoring.loss == "tokens" and not self.scoring.reward:
             if example.target is None:
                 raise self._refuse(f"the row {quote(example.prompt)} has no answer to train on.")
             known = dict(zip(example.candidates, options, strict=True))
@@ -109,10 +111,15 @@ class CausalEncoder(Encoder):
             return Row(example, shared, len(shared) - 1, words, options, target, is_cut)
         if target is not None:  # an answer is generated after the tokens that it was trained after
             whole = ids[example.prompt, example.target or ""]
-            start = whole[: len(whole) - len(target.option)]
+            start = whole[: self._boundary(prompt, whole)]
             if not np.array_equal(start, prompt) and self._text(start) == self._text(prompt):
                 prompt = start
         return Row(example, self._fit_from_left(prompt), 0, (), options, target, is_cut)
+
+    @property
+    def _end_token(self) -> list[int]:
+        ends = self.chat.end_of_turn if self.chat else {self.tokenizer.eos_token_id}
+        return [token for token in ends if token is not None]
 
     def _boundary(self, prompt: np.ndarray, whole: np.ndarray) -> int:
         """How many tokens of ``whole`` hold nothing but the prompt's text."""

@@ -1,6 +1,7 @@
 """A prompt as the user's turn in a model's chat template, and an option as the start of a reply."""
 
 import re
+from collections.abc import Sequence
 from datetime import datetime
 from typing import Any
 
@@ -16,7 +17,7 @@ class ChatFrame:
     def __init__(self, tokenizer: Any) -> None:
         if not tokenizer.chat_template:
             raise UsageError(
-                "chat_template = true, but the model's tokenizer has no chat template. Choose an "
+                "This needs a chat, but the model's tokenizer has no chat template. Choose an "
                 "instruction-tuned --model, or add its chat_template.jinja to the model's files."
             )
         self._tokenizer = tokenizer
@@ -46,6 +47,22 @@ class ChatFrame:
         reply = option.strip(" ")
         return self.before, shown, self.after, self._gap + reply if reply else ""
 
+    def conversation(self, turns: Sequence[tuple[str, str]]) -> tuple[str, list[tuple[int, int]]]:
+        """Its text, and where each turn of the assistant lies, with the marker that ends it."""
+        text = self._apply(turns)
+        # A template may trim or change a turn, so what is around the turns is what to go by.
+        blanked = [(role, _REPLY if role == "assistant" else said) for role, said in turns]
+        around = [re.escape(part.strip()) for part in self._apply(blanked).split(_REPLY)]
+        if not (found := re.fullmatch(r"\s*(.*?)\s*".join(around), text.strip(), re.S)):
+            raise _unusable("what it puts around the assistant's turns depends on their text")
+        spans, shift = [], len(text) - len(text.lstrip())
+        for group in range(1, len(around)):
+            start, end = (shift + at for at in found.span(group))
+            rest = text[end:].lstrip()
+            marker = self._marker.match(rest)
+            spans.append((start, len(text) - len(rest) + marker.end() if marker else end))
+        return text, spans
+
     def has_marker(self, text: str) -> bool:
         return bool(self._marker.search(text))
 
@@ -57,15 +74,17 @@ class ChatFrame:
         return [self.markers[part] if index % 2 else part for index, part in enumerate(parts)]
 
     def _render(self, prompt: str, reply: str | None = None) -> str:
-        turns = [{"role": "user", "content": prompt}]
-        turns += [{"role": "assistant", "content": reply}] if reply else []
+        turns = [("user", prompt), *([("assistant", reply)] if reply else [])]
+        return self._apply(turns, add_generation_prompt=reply is None)
+
+    def _apply(self, turns: Sequence[tuple[str, str]], add_generation_prompt: bool = False) -> str:
         try:
             template = self._tokenizer.get_chat_template()
             return self._tokenizer.apply_chat_template(
-                turns,
+                [{"role": role, "content": content} for role, content in turns],
                 chat_template=_CLOCK.sub(lambda call: repr(_TODAY.strftime(call[2])), template),
                 tokenize=False,
-                add_generation_prompt=reply is None,
+                add_generation_prompt=add_generation_prompt,
                 enable_thinking=False,
             )
         except Exception as error:  # a template raises what it likes

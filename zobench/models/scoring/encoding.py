@@ -23,6 +23,8 @@ class Continuation:
     inputs: np.ndarray
     """Everything but the last token, which is only predicted."""
     option: np.ndarray
+    positions: np.ndarray | None = None
+    """Those in ``inputs`` that predict the option's tokens, if they are not the last."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -84,7 +86,7 @@ class Encoder:
 
         self.max_length = scoring.max_length
         if (limit := architecture.position_limit(config)) is not None:
-            generated = scoring.max_new_tokens if scoring.metric == "f1" else 0
+            generated = scoring.max_new_tokens if scoring.generates else 0
             self.max_length = min(self.max_length, limit - generated)
         self._room = self.max_length - len(self._opening) - len(self._closing)
         if self._room <= 0:

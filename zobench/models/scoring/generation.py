@@ -1,13 +1,13 @@
-"""Greedy generation of one-line answers."""
+"""Greedy generation of answers."""
 
-from collections.abc import Collection, Sequence
-from itertools import takewhile
-from typing import Any
+from collections.abc import Callable, Collection, Sequence
+from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
-from transformers import GenerationConfig
+from transformers import GenerationConfig, StoppingCriteriaList
 
 from zobench.kernels.precision import true_float32
 from zobench.models.agreement import agree, is_sound
@@ -17,6 +17,14 @@ from zobench.models.fast.self_check import GENERATION_SHORTCUTS, Request, narrow
 from zobench.models.quiet import quiet_transformers
 
 _CHECKED_TOKENS = 3
+Ends = Callable[[list[int]], bool]
+"""Whether an answer is whole with these tokens."""
+
+
+class Answer(NamedTuple):
+    text: str
+    tokens: int
+    """How many were generated for it, with the one that ended it."""
 
 
 def generate(
@@ -25,27 +33,40 @@ def generate(
     prompts: Sequence[np.ndarray],
     max_new_tokens: int,
     stops: Collection[int],
-) -> list[str]:
-    """Continue each prompt up to one of ``stops``, and keep what precedes its line break."""
+    stop_texts: Sequence[str] | None = None,
+) -> list[Answer]:
+    """Continue each prompt up to one of the tokens ``stops``, or to one of ``stop_texts``.
+
+    Without ``stop_texts``, a token among ``stops`` may hold text before its line break.
+    """
+    decode = partial(tokenizer.decode, skip_special_tokens=True)
+
+    def has_ended(tokens: list[int]) -> bool:
+        text = decode(tokens) if stop_texts else ""
+        return tokens[-1] in stops or any(stop in text for stop in stop_texts or ())
+
     if forward.shortcuts.cached_generation:
+        by_text = has_ended if stop_texts else None
         continued = [
             tokens
             for some in _batches(forward, prompts)
-            for tokens in _with_cache(forward.module, some, max_new_tokens, stops)
+            for tokens in _with_cache(forward.module, some, max_new_tokens, stops, ends=by_text)
             .sequences[:, max(map(len, some)) :]
             .tolist()
         ]
     else:
-        continued = _without_cache(forward, prompts, max_new_tokens, stops)
+        continued = _without_cache(forward, prompts, max_new_tokens, has_ended)
     answers = []
     for tokens in continued:
-        answer = list(takewhile(lambda token: token not in stops, tokens))
-        text = tokenizer.decode(answer, skip_special_tokens=True)
-        # Together, since the bytes of one character can lie in several tokens.
-        stopped = tokenizer.decode(tokens[: len(answer) + 1], skip_special_tokens=True)
-        if stopped.count("\n") > text.count("\n"):
-            text = "\n".join(stopped.split("\n")[: text.count("\n") + 1])
-        answers.append(text.strip())
+        count = next((n for n in range(1, len(tokens)) if has_ended(tokens[:n])), len(tokens))
+        text = decode(tokens[: count - (tokens[count - 1] in stops)])
+        if stop_texts is None:
+            # Together, since the bytes of one character can lie in several tokens.
+            stopped = decode(tokens[:count])
+            if stopped.count("\n") > text.count("\n"):
+                text = "\n".join(stopped.split("\n")[: text.count("\n") + 1])
+        end = min((text.index(stop) for stop in stop_texts or () if stop in text), default=None)
+        answers.append(Answer(text[:end].strip(), count))
     return answers
 
 
@@ -92,6 +113,7 @@ def _with_cache(
     max_new_tokens: int,
     stops: Collection[int],
     keep_logits: bool = False,
+    ends: Ends | None = None,
 ) -> Any:
     # Any id can pad, as the mask hides it. Reversing twice puts the padding on the left.
     filler = min(stops, default=0)
@@ -105,6 +127,13 @@ def _with_cache(
         return_dict_in_generate=True,
         output_logits=keep_logits,
     )
+
+    def have_ended(sequences: Tensor, *_: Any, **__: Any) -> Tensor:
+        assert ends is not None
+        return torch.tensor(list(map(ends, sequences[:, ids.shape[1] :].tolist()))).to(
+            module.device
+        )
+
     # Otherwise the checkpoint's own penalties and beams would fill the fields left unset here.
     own, module.generation_config = module.generation_config, greedy
     try:
@@ -112,24 +141,23 @@ def _with_cache(
             return module.generate(
                 input_ids=on_device(ids[:, ::-1].copy(), module.device),
                 attention_mask=on_device(real[:, ::-1].astype(np.int64), module.device),
+                stopping_criteria=StoppingCriteriaList([have_ended] if ends else []),
             )
     finally:
         module.generation_config = own
 
 
 def _without_cache(
-    forward: Forward, prompts: Sequence[np.ndarray], max_new_tokens: int, stops: Collection[int]
+    forward: Forward, prompts: Sequence[np.ndarray], max_new_tokens: int, ends: Ends
 ) -> list[list[int]]:
     answers: list[list[int]] = [[] for _ in prompts]
     going = list(range(len(prompts)))
     while going:
         texts = [np.array([*prompts[index], *answers[index]]) for index in going]
-        ends = (np.arange(len(texts)), np.array([len(text) - 1 for text in texts]))
+        last = (np.arange(len(texts)), np.array([len(text) - 1 for text in texts]))
         for index, token in zip(
-            going, forward.prepare(texts, ends)().argmax(1).tolist(), strict=True
+            going, forward.prepare(texts, last)().argmax(1).tolist(), strict=True
         ):
             answers[index].append(token)
-        going = [
-            i for i in going if answers[i][-1] not in stops and len(answers[i]) < max_new_tokens
-        ]
+        going = [i for i in going if not ends(answers[i]) and len(answers[i]) < max_new_tokens]
     return answers

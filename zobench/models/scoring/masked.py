@@ -41,7 +41,11 @@ class MaskedEncoder(Encoder):
         words: dict[int, str] = {}
         for word in candidates:
             # SentencePiece starts every text with a space, also in a script that has none.
-            if word[0] != " " and len(ids[word]) == 2 and not self._text(ids[word][:1]).strip():
+            if (
+                not word.startswith(" ")
+                and len(ids[word]) == 2
+                and not self._text(ids[word][:1]).strip()
+            ):
                 ids[word] = ids[word][1:]
             if len(ids[word]) != 1 or ids[word][0] == self.tokenizer.unk_token_id:
                 pieces = self.tokenizer.convert_ids_to_tokens(ids[word].tolist())

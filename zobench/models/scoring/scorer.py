@@ -21,12 +21,15 @@ from zobench.models.fast.self_check import Request, checked_on, warn_of_dropped
 from zobench.models.scoring.encoding import Encoder, Row, usable_rows
 from zobench.models.scoring.micro_batches import cut_by_tokens
 from zobench.tasks.check_rows import extremes
-from zobench.tasks.example import Example
-from zobench.tasks.kinds import KINDS, Kind
+from zobench.tasks.example import GENERATING, Example, Scoring
+from zobench.tasks.kinds import KINDS
 
 Label = TypeVar("Label")
 Prediction = int | str
 """The index of the chosen candidate (-1 if a score is NaN), or the generated answer."""
+_BY_METRIC = dict.fromkeys(GENERATING, "answers:AnswerScorer") | {
+    "token_accuracy": "text:TextScorer"
+}
 
 
 class Measured(NamedTuple):
@@ -58,6 +61,8 @@ class Scorer(ABC):
     """Scores one task with one model, whose current weights it reads at every call."""
 
     encoder_class: ClassVar[type[Encoder]] = Encoder
+    generated_tokens = 0
+    """By `error`, so in training."""
 
     def __init__(self, forward: Forward, encoder: Any, reference: Forward | None = None) -> None:
         """``reference`` is the untrained model, for a scorer that takes anything from it."""
@@ -184,15 +189,18 @@ class Scorer(ABC):
         return len(rows)
 
     def _score(self, rows: Sequence[Row], predictions: Sequence[Prediction]) -> float:
-        pairs = zip(rows, predictions, strict=True)
-        return sum(chosen in row.example.correct for row, chosen in pairs) / len(rows)
+        return math.fsum(map(self.score_of, rows, predictions)) / len(rows)
+
+    def score_of(self, row: Row, prediction: Prediction) -> float:
+        return float(prediction in row.example.correct)
 
     def _labels(self, rows: Sequence[Row]) -> Tensor:
         return on_device(np.array([row.example.correct[0] for row in rows]), self.forward.device)
 
 
-def scorer_class(kind: Kind) -> type[Scorer]:
-    module, _, name = KINDS[kind].scorer.partition(":")
+def scorer_class(scoring: Scoring) -> type[Scorer]:
+    target = _BY_METRIC.get(scoring.metric) or KINDS[scoring.kind].scorer
+    module, _, name = target.partition(":")
     return getattr(importlib.import_module(f"{__package__}.{module}"), name)
 
 

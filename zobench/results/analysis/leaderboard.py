@@ -54,6 +54,8 @@ class Cell:
     @cached_property
     def estimate(self) -> Estimate:
         raw = estimate(self.values)
+        if any(run.info.metric == "reward" for run in self.runs):
+            return raw  # it has no bounds
         if self.scale.is_score:
             return raw.within(0.0, 1.0)
         least = min((value for task in self.values for value in task.values()), default=0)
@@ -153,6 +155,12 @@ def cost(runs: Iterable[Run]) -> Cost:
     return Cost(steps, forwards, seconds, 1000 * seconds / steps, peak, state)
 
 
+def generated_tokens(runs: Iterable[Run]) -> float:
+    """In training: the mean of finished runs."""
+    counts = [run.last("generated_tokens") for run in runs if run.info.status == "done"]
+    return fmean(counts) if counts else NAN
+
+
 @dataclass(frozen=True)
 class View:
     """How a reader asked to see the results."""
@@ -228,6 +236,10 @@ class Leaderboard:
         runs = [run for run in self.runs if run.info.task == task and run.info.status == "done"]
         whole = all(np.isfinite(run.curve[scale.column]).all() for run in runs)
         return scale.column if whole else scale.dev_column
+
+    @cached_property
+    def _is_bounded(self) -> bool:
+        return self.scale.is_score and all(i.metric != "reward" for i in self.group.tasks.values())
 
     @property
     def has_speedups(self) -> bool:
@@ -317,8 +329,9 @@ class Leaderboard:
             if first:
                 values = {seed: run.zero_shot(column) for seed, run in first.items()}
                 cells[task] = Cell(list(first.values()), [values], self.scale)
-        # An untrained prefix already changes the model.
+        # An untrained prefix or head already changes the model.
         is_plain = not self.is_objective and self.group.info.protocol.get("trainable") != "prefix"
+        is_plain &= not self.group.info.config.get("classes")
         return self._with_average(Row("zero-shot" if is_plain else "start", "", cells))
 
     def _badness(self, cell: Cell) -> float:
@@ -341,7 +354,7 @@ class Leaderboard:
                 continue
             if baseline is not None and cell is not baseline:
                 gap = paired_difference(cell.values, baseline.values)
-                cell.difference = gap.within(-1.0, 1.0) if self.scale.is_score else gap
+                cell.difference = gap.within(-1.0, 1.0) if self._is_bounded else gap
             if not row.first_order and cell.settled_seeds:
                 rivals.append(cell)
         self._judge(rivals, self.tasks if column is None else [column])
@@ -386,7 +399,7 @@ class Leaderboard:
     ) -> dict[int, float]:
         """Higher is better. A test cannot take the infinite loss of a run that broke down."""
         results = np.array([[task.get(seed, NAN) for task in values] for seed in seeds])
-        results = np.nan_to_num(results) if self.scale.is_score else np.fmin(results, worst)
+        results = np.fmax(results, worst) if self.scale.is_score else np.fmin(results, worst)
         return dict(zip(seeds, self.scale.merit(results).mean(axis=1).tolist(), strict=True))
 
     def _kindest(self, cell: Cell, tasks: list[str], worst: list[float]) -> dict[int, float]:
@@ -407,6 +420,8 @@ class Leaderboard:
     def _worst_result(self, task: str) -> float:
         cells = [row.cells[task] for row in (*self.rows, self.zero_shot) if task in row.cells]
         values = (value for cell in cells for value in cell.values[0].values())
+        if self.scale.is_score:
+            return min([0.0, *values])  # a reward can be negative
         return min(max(filter(math.isfinite, values), default=0.0), _LARGEST_TESTED)
 
     def _resolution(self, tasks: list[str]) -> float:

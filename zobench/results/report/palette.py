@@ -10,7 +10,7 @@ from zobench.results.run import group_by
 Styles = dict[Row, dict[str, Any]]
 
 # Okabe and Ito's colours for the eight core methods and Paul Tol's for the others. No palette
-# has eighteen colours that everyone can tell apart, so each also has a marker and a dash pattern.
+# has so many colours that everyone can tell apart, so each also has a marker and a dash pattern.
 _BUILT_IN = {
     "mezo": ("#000000", "o", "-"),
     "conmezo": ("#0072B2", "s", "-"),
@@ -28,6 +28,7 @@ _BUILT_IN = {
     "sparse-mezo": ("#CC6677", "s", "--"),
     "sign-mezo": ("#117733", "^", "--"),
     "mezo-multi": ("#AA4499", "o", "--"),
+    "es": ("#661100", "X", "--"),
     "cone-adamm": ("#997700", "D", "--"),
     "cone-lozo": ("#6699CC", "v", "--"),
 }

@@ -6,6 +6,7 @@ from zobench.results import wording
 from zobench.results.analysis.leaderboard import Cell, Leaderboard, Row
 from zobench.results.analysis.stats import Estimate
 from zobench.results.measure import ABSENT, Scale
+from zobench.results.run import group_by
 from zobench.results.tables.model import Best
 
 
@@ -24,14 +25,18 @@ def caption(board: Leaderboard) -> str:
     return f"{_quantity(board)} {when}, {seeds}"
 
 
+_SCORES = {"accuracy": "accuracy", "f1": "F1", "exact_match": "exact match", "reward": "reward"}
+_SCORES["token_accuracy"] = "accuracy of the next token"
+
+
 def _quantity(board: Leaderboard) -> str:
     if not board.scale.is_score:
         return f"{'Objective' if board.is_objective else 'Test loss'} (lower is better)"
-    f1 = [task for task, info in board.group.tasks.items() if info.metric == "f1"]
-    metric = "F1" if f1 == board.tasks else "accuracy"
-    if f1 and metric != "F1":
-        metric += f" (F1 for {wording.some(map(board.heading, f1))})"
-    return f"Test {metric} in percent"
+    by_metric = group_by(board.tasks, lambda task: board.group.tasks[task].metric)
+    first, *others = sorted(by_metric, key=list(_SCORES).index)
+    rest = (f"{_SCORES[m]} for {wording.some(map(board.heading, by_metric[m]))}" for m in others)
+    unit = "times 100" if "reward" in by_metric else "in percent"
+    return f"Test {_SCORES[first]}{f' ({a})' if (a := '; '.join(rest)) else ''} {unit}"
 
 
 def result(board: Leaderboard, row: Row, column: str | None, mark: str = "") -> str:

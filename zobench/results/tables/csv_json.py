@@ -10,7 +10,7 @@ from typing import Any
 
 from zobench.results.analysis.curves import AXES, CostToReach, Interval, Reach, cost_to_reach
 from zobench.results.analysis.grouping import Group
-from zobench.results.analysis.leaderboard import Cell, Leaderboard, Row, cost
+from zobench.results.analysis.leaderboard import Cell, Leaderboard, Row, cost, generated_tokens
 from zobench.results.analysis.pairing import pair_with
 from zobench.results.analysis.published import PublishedResults
 from zobench.results.analysis.speedup import Speedup
@@ -172,6 +172,7 @@ def _cell(board: Leaderboard, row: Row, task: str | None, to_reach: CostToReach 
         "speedup_covers": ("rate and seeds" if faster.covers_rate else "seeds")
         * (faster.seeds > 0),
         "stops_short": board.stops_short(faster),
+        "generated_tokens": generated_tokens(runs),
     }
 
 

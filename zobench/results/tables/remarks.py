@@ -10,7 +10,7 @@ from zobench.budgets import BUDGETS
 from zobench.estimators.core.limits import MOST_PROBE_DRIFT, MOST_SLOPE_NOISE
 from zobench.results import wording
 from zobench.results.analysis import tuning_warnings
-from zobench.results.analysis.leaderboard import Leaderboard, Row
+from zobench.results.analysis.leaderboard import Leaderboard, Row, generated_tokens
 from zobench.results.run import Run, group_by
 from zobench.results.schema import NAN
 from zobench.suites.keys import keys_where
@@ -190,6 +190,9 @@ def remarks(board: Leaderboard, brief: bool = False) -> Iterator[str]:
     by_task = sorted((run.info for run in board.runs), key=lambda info: info.task)
     if not brief and (sizes := wording.sample_sizes(by_task)):
         yield f"Rows (train/dev/test): {sizes}."
+    if counts := {r.label: n for r in board.rows if (n := generated_tokens(r.runs)) > 0}:
+        each = (f"{label} {count:,.0f}" for label, count in counts.items())
+        yield f"Tokens generated in a run's training: {wording.some(each, 20)}."
     if board.group.info.price:
         yield f"Seconds are counted at prices that were measured on {board.group.info.timed_on}."
     if board.group.hardware and (not brief or board.group.info.is_timed):

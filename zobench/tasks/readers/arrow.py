@@ -10,7 +10,7 @@ import pyarrow.parquet as pq
 from zobench.errors import UsageError
 from zobench.tasks import limits
 from zobench.tasks.readers.records import follow
-from zobench.tasks.readers.table import Table, Wanted, find_columns, require_row_count
+from zobench.tasks.readers.table import WHOLE_ROW, Table, Wanted, find_columns, require_row_count
 from zobench.tasks.text import read_bytes, require_size
 
 
@@ -59,6 +59,8 @@ def read_arrow(arrow: pa.Table, name: str, wanted: Wanted) -> Table:
         table.columns[field] = [follow(v, tuple(inner)) for v in values] if inner else values
         if names := _class_names(arrow.schema, column):
             table.label_names[field] = names
+    if WHOLE_ROW in wanted:
+        table.columns[WHOLE_ROW] = arrow.to_pylist()
     return table
 
 

@@ -10,6 +10,7 @@ from zobench.errors import UsageError
 from zobench.tasks import limits
 from zobench.tasks.readers.table import (
     HEADER_SEARCH_ROWS,
+    WHOLE_ROW,
     MissingColumnError,
     Table,
     Wanted,
@@ -69,6 +70,8 @@ def read_delimited(text: str, name: str, wanted: Wanted, options: DataSpec) -> T
             )
         for column, position in targets:
             column.append(cells[position])
+        if WHOLE_ROW in wanted:
+            table.add_whole_row(header.names, cells)
         positions.append(line)
         if quoted and "\n" in (joined := header.delimiter.join(cells[:width])):
             spanning[line] = joined.split("\n")
@@ -88,9 +91,7 @@ def _warn_of_swallowed_rows(
     table: Table, found: dict[str, int], spanning: dict[int, list[str]], delimiter: str, width: int
 ) -> None:
     """Two stray quotes make one valid cell of all the rows between them."""
-    distinct = {
-        found[field]: set(map(str.strip, values)) for field, values in table.columns.items()
-    }
+    distinct = {at: set(map(str.strip, table.columns[field])) for field, at in found.items()}
     # Such as the labels, which tell a row from a line of prose with a comma in it.
     repeating = {at: seen for at, seen in distinct.items() if 2 * len(seen) <= len(table.positions)}
 

@@ -7,11 +7,22 @@ from typing import Any
 
 from zobench.errors import UsageError
 from zobench.tasks.readers.native import flatten
-from zobench.tasks.readers.table import Table, Wanted, excerpt, find_columns, require_row_count
+from zobench.tasks.readers.table import (
+    WHOLE_ROW,
+    Table,
+    Wanted,
+    excerpt,
+    find_columns,
+    require_row_count,
+)
 
-# Numbers stay as written, exactly as they would in a CSV file.
+
+class _Number(str):
+    """A number as it is written, exactly as it would be in a CSV file."""
+
+
 _DECODER = json.JSONDecoder(
-    parse_int=str, parse_float=str, parse_constant=lambda _: None, strict=False
+    parse_int=_Number, parse_float=_Number, parse_constant=lambda _: None, strict=False
 )
 _NEXT_VALUE = re.compile(r"[^\s\ufeff]")
 
@@ -55,9 +66,19 @@ def read_records(records: Iterable[tuple[int, Any]], name: str, wanted: Wanted, 
                 known_layouts[layout] = {field: paths[layout[i]] for field, i in found.items()}
             for field, path in known_layouts[layout].items():
                 table.columns[field].append(follow(row, path))
+            if WHOLE_ROW in wanted:
+                table.columns[WHOLE_ROW].append(_with_numbers(row))
             positions.append(position)
         require_row_count(len(positions), name)
     return table
+
+
+def _with_numbers(value: Any) -> Any:
+    if isinstance(value, dict):
+        return {key: _with_numbers(item) for key, item in value.items()}
+    if isinstance(value, list):
+        return list(map(_with_numbers, value))
+    return json.loads(value) if isinstance(value, _Number) and len(value) < 4000 else value
 
 
 def follow(value: Any, path: Keys) -> Any:

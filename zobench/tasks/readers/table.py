@@ -4,6 +4,7 @@ import re
 import unicodedata
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from itertools import zip_longest
 from typing import Any
 
 from zobench.errors import UsageError
@@ -11,6 +12,8 @@ from zobench.tasks import limits
 
 Wanted = Mapping[str, tuple[str, ...]]
 """For each field, the columns that may hold it, best first."""
+WHOLE_ROW = "<row>"
+"""A wanted field that holds all of a row's columns, as a dictionary."""
 HEADER_SEARCH_ROWS = 50
 
 
@@ -30,6 +33,10 @@ class Table:
     label_names: dict[str, list[str]] = field(default_factory=dict)
     """The names that the file itself gives to a field's integers."""
     warnings: list[str] = field(default_factory=list)
+
+    def add_whole_row(self, names: Sequence[str], cells: Sequence[str]) -> None:
+        named = zip_longest(map(str.strip, names), cells, fillvalue="")
+        self.columns.setdefault(WHOLE_ROW, []).append({key: cell for key, cell in named if key})
 
     def place(self, row: int) -> str:
         return f"{self.name}, {self.unit} {self.positions[row]}"
@@ -64,6 +71,8 @@ def find_column(choices: Sequence[str], names: Sequence[str], place: str) -> int
 def find_columns(wanted: Wanted, names: Sequence[str], place: str) -> dict[str, int]:
     found = {}
     for name, choices in wanted.items():
+        if name == WHOLE_ROW:
+            continue
         position = find_column(choices, names, place)
         if position is None:
             present = ", ".join(excerpt(column) for column in names[:20] if column.strip())

@@ -14,6 +14,7 @@ from zobench.errors import UsageError
 from zobench.tasks import limits
 from zobench.tasks.readers.table import (
     HEADER_SEARCH_ROWS,
+    WHOLE_ROW,
     MissingColumnError,
     Table,
     Wanted,
@@ -126,6 +127,8 @@ def _read_sheet(sheet: Any, name: str, wanted: Wanted, options: DataSpec) -> Tab
                     f"{name}, row {number}: column {field!r} holds a date or a fraction, which is "
                     f"read as {_text(value)!r} however it is shown. Store such cells as text.",
                 )
+        if WHOLE_ROW in wanted:
+            table.add_whole_row(names, list(map(_text, row)))
         positions.append(number)
     require_row_count(len(positions), name)
     table.warnings += reformatted.values()

@@ -35,6 +35,12 @@ def cheap_collections():
     gc.freeze()
 
 
+@pytest.fixture(autouse=True)
+def no_waiting_for_the_disk(monkeypatch):
+    """No test cuts the power, and on a shared disk each flush can take a tenth of a second."""
+    monkeypatch.setattr(os, "fsync", lambda descriptor: None)
+
+
 def pytest_unconfigure():
     gc.unfreeze()
 

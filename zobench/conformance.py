@@ -277,7 +277,7 @@ def check(method: str | type) -> list[Finding]:
         raise UsageError(f"{method} is a first-order reference row, not a ZOEstimator.")
     kind = found.load()
     with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", ".*drift", RuntimeWarning)
+        warnings.filterwarnings("ignore", ".*(drift|for each example)", RuntimeWarning)
         return list(_findings(kind))
 
 

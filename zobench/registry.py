@@ -44,6 +44,10 @@ BUILT_IN = {
     "sign-mezo": ("sign_mezo", "SignMeZO", "MeZO with the sign of the slope"),
     "mezo-multi": ("mezo_multi", "MultiQueryMeZO", "MeZO averaged over several directions"),
     "es": ("es", "ES", "Evolution strategies: a population, weighted by its losses"),
+    "loren": ("loren", "LOREN", "A population with momentum and a learned covariance"),
+    "r-adazo": ("r_adazo", "RAdaZO", "Adam scaling by the momentum's own second moment"),
+    "agzo": ("agzo", "AGZO", "Directions from each linear layer's inputs"),
+    "mezo-block": ("mezo_block", "BlockMeZO", "MeZO along one layer a step"),
     "cone-adamm": ("cone_adamm", "ConeAdaMM", "Adam scaling on cone directions (experimental)"),
     "cone-lozo": ("cone_lozo", "ConeLOZO", "The cone inside LOZO's factor (experimental)"),
 }

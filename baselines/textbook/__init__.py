@@ -4,6 +4,7 @@ These are the test oracles of the fused estimators and the baseline for their sp
 neither tuned nor slowed down.
 """
 
+from .agzo import AGZO
 from .base import Textbook
 from .cone_adamm import ConeAdaMM
 from .cone_lozo import ConeLOZO
@@ -11,12 +12,15 @@ from .conmezo import ConMeZO
 from .es import ES
 from .fzoo import FZOO
 from .hizoo import HiZOO
+from .loren import LOREN
 from .lozo import LOZO
 from .lozo_momentum import LOZOMomentum
 from .mezo import MeZO
+from .mezo_block import BlockMeZO
 from .mezo_momentum import MeZOMomentum
 from .mezo_multi import MeZOMulti
 from .mezo_svrg import MeZOSVRG
+from .r_adazo import RAdaZO
 from .sign_mezo import SignMeZO
 from .sparse_mezo import SparseMeZO
 from .subzero import SubZero
@@ -39,6 +43,10 @@ TEXTBOOK: dict[str, type[Textbook]] = {
     "sign-mezo": SignMeZO,
     "mezo-multi": MeZOMulti,
     "es": ES,
+    "loren": LOREN,
+    "r-adazo": RAdaZO,
+    "agzo": AGZO,
+    "mezo-block": BlockMeZO,
     "cone-adamm": ConeAdaMM,
     "cone-lozo": ConeLOZO,
 }

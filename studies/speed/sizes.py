@@ -13,7 +13,7 @@ from studies.speed.timing import EIGHT, Row, Sources, best_times
 from zobench import registry
 from zobench.estimators.base import memory_bytes
 from zobench.results.store import load_runs
-from zobench.training.machine import PeakMemory
+from zobench.training.memory import PeakMemory
 from zobench.training.problem import build_problem, load_model
 from zobench.training.trainer import Trainer
 
@@ -22,7 +22,8 @@ MIB = 2**20
 
 def peak_of(work: Callable[[], Any]) -> int:
     meter = PeakMemory("cpu")
-    work()
+    with meter.watching():
+        work()
     return meter.read()
 
 

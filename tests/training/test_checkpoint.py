@@ -15,7 +15,7 @@ from zobench import tensor_files
 from zobench.errors import DamagedFileError
 from zobench.training.checkpoint import Record, load_checkpoint, save_checkpoint
 from zobench.training.ledger import Ledger
-from zobench.training.machine import PeakMemory
+from zobench.training.memory import PeakMemory
 
 DTYPES = [torch.bool, torch.uint8, torch.bfloat16, torch.float32, torch.int64, torch.float64]
 TENSORS = st.builds(
@@ -70,9 +70,11 @@ def test_saving_and_resuming_hold_no_second_copy(tmp_path):
     first, state = trainer_of("hizoo"), 64 << 20
     first.optimizer.step(lambda: 1.0)
     meter = PeakMemory("cpu")
-    save_checkpoint(tmp_path / "checkpoint", first, Record())
+    with meter.watching():
+        save_checkpoint(tmp_path / "checkpoint", first, Record())
     assert meter.read() < 0.3 * state
     resumed, meter = trainer_of("hizoo"), PeakMemory("cpu")
-    load_checkpoint(tmp_path / "checkpoint", resumed)
-    resumed.optimizer.step(lambda: 1.0)
-    assert meter.read() < 1.4 * state
+    with meter.watching():
+        load_checkpoint(tmp_path / "checkpoint", resumed)
+        resumed.optimizer.step(lambda: 1.0)
+    assert state < meter.read() < 1.4 * state

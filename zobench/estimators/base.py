@@ -1,13 +1,14 @@
 """The interface that every method implements, and the primitives that it is written in."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, ClassVar
 
 import torch
 
 from zobench.errors import ClosureError, NonFiniteLossError, StepError, UsageError, unknown
 from zobench.estimators.core.generators import PrivateGenerators
+from zobench.estimators.core.inputs import watching_inputs
 from zobench.estimators.core.layers import layer_of
 from zobench.estimators.core.slope_noise import SlopeNoise, signs_of_noise, slope_noise
 from zobench.estimators.core.stepping import Closure, GuardedClosure, SteppingOptimizer
@@ -42,6 +43,8 @@ class ZOEstimator(SteppingOptimizer):
     search_space: ClassVar[SearchSpace] = {"lr": Around(10)}
     """What `zobench tune` searches."""
     experimental: ClassVar[bool] = False
+    per_example: ClassVar[bool] = False
+    """Whether it calls `losses_at`. A user's closure then returns a loss for each example."""
     checks_slopes = True
     """Whether a first step in half precision, or at random, is followed by `check_slopes`."""
 
@@ -62,7 +65,9 @@ class ZOEstimator(SteppingOptimizer):
         # In somebody else's optimizer, a tiny eps is Adam's.
         if isinstance(eps, float) and (self.uses_kernels or eps >= 1e-6):
             try:
-                found = measure_slope_noise(trained, closure, eps, self.process_group)
+                found = measure_slope_noise(
+                    trained, lambda: self._reduced(closure()), eps, self.process_group
+                )
             except StepError:  # the next step will say what is wrong
                 return math.nan
             self.scalars["slope_noise"] = found.share
@@ -152,6 +157,46 @@ class ZOEstimator(SteppingOptimizer):
         if around is None:
             self._losses.append(loss)
         return loss
+
+    def losses_at(self, closure: Closure, offset: Expr | None = None) -> torch.Tensor:
+        """Like `loss_at`, but one loss for each example, in float64 on the CPU."""
+        if not self.per_example:
+            raise UsageError(f"{type(self).__name__} calls losses_at(): set per_example = True.")
+        each, found = self._variant(closure, "per_example"), []
+
+        def mean() -> torch.Tensor:
+            found.append(torch.as_tensor(each(), dtype=torch.float64).cpu())
+            return found[0].mean()
+
+        self.loss_at(mean, offset)
+        if not found[0].ndim:
+            self._warn_once(
+                "The closure returns one loss, and the method wants one for each example."
+            )
+        return found[0].flatten()
+
+    def layer_inputs(
+        self, closure: Closure, keep: Callable[[torch.Tensor], Any] = torch.clone
+    ) -> dict[str, list[Any]]:
+        """Make a forward pass at the weights, and return what its linear layers were given.
+
+        A trained layer's input is a matrix of tokens by features. ``keep`` may reduce it at once,
+        to save memory. Its results are listed, one for each call, under the name of the weight.
+        """
+        plain, self.replayable = self._variant(closure, "with_every_input"), False
+        with watching_inputs(self._binding.parameters, self._binding.names, keep) as found:
+            self.loss_at(plain)
+        return found
+
+    def _variant(self, closure: Closure, name: str) -> Closure:
+        """The harness's closures have other forms as attributes. A user's is taken as it is."""
+        if self.process_group:
+            raise UsageError(f"{type(self).__name__} needs more than the mean loss, so one rank.")
+        given = closure.closure if isinstance(closure, GuardedClosure) else closure
+        return getattr(given, name, given)
+
+    def _reduced(self, value: Any) -> Any:
+        return value.double().mean() if self.per_example and torch.is_tensor(value) else value
 
     def _undoes_each_probe(self) -> bool:
         """Whether the weights are restored, and rounded, between one probe and the next."""

@@ -31,6 +31,8 @@ class Executor:
     workers: int | None = 1
     """How many jobs run at once, if that is known."""
     remote = False
+    may_share_gpus = False
+    """The jobs are small and not timed, so several at once get more out of a GPU."""
 
     def __init__(self, device: str, **options: Any) -> None:
         for name in options:
@@ -72,7 +74,7 @@ class InlineExecutor(Executor):
         for job in jobs:
             if stops():
                 return
-            context = Context(lambda: stops() > 0, functools.partial(report, job))
+            context = Context(lambda: stops() > 0, functools.partial(report, job), is_reused=True)
             yield job, answer_of(job, context)
 
 

@@ -21,6 +21,8 @@ class ProgressUpdate(NamedTuple):
 class Context:
     should_stop: Callable[[], bool] = lambda: False
     report: Callable[[ProgressUpdate], None] = lambda news: None
+    is_reused: bool = False
+    """Further jobs will come to this process, so what they share is worth keeping."""
     retire: Callable[[], None] = lambda: None
     """Asks that this process take no further job, where the executor can start another."""
 

@@ -49,7 +49,7 @@ def _work(job: Callable[[Context], Any], stop_event: str) -> _Reply:
         address = distributed.get_worker().address
         if _SPOILED.is_set():  # sent before anyone had heard
             return _Reply(None, address, attempted=False)
-        answer = answer_of(job, Context(should_stop))
+        answer = answer_of(job, Context(should_stop, is_reused=True))
         cause = str(answer) if isinstance(answer, Exception) else getattr(answer, "error", "")
         if _CUDA_ERROR.search(cause):
             _SPOILED.set()

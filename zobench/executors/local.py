@@ -18,6 +18,7 @@ from zobench.executors.base import Executor, Job, Stops, WorkerDied
 from zobench.executors.cores import share_cores
 
 _THREAD_COUNTS = ("OMP_NUM_THREADS", "MKL_NUM_THREADS", "OPENBLAS_NUM_THREADS")
+_MOST_ON_A_GPU = 4
 _STARTED_EARLY = 4  # the others start when there is a job for them
 
 
@@ -94,12 +95,14 @@ class LocalExecutor(Executor):
 
     def start(self, logs: Path, preload: Sequence[str] = (), small_jobs: bool = False) -> None:
         if gpus := _visible_gpus() if self._device in ("auto", "cuda") else []:
-            turns = itertools.islice(itertools.cycle(gpus), self._wanted or len(gpus))
+            spare_cores = (os.cpu_count() or 1) // (2 * len(gpus))
+            each = min(max(spare_cores, 1), _MOST_ON_A_GPU) if self.may_share_gpus else 1
+            turns = itertools.islice(itertools.cycle(gpus), self._wanted or each * len(gpus))
             self._workers = [Worker(preload, gpu) for gpu in turns]
         else:
             on_cpu = self._device in ("auto", "cpu")
             shares = share_cores(self._wanted, small_jobs) if on_cpu else []
-            self._workers = [Worker(preload, cores=each) for each in shares] or [Worker(preload)]
+            self._workers = [Worker(preload, cores=own) for own in shares] or [Worker(preload)]
         for worker in self._workers[:_STARTED_EARLY]:
             worker.start()
         self.workers = len(self._workers)

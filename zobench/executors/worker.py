@@ -30,6 +30,7 @@ def serve(connection: Connection, modules: list[str]) -> None:
             # An orphan checkpoints and leaves, which frees its claim for the next command.
             should_stop=lambda: bool(signals) or os.getppid() != parent,
             report=lambda news: send("progress", news),
+            is_reused=True,
             retire=lambda: send("retire", None),
         )
         while True:

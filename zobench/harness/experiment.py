@@ -62,6 +62,7 @@ def open_experiment(
         # Only now, so that wrong input or a missing network is reported without waiting for torch.
         preload = ["zobench.training.job", *(["zobench.models.loading"] if inputs.model else [])]
         small = inputs.model is None or inputs.model.weight_count < _SMALL_MODEL
+        workers.may_share_gpus = small and (resolved.suite.is_priced or not resolved.suite.is_timed)
         workers.start(folder.root, preload, small_jobs=small)
         from zobench.harness.checks import check_method_settings, check_tokenising, fitted_to_model
 

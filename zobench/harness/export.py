@@ -4,6 +4,7 @@ import functools
 import logging
 import os
 import shutil
+from array import array
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -27,6 +28,7 @@ from zobench.results.schema import RunInfo
 from zobench.results.store import load_runs
 from zobench.tensor_files import checksum, read_tree
 from zobench.training import machine
+from zobench.training.batches import StoredLoss
 from zobench.training.checkpoint import set_weights
 from zobench.training.folder import OutputFolder
 from zobench.training.optimizers import build_optimizer
@@ -190,9 +192,15 @@ def _replay(
         method, parameters, info.hyperparameters, info.seed, rounding, info.arithmetic
     )
     optimizer.backend_choice = choice_giving(replay["backend"])
-    losses = iter(replay["losses"].tolist())
+    losses = StoredLoss(replay["losses"].tolist(), array("d"))
     for _ in range(steps):
-        optimizer.step(losses.__next__, anchor=losses.__next__)
+        optimizer.step(losses, anchor=losses)
+    if not optimizer.replayable:
+        raise UsageError(f"{info.method} cannot be replayed, and its file in weights/ is missing.")
+    if checksum(parameters.values()) != replay["weights_checksum"]:
+        # Format 2 also visited tensors that a step left alone, which turned each −0 into 0.
+        for parameter in parameters.values():
+            parameter.detach().add_(0.0)
 
 
 def _why_different(info: RunInfo, device: str) -> str:

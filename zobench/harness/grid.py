@@ -31,6 +31,7 @@ from zobench.results.run import Run
 from zobench.results.schema import Role, RunInfo
 from zobench.results.store import load_runs, read_run, run_path
 from zobench.suites.reading import ResolvedSuite
+from zobench.training import kept
 from zobench.training.folder import NOT_ATTEMPTED
 from zobench.training.job import CrowdedWorker, RunJob
 from zobench.training.monitor import describe_latest
@@ -99,7 +100,10 @@ def open_grid(
 ) -> Iterator["Grid"]:
     with noting_signals(signal.SIGINT, signal.SIGTERM) as signals:
         grid = Grid(experiment, signals, dry_run, deadline)
-        yield grid
+        try:
+            yield grid
+        finally:
+            kept.forget()  # what inline runs have left in this process
     grid.report_faults()
 
 

@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable, Sequence
 
 from zobench.harness.costs.calibration import Calibration
-from zobench.harness.costs.estimate import estimate_steps
+from zobench.harness.costs.estimate import cycle_for, estimate_steps
 from zobench.results import wording
 from zobench.results.analysis import tuning_warnings
 from zobench.training.run_spec import RunSpec
@@ -26,6 +26,11 @@ def warnings_about(specs: Sequence[RunSpec], calibration: Calibration) -> dict[s
         "on an edge": (
             lambda spec: tuning_warnings.on_an_edge(spec.info),
             "tuned to the edge of the search",
+        ),
+        "no replay": (
+            lambda spec: not cycle_for(spec, calibration).replayable,
+            "it reads more than losses, so its runs keep their weights on disk, go on only from a "
+            "checkpoint, and cannot be made longer",
         ),
         "warm-up": (
             lambda spec: tuning_warnings.mostly_warm_up(

@@ -17,7 +17,7 @@ class ShorterRuns:
             self.add(info)
 
     def add(self, info: RunInfo) -> None:
-        if info.status == "done" and info.limit and not info.first_order:
+        if info.status == "done" and info.limit and info.replayable and not info.first_order:
             self._by_path.setdefault(_path_id(info), []).append(info)
 
     def attach(self, spec: RunSpec) -> RunSpec:

@@ -131,6 +131,10 @@ class ZOTrainer(transformers.Trainer):
             return torch.stack(losses).mean()
 
         estimator, closure = self.estimator, partial(loss_on, batches, items)
+        # The Trainer's loss is a mean, so a loss for each example takes a call for each.
+        vars(closure)["per_example"] = lambda: torch.stack(
+            [loss_on([row], None) for inputs in batches for row in _rows_of(inputs)]
+        )
         if self._progress.get("stepped_at") == self.state.global_step:
             with torch.no_grad():  # it was saved after this update, and before that was counted
                 return float(closure())
@@ -207,6 +211,17 @@ class _AlreadyStepped(torch.optim.Optimizer):
         own = {name: group.get(name) for name in self.defaults}
         own |= {"lr": group.get("initial_lr", group.get("lr"))}
         return own | {"seed": estimator.seed, "rounding": estimator.rounding}
+
+
+def _rows_of(inputs: Inputs) -> list[Inputs]:
+    count = len(next(value for value in inputs.values() if torch.is_tensor(value)))
+    return [
+        {
+            name: v[row : row + 1] if torch.is_tensor(v) and v.ndim else v
+            for name, v in inputs.items()
+        }
+        for row in range(count)
+    ]
 
 
 def _warn(message: str) -> None:

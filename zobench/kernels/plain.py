@@ -41,8 +41,8 @@ class PlainBackend:
         # Apple's GPUs have no float64.
         sum_dtype = torch.float32 if slab.device.type == "mps" else torch.float64
         sums = torch.zeros(len(call.program.totals), dtype=sum_dtype, device=slab.device)
-        for slot, shape in enumerate(slab.shapes):
-            size = math.prod(shape)
+        for slot in slab.slots:
+            size = math.prod(slab.shapes[slot])
             for start in range(0, size, block):
                 _run_block(call, scalars, sums, slot, start, min(start + block, size))
         return sums.tolist() if on_cpu else list(sums)

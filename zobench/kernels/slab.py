@@ -1,7 +1,9 @@
 """The tensors that one kernel launch covers."""
 
 import math
-from dataclasses import dataclass
+import weakref
+from collections.abc import Sequence
+from dataclasses import dataclass, fields
 from functools import cached_property
 
 import numpy as np
@@ -12,6 +14,7 @@ CHUNK = 32768
 STRIP_COLUMNS = 64
 RUN = 4
 """Weights that a GPU thread moves in one access, if their size divides their address."""
+_KEPT_PARTS = 512
 WORK_COLUMNS = ("slot", "ordinal", "start", "stop", "columns")
 EXPONENT_BITS, LARGEST_POWER_BITS = 0x7F800000, 0x7F000000  # of a float32
 
@@ -52,8 +55,26 @@ class Slab:
     shapes: list[tuple[int, ...]]
 
     @cached_property
+    def slots(self) -> Sequence[int]:
+        """The positions in ``shapes`` that a launch visits."""
+        return range(len(self.shapes))
+
+    @cached_property
     def size(self) -> int:
-        return sum(math.prod(shape) for shape in self.shapes)
+        return sum(math.prod(self.shapes[slot]) for slot in self.slots)
+
+    def only(self, slots: tuple[int, ...]) -> "Slab":
+        if len(slots) == len(self.shapes):
+            return self
+        if slots not in self._parts:
+            if len(self._parts) >= _KEPT_PARTS:
+                self._parts.clear()
+            self._parts[slots] = SlabPart(self, slots)
+        return self._parts[slots]
+
+    @cached_property
+    def _parts(self) -> dict[tuple[int, ...], "Slab"]:
+        return {}
 
     @cached_property
     def sides(self) -> tuple[list[int], list[int]]:
@@ -89,8 +110,35 @@ class Slab:
         return torch.from_numpy(np.concatenate(blocks)).to(self.device)
 
 
+class SlabPart(Slab):
+    """Some of a slab's tensors. They keep their slots, and so the same tables of addresses."""
+
+    def __init__(self, whole: Slab, slots: tuple[int, ...]) -> None:
+        super().__init__(*(getattr(whole, field.name) for field in fields(whole)))
+        self.slots, self._whole = slots, weakref.proxy(whole)
+
+    @cached_property
+    def work(self) -> torch.Tensor:
+        return self._whole.work[self.rows_among(strips=False)[0]]
+
+    @cached_property
+    def strips(self) -> torch.Tensor:
+        return self._whole.strips[self.rows_among(strips=True)[0]]
+
+    def rows_among(self, strips: bool) -> tuple[torch.Tensor, int]:
+        """Which of the whole slab's work items are this part's, and how many it has."""
+        items = self._whole.strips if strips else self._whole.work
+        if (name := f"_rows_{strips}") not in vars(self):
+            is_ours = torch.isin(items[:, 0], torch.tensor(self.slots, device=self.device))
+            vars(self)[name] = is_ours.nonzero()[:, 0]
+        return vars(self)[name], len(items)
+
+
 class Part:
     """A vector's tensors within one slab, with the table of addresses that kernels follow."""
+
+    numbers: tuple[float | None, ...] = ()
+    """If each tensor is one number that never changes: 0, 1, or None for any other."""
 
     def __init__(self, tensors: list[torch.Tensor], shapes: list[tuple[int, ...]]) -> None:
         self.tensors = tensors

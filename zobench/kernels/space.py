@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Container, Mapping, Sequence
 from typing import Literal
 
 import numpy as np
@@ -12,6 +12,7 @@ from zobench.kernels.expr import Expr, Stored
 from zobench.kernels.program import Backend, Call
 from zobench.kernels.slab import RUN, Part, Slab, compute_dtype
 from zobench.kernels.slow_paths import NOTICEABLE, warn_slow
+from zobench.kernels.untouched import touched_slots
 
 Shape = tuple[int, ...]
 Total = float | torch.Tensor
@@ -121,11 +122,13 @@ class Space:
         stores: Mapping[Vector, Expr],
         totals: Sequence[Expr] = (),
         aliases: Mapping[Vector, Expr | None] | None = None,
+        among: Container[int] | None = None,
     ) -> list[Total]:
         """In one pass, write each expression to its vector and sum each of ``totals``.
 
         All expressions see the values from before the pass. ``aliases`` gives the meaning of
         vectors whose memory holds something else for the moment; None forbids reading one.
+        Tensors that it would not change are skipped, as are those whose place is not ``among``.
         """
         # Lower everything first, so that a faulty expression changes nothing.
         calls = [Call(slab, stores, totals, aliases or {}) for slab in self.slabs]
@@ -133,9 +136,15 @@ class Space:
         for call, backend in zip(calls, self.backends, strict=True):
             if not (call.program.stores or totals):
                 continue
+            slots = touched_slots(call)
+            if among is not None:
+                slots = tuple(at for at, each in enumerate(call.slab.ordinals) if each in among)
+            if slots == ():
+                continue
+            call.slab = call.slab.only(slots) if slots else call.slab
             found = backend.run(call) if call.contiguous else _run_staged(backend, call)
             sums = [add_totals(a, b) for a, b in zip(sums, found, strict=True)] if sums else found
-        return sums
+        return sums or [0.0] * len(totals)
 
 
 def _allocate(size: int, dtype: torch.dtype, device: torch.device) -> torch.Tensor:

@@ -110,6 +110,8 @@ class RunInfo:
     """For the runs of `zobench compare`: its metric, margin, baseline and length."""
     slope_noise: float = NAN
     """The share of the slopes that is noise, at the start."""
+    replayable: bool = True
+    """False if the method read more than losses. See also ``first_order``."""
 
     @property
     def is_timed(self) -> bool:

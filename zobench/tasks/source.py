@@ -1,5 +1,6 @@
 """All of a task's rows, validated, from wherever they are kept."""
 
+import functools
 import hashlib
 import importlib
 import json
@@ -71,15 +72,18 @@ def load_source(spec: TaskSpec, data_dir: Path | None = None) -> Source:
 
 
 def _generated(spec: TaskSpec, generator: str, notes: list[str]) -> Splits:
-    module, _, function = generator.partition(":")
-    generate = getattr(importlib.import_module(module), function)
-
     def rows(split: str) -> Rows:
-        records = enumerate(generate(split), 1)
+        records = enumerate(_rows_from(generator, split), 1)
         table = read_records(records, f"{spec.name} {split}", spec.wanted_columns, unit="row")
         return validate([table], spec, notes)
 
     return Splits(rows("train"), rows("validation"))
+
+
+@functools.cache
+def _rows_from(generator: str, split: str) -> list[dict[str, str]]:
+    module, _, function = generator.partition(":")
+    return list(getattr(importlib.import_module(module), function)(split))
 
 
 def _hub(spec: TaskSpec, notes: list[str]) -> Splits:

@@ -101,6 +101,13 @@ class StoredLoss:
         self.passes += 1
         return loss
 
+    def per_example(self) -> list[float]:
+        start = len(self._given)
+        stored = self._stored[start : start + 1 + int(self._stored[start])]
+        self._given.extend(stored)
+        self.passes += 1
+        return list(stored[1:])
+
 
 class BatchLoss:
     """A closure over one batch. It counts its own passes, whatever the method says of itself."""
@@ -132,6 +139,22 @@ class BatchLoss:
             loss = self._micro_batch.attempt(self._loss)
         self._record(loss)
         return loss
+
+    def per_example(self) -> list[float]:
+        """They are recorded after their number."""
+        losses = self._other_pass(self._problem.losses_by_row)
+        for value in (len(losses), *losses):
+            self._record(value)
+        return losses
+
+    def with_every_input(self) -> float:
+        self._record(loss := self._other_pass(self._problem.loss_with_every_input))
+        return loss
+
+    def _other_pass(self, work: Callable[[Sequence[int], int], Result]) -> Result:
+        self.passes += 1
+        with self._watched(), torch.no_grad():
+            return self._micro_batch.attempt(lambda split: work(self._rows(), split))
 
     def backward(self) -> float:
         self.passes += 1 + BACKWARD_PASSES

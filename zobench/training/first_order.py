@@ -25,7 +25,7 @@ class FirstOrder:
     options: ClassVar[dict[str, Any]]
     optimizer_class: ClassVar[Any]
     search_space: ClassVar[SearchSpace] = {"lr": Around(10)}
-    experimental = False
+    experimental = replayable = False
     backend = "torch"
     update_share = probe_drift = math.nan
     arithmetic = LATEST

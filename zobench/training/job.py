@@ -2,6 +2,7 @@
 
 import contextlib
 import dataclasses
+import gc
 import logging
 import warnings
 from collections import defaultdict
@@ -22,11 +23,12 @@ from zobench.results.slowdowns import slowdowns
 from zobench.results.store import unfinished_path, write_run
 from zobench.results.tables.remarks import LEAST_UPDATE_SHARE
 from zobench.tensor_files import write_tree
-from zobench.training import machine
+from zobench.training import kept, machine
 from zobench.training.checkpoint import losses_tensor
 from zobench.training.folder import Busy, OutputFolder, exclusive_device_lock
 from zobench.training.loop import HopelessTrial, TrainingLoop
-from zobench.training.problem import Problem, build_problem
+from zobench.training.memory import memory_in_use
+from zobench.training.problem import Problem
 from zobench.training.resume import CannotLengthen
 from zobench.training.run_spec import RunSpec, without_paths
 from zobench.training.trainer import Trainer
@@ -67,7 +69,7 @@ class RunJob:
             if spec.info.is_measured:
                 held.enter_context(exclusive_device_lock(machine.device_identity(device), context))
             if spec.setup.model:  # a collection takes longer than a short run on the quadratic
-                held.callback(machine.release_memory)
+                held.callback(gc.collect if context.is_reused else machine.release_memory)
             try:
                 return self._carry_out(spec, device, context)
             except CannotLengthen as error:
@@ -96,9 +98,10 @@ class RunJob:
         with warnings.catch_warnings(record=True) as caught:
             try:
                 _check_hardware(info, machine.describe_hardware(device))
-                problem = build_problem(spec.setup, device)
+                start = kept.start_of(spec.setup, device, context.is_reused)
+                problem = start.problem
                 _check_slowdowns(info, problem, device)
-                held = machine.memory_in_use(device)
+                held = memory_in_use(device)
                 patience = 0.1 if spec.method.name in self.hung else 1
                 trainer = Trainer(
                     spec.setup,
@@ -110,7 +113,7 @@ class RunJob:
                     info.price,
                     patience * spec.setup.suite.hang_seconds,
                 )
-                loop = TrainingLoop(spec, trainer, self.folder, context)
+                loop = TrainingLoop(spec, trainer, self.folder, context, start)
                 loop.run()
             except CannotLengthen:
                 raise
@@ -139,6 +142,7 @@ class RunJob:
         write_run(self.folder.root, info, curve)
         unfinished_path(self.folder.root, info.run_id).unlink(missing_ok=True)
         if info.status in ("failed", "oom"):
+            kept.forget()
             context.retire()  # that may have broken the process, as a CUDA error does
         else:
             self.folder.checkpoint(info.run_id).unlink(missing_ok=True)
@@ -159,11 +163,11 @@ class RunJob:
 
 
 def _check_leak(info: RunInfo, held: int, device: str, context: Context) -> None:
-    if machine.memory_in_use(device) - held > _LEAK_BYTES:
+    if memory_in_use(device) - held > _LEAK_BYTES:
         machine.release_memory()
-        if (kept := machine.memory_in_use(device) - held) > _LEAK_BYTES:
+        if (size := memory_in_use(device) - held) > _LEAK_BYTES:
             info.warnings.append(
-                f"The method kept {kept / 2**30:.1f} GiB after its run. Keep state on the "
+                f"The method kept {size / 2**30:.1f} GiB after its run. Keep state on the "
                 "optimizer, not in a module or class."
             )
             context.retire()
@@ -212,7 +216,10 @@ def _summarise(info: RunInfo, loop: TrainingLoop) -> None:
         info.price_ratio = trainer.ledger.real_seconds / trainer.ledger.charged_seconds
     if info.status == "failed":  # the optimizer itself may be what is broken
         return
-    info.state_bytes = memory_bytes(optimizer)
+    info.state_bytes, info.replayable = (
+        memory_bytes(optimizer),
+        info.first_order or optimizer.replayable,
+    )
     info.probe_drift, info.never_moved = (
         optimizer.probe_drift,
         trainer.never_moved(loop.record.curve),

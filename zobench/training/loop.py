@@ -3,6 +3,9 @@
 import json
 import math
 import time
+from contextlib import AbstractContextManager, nullcontext
+from functools import partial
+from typing import Any
 
 from zobench.atomic import atomic_path
 from zobench.budgets import BUDGETS
@@ -14,10 +17,12 @@ from zobench.training.batches import AdaptiveBatchSize
 from zobench.training.checkpoint import Record, save_checkpoint, save_progress
 from zobench.training.diagnostics import momentum_alignment
 from zobench.training.folder import OutputFolder
+from zobench.training.kept import Start
 from zobench.training.ledger import Allowance
-from zobench.training.machine import OtherLoad, PeakMemory
+from zobench.training.machine import OtherLoad
+from zobench.training.memory import PeakMemory
 from zobench.training.monitor import Monitor, describe_latest
-from zobench.training.problem import FineTuning, likely_cause
+from zobench.training.problem import FineTuning, Scores, likely_cause
 from zobench.training.resume import ShorterRun, resume
 from zobench.training.run_spec import RunSpec
 from zobench.training.trainer import Trainer
@@ -34,11 +39,11 @@ class HopelessTrial(Exception):
 
 class TrainingLoop:
     def __init__(
-        self, spec: RunSpec, trainer: Trainer, folder: OutputFolder, context: Context
+        self, spec: RunSpec, trainer: Trainer, folder: OutputFolder, context: Context, start: Start
     ) -> None:
         self.trainer, self.record = trainer, Record()
         self._suite, self._info = spec.setup.suite, spec.info
-        self._folder, self._context = folder, context
+        self._folder, self._context, self._start = folder, context, start
         # The quadratic's batch is its one example.
         batch_size = self._suite.batch_size if spec.setup.data else 1
         self._budget = Allowance(BUDGETS[spec.info.budget], spec.info.limit, batch_size)
@@ -51,8 +56,9 @@ class TrainingLoop:
         """Train until the budget is spent. Whatever is raised, `record` has the curve so far."""
         trainer = self.trainer
         if self._budget.limit:
-            trainer.warm_up()
-        self._memory = PeakMemory(trainer.device, trainer.problem.model_bytes)
+            warm = self._start.once(("warm-up", self._info.first_order), self._warm_up)
+            trainer.seconds_per_example = warm
+        self._new_meter()
         self._resume()
         self._load = OtherLoad(trainer.device)
         self._saved_at = self._noted_at = time.monotonic()
@@ -61,7 +67,7 @@ class TrainingLoop:
                 self._evaluate()
                 if self._budget.limit:
                     # Start again: libraries allocate on first use, which only one run would pay.
-                    self._memory = PeakMemory(trainer.device, trainer.problem.model_bytes)
+                    self._new_meter()
             self._train()
             if self.record.curve[-1].step < trainer.ledger.steps:
                 self._evaluate()
@@ -73,9 +79,27 @@ class TrainingLoop:
             self._read_meters()
             self._monitor.close()
 
+    def _warm_up(self) -> float:
+        self.trainer.warm_up()
+        return self.trainer.seconds_per_example
+
+    def _new_meter(self) -> None:
+        trainer = self.trainer
+        self._memory = trainer.memory = PeakMemory(trainer.device, trainer.problem.model_bytes)
+        self._heaviest: dict[Any, int] = {}
+
+    def _watched(self, kind: Any, size: int) -> AbstractContextManager:
+        """Watch the memory if this is the largest work of its kind so far."""
+        if size <= self._heaviest.get(kind, -1):
+            return nullcontext()
+        self._heaviest[kind] = size
+        return self._memory.watching()
+
     def _train(self) -> None:
         trainer, record, budget = self.trainer, self.record, self._budget
-        count = self._suite.evaluations
+        is_ranked_by_end = self._info.role == "trial" and self._suite.tune_by == "end"
+        # Such a trial is looked at only to drop it, after a quarter and after a half.
+        count = min(self._suite.evaluations, 4) if is_ranked_by_end else self._suite.evaluations
         reported_at = time.monotonic()
         while self._is_replaying or budget.allows(trainer.ledger, *trainer.expected_cost()):
             if self._context.should_stop():
@@ -89,10 +113,13 @@ class TrainingLoop:
                 and spent * count >= record.next_evaluation * budget.limit
             ):
                 record.next_evaluation = int(spent * count / budget.limit + 1e-9) + 1
-                self._evaluate()
-                self._drop_if_hopeless(spent / budget.limit)
-            elif trainer.ledger.steps in self._suite.evaluate_at and budget.allows(
-                trainer.ledger, *trainer.expected_cost()
+                if not is_ranked_by_end or record.next_evaluation < count:
+                    self._evaluate()
+                    self._drop_if_hopeless(spent / budget.limit)
+            elif (
+                not is_ranked_by_end
+                and trainer.ledger.steps in self._suite.evaluate_at
+                and budget.allows(trainer.ledger, *trainer.expected_cost())
             ):
                 record.extra_steps.append(trainer.ledger.steps)
                 self._evaluate()
@@ -124,7 +151,13 @@ class TrainingLoop:
 
     def _step(self) -> float:
         if self._shorter is None or not self._is_replaying:
-            return self.trainer.step()
+            trainer, step = self.trainer, self.trainer.ledger.steps
+            if self._suite.compile:  # a graph cannot be watched, but evaluations are
+                return trainer.step()
+            # The second step is the first that has all of the state.
+            kind = trainer.optimizer.needs_anchor(), min(step, 1)
+            with self._watched(kind, trainer.problem.size_of(trainer.order.minibatch(step))):
+                return trainer.step()
         loss = self._shorter.step(self._budget.batch_size)
         if warning := self._shorter.replayer.warning:
             self.record.warnings.append(warning)
@@ -139,7 +172,13 @@ class TrainingLoop:
         trainer, record, row = self.trainer, self.record, self._costs()
         splits = self._info.role != "trial", self._scores_dev
         known = self._shorter.scores_at(row.step) if self._shorter else None
-        scores = known or self._eval_batch.attempt(lambda n: trainer.problem.evaluate(n, *splits))
+
+        def measure() -> Scores:
+            with self._watched("evaluation", 0):
+                return self._eval_batch.attempt(lambda n: trainer.problem.evaluate(n, *splits))
+
+        is_shared = row.step == 0 and self._budget.limit
+        scores = known or (self._start.once(splits, measure) if is_shared else measure())
         split, loss = ("dev", scores.dev_loss) if self._scores_dev else ("test", scores.test_loss)
         if not math.isfinite(loss):
             why = "" if row.step else f" {likely_cause(self._suite.dtype)}"
@@ -156,7 +195,8 @@ class TrainingLoop:
         # Step 0 stands only until there is a trained checkpoint, as in the published protocol.
         if best is None or best.step == 0 or self._is_better(row, best):
             self._select(row)
-        self._monitor.evaluated(record.curve)
+        with self._memory.paused():
+            self._monitor.evaluated(record.curve)
         if self._budget.limit and time.monotonic() - self._noted_at >= _SECONDS_AFTER_EVALUATION:
             self._note_progress()
 
@@ -172,10 +212,12 @@ class TrainingLoop:
         for row in self.record.curve:
             row.selected = row is chosen
         weights = self.trainer.problem.parameters
-        self.record.selected_checksum = checksum(weights.values())
+        summed = partial(checksum, weights.values())
+        self.record.selected_checksum = summed() if chosen.step else self._start.once("sum", summed)
         if self._suite.save_predictions and self._info.role != "trial":
             self._write_predictions(chosen.step)
-        if self._suite.save and chosen.step:
+        is_lost = not (self._info.first_order or self.trainer.optimizer.replayable)
+        if (self._suite.save or (is_lost and self._info.role != "trial")) and chosen.step:
             with self._memory.paused():
                 write_tree(self._folder.weights(self._info.run_id, chosen.step), weights)
             # The previous best may go only when no checkpoint points to it.
@@ -204,15 +246,16 @@ class TrainingLoop:
         if self._is_replaying:
             return
         self._read_meters()
-        self._monitor.snapshot(self.record.curve)
-        if not self._info.first_order:
-            run_id = self._info.run_id
-            save_progress(self._folder.progress(run_id), run_id, self.trainer, self.record)
+        run_id = self._info.run_id
+        with self._memory.paused():
+            self._monitor.snapshot(self.record.curve)
+            if self.trainer.optimizer.replayable:
+                save_progress(self._folder.progress(run_id), run_id, self.trainer, self.record)
         self._noted_at = time.monotonic()
 
     def _resume(self) -> None:
-        with self._memory.paused():
-            self.record = resume(self._info, self.trainer, self._folder, self._context)
+        self.record = resume(self._info, self.trainer, self._folder, self._context)
+        self._memory.forget_peak()
         if self._lengthens and not self.record.curve:
             self._shorter = ShorterRun(self._lengthens.run_id, self.trainer, self._folder)
             earlier, record = self._shorter.info, self.record

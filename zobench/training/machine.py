@@ -8,7 +8,6 @@ import os
 import platform
 import re
 import time
-from collections.abc import Iterator
 from importlib import metadata
 from pathlib import Path
 
@@ -96,23 +95,6 @@ def release_memory() -> None:
     _trim_heap()
 
 
-def memory_in_use(device: str) -> int:
-    """What is allocated now, touched or not. 0 where that cannot be told."""
-    if device.startswith("cuda"):
-        return torch.cuda.memory_allocated(device)
-    with contextlib.suppress(OSError, AttributeError):  # glibc only
-        mallinfo = ctypes.CDLL("libc.so.6").mallinfo2
-        mallinfo.restype = _HeapFigures
-        found = mallinfo()
-        return found.hblkhd + found.uordblks
-    return 0
-
-
-class _HeapFigures(ctypes.Structure):
-    _NAMES = "arena ordblks smblks hblks hblkhd usmblks fsmblks uordblks fordblks keepcost"
-    _fields_ = list(zip(_NAMES.split(), [ctypes.c_size_t] * 10, strict=True))
-
-
 def keep_freed_memory() -> None:
     """Or glibc gives a pass's activations back, and the next pass has to fault them in again."""
     with contextlib.suppress(OSError, AttributeError):  # glibc only
@@ -124,49 +106,6 @@ def keep_freed_memory() -> None:
 def _trim_heap() -> None:
     with contextlib.suppress(OSError, AttributeError):  # glibc only
         ctypes.CDLL("libc.so.6").malloc_trim(0)
-
-
-class PeakMemory:
-    """The most memory in use from now on, whatever the process did before.
-
-    On a GPU it is what torch allocates. On the CPU it is ``held`` plus the growth of the resident
-    set, which leaves out the interpreter and its libraries.
-    """
-
-    def __init__(self, device: str, held: int = 0) -> None:
-        self._device, self._on_gpu = device, device.startswith("cuda")
-        _trim_heap()
-        self._offset = 0 if self._on_gpu else held - psutil.Process().memory_info().rss
-        self._peak = held
-        self._reset()
-
-    def read(self) -> int:
-        self._peak = max(self._peak, self._high_water() + self._offset)
-        return self._peak
-
-    @contextlib.contextmanager
-    def paused(self) -> Iterator[None]:
-        self.read()
-        yield
-        _trim_heap()
-        self._reset()
-
-    def _reset(self) -> None:
-        self._resettable = True
-        if self._on_gpu:
-            torch.cuda.reset_peak_memory_stats(self._device)
-            return
-        try:
-            Path("/proc/self/clear_refs").write_text("5")
-        except OSError:
-            self._resettable = False
-
-    def _high_water(self) -> int:
-        if self._on_gpu:
-            return torch.cuda.max_memory_allocated(self._device)
-        if not self._resettable:
-            return psutil.Process().memory_info().rss
-        return 1024 * int(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0])
 
 
 class OtherLoad:

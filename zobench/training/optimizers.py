@@ -135,6 +135,9 @@ class _ToyLoss:
             self.seconds += time.perf_counter() - start
         return loss
 
+    def per_example(self) -> list[float]:
+        return [(loss := self()), 1.5 * loss, 0.5 * loss]
+
     def backward(self) -> float:
         for tensor in self._weights:
             tensor.grad = tensor.detach().clone()

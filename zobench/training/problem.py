@@ -3,6 +3,7 @@
 import json
 import math
 from collections.abc import Sequence
+from functools import cached_property
 from typing import TYPE_CHECKING, Any, NamedTuple, Protocol
 
 import numpy as np
@@ -45,6 +46,14 @@ class Problem(Protocol):
     def batch(self, rows: Sequence[int], micro_batch_size: int, by_tokens: bool = False) -> Any: ...
 
     def loss(self, batch: Any) -> torch.Tensor | float: ...
+
+    def size_of(self, rows: Sequence[int]) -> int:
+        """What the memory of a pass over these rows grows with."""
+
+    def losses_by_row(self, rows: Sequence[int], micro_batch_size: int) -> list[float]: ...
+
+    def loss_with_every_input(self, rows: Sequence[int], micro_batch_size: int) -> float:
+        """Through a pass in which each layer is given every token, and no padding."""
 
     def backward(self, batch: Any) -> torch.Tensor: ...
 
@@ -90,14 +99,19 @@ def model_settings(setup: Setup, device: str) -> ModelSettings:
 def load_model(setup: Setup, device: str) -> "LoadedModel":
     from zobench.models.loading import load
 
-    assert setup.model is not None and setup.data is not None
-    # A grid can take a week, and the run's identity names the weights as they were at its start.
-    now = locate(str(setup.model.home), setup.data.scoring.kind)
-    if now.fingerprint != setup.model.fingerprint:
-        raise ZobenchError(f"The files of {setup.model.name} have changed since the grid began.")
+    assert setup.model is not None
+    require_unchanged(setup)
     if device == "cpu":
         keep_freed_memory()
     return load(setup.model, model_settings(setup, device), setup.seed)
+
+
+def require_unchanged(setup: Setup) -> None:
+    """A grid can take a week, and a run's identity names the weights as they were at its start."""
+    assert setup.model is not None and setup.data is not None
+    now = locate(str(setup.model.home), setup.data.scoring.kind)
+    if now.fingerprint != setup.model.fingerprint:
+        raise ZobenchError(f"The files of {setup.model.name} have changed since the grid began.")
 
 
 class FineTuning:
@@ -108,7 +122,8 @@ class FineTuning:
             self._scorer.encode(split)
             for split in (setup.data.train, setup.data.dev, setup.data.test)
         )
-        self._objective = self._scorer.loss if setup.objective == "loss" else self._scorer.error
+        self._by_loss = setup.objective == "loss"
+        self._objective = self._scorer.loss if self._by_loss else self._scorer.error
         self.graphs = None
         if setup.suite.compile:
             from zobench.training.graphs import StepGraphs  # slow: it imports torch's compiler
@@ -160,6 +175,23 @@ class FineTuning:
     def loss(self, batch: Any) -> torch.Tensor | float:
         return self._objective(batch)
 
+    def losses_by_row(self, rows: Sequence[int], micro_batch_size: int) -> list[float]:
+        chosen, size = [self._train[row] for row in rows], micro_batch_size
+        each = self._scorer.losses if self._by_loss else self._scorer.errors
+        return [x for at in range(0, len(chosen), size) for x in each(chosen[at : at + size])]
+
+    def loss_with_every_input(self, rows: Sequence[int], micro_batch_size: int) -> float:
+        scorer = self._whole_scorer
+        batch = scorer.collate([self._train[row] for row in rows], micro_batch_size)
+        return float(scorer.loss(batch) if self._by_loss else scorer.error(batch))
+
+    def size_of(self, rows: Sequence[int]) -> int:
+        return sum(len(self._train[row].tokens) for row in rows)
+
+    @cached_property
+    def _whole_scorer(self) -> Any:
+        return self._scorer.through(self._scorer.forward.without("last_layer", "padding"))
+
     def backward(self, batch: Any) -> torch.Tensor:
         return self._scorer.backward(batch)
 
@@ -195,6 +227,15 @@ class Quadratic:
             return self._value()
         x = self._x.detach().numpy()  # each time, since a method may rebind `.data`
         return np.vdot(self._array * x, x)
+
+    def losses_by_row(self, rows: Sequence[int], micro_batch_size: int) -> list[float]:
+        return [float(self.loss(rows))]
+
+    def size_of(self, rows: Sequence[int]) -> int:
+        return 1
+
+    def loss_with_every_input(self, rows: Sequence[int], micro_batch_size: int) -> float:
+        return float(self.loss(rows))
 
     @torch.enable_grad()
     def backward(self, batch: Any) -> torch.Tensor:

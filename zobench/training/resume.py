@@ -25,8 +25,8 @@ _STEPS_PER_REPORT = 25
 def resume(info: RunInfo, trainer: Trainer, folder: OutputFolder, context: Context) -> Record:
     """Bring ``trainer`` to the latest state of which the folder knows, if it knows any."""
     record, path = _from_checkpoint(info, trainer, folder), folder.progress(info.run_id)
-    if info.first_order and not record.curve and unfinished_path(folder.root, info.run_id).exists():
-        log.warning("%s uses gradients and has no checkpoint, so it starts again.", info.method)
+    if not (record.curve or path.exists()) and unfinished_path(folder.root, info.run_id).exists():
+        log.warning("%s cannot be replayed and has no checkpoint, so it starts again.", info.method)
     try:
         stored = read_tree(path) if path.exists() else None
     except DamagedFileError as error:

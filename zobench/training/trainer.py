@@ -21,6 +21,7 @@ from zobench.training.batches import (
 )
 from zobench.training.ledger import Ledger
 from zobench.training.machine import synchronise
+from zobench.training.memory import PeakMemory
 from zobench.training.movement import Movement
 from zobench.training.optimizers import TOY_STEPS, build_optimizer, toy_copies, toy_steps
 from zobench.training.problem import Problem
@@ -62,6 +63,8 @@ class Trainer:
         self.losses = array("d")
         """Every loss that the optimizer was given, from which its path can be rebuilt."""
         self.seconds_per_example = 0.0
+        self.memory: PeakMemory | None = None
+        """A meter whose time is not the method's."""
         self._anchor_by_tokens = arithmetic >= 2 and sizes_anchor_by_tokens(suite, device)
         self._first_order = method.first_order
 
@@ -152,4 +155,5 @@ class Trainer:
         synchronise(self.device)
         generators = getattr(self.optimizer, "private_generators", None)
         not_its_own = self.micro_batch.lost_seconds + (generators.seconds if generators else 0)
+        not_its_own += self.memory.seconds if self.memory else 0
         return time.perf_counter() - compile_seconds() - not_its_own

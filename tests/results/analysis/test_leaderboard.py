@@ -48,21 +48,6 @@ def test_a_timed_table_says_if_seeds_ran_at_different_speeds(tmp_path, budget, s
 
 
 @pytest.mark.parametrize(
-    ("device", "highest", "is_noted"),
-    [("cpu", 180, True), ("cpu", 120, False), ("cuda", 180, False)],
-)
-def test_a_table_says_if_peak_memory_on_a_cpu_differs_between_seeds(
-    tmp_path, device, highest, is_noted
-):
-    for method, peaks in {"mezo": [100, highest], "hizoo": [300, 300]}.items():
-        for seed, peak in enumerate(peaks):
-            run = info(method, seed=seed, config={"device": device}, peak_memory_bytes=peak << 20)
-            write_run(tmp_path, run, curve([0.5, 0.7]))
-    text = prose(tmp_path)
-    assert ("Peak memory differed" in text) == is_noted == ("1.8 times (mezo on sst2)" in text)
-
-
-@pytest.mark.parametrize(
     ("budget", "other", "is_noted"),
     [
         ("wallclock", {"lr": 2.0}, True),

@@ -36,6 +36,7 @@ _OWN_STATE = (
     "arithmetic",
     "backend_choice",
     "uses_kernels",
+    "replayable",
 )
 
 
@@ -60,6 +61,8 @@ class StatefulOptimizer(torch.optim.Optimizer):
     arithmetic: int
     """The algorithm version that it computes, under the name that its stored state has."""
     uses_kernels = True
+    replayable = True
+    """Whether its losses alone decide its steps. `layer_inputs` ends that."""
     # What a copy does not bring along.
     process_group: Any = None
     private_generators: PrivateGenerators | None = None

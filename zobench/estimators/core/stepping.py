@@ -178,7 +178,7 @@ class SteppingOptimizer(StatefulOptimizer):
         writes = self._count_writes() if self._is_audited else None
         try:
             try:
-                value = closure()
+                value = self._reduced(closure())
             finally:
                 self._follow_closure()
             if self._fault:
@@ -202,6 +202,9 @@ class SteppingOptimizer(StatefulOptimizer):
         if loss is not None:
             self._all_losses.append(loss)
         return value, loss
+
+    def _reduced(self, value: Any) -> Any:
+        return value
 
     def _count_writes(self) -> tuple[list[int], int]:
         return self._binding.versions(), self._count_state_writes()

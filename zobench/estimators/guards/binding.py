@@ -14,6 +14,7 @@ from zobench.estimators.guards.memory import Watch, defect, extent_key, overlapp
 from zobench.kernels.backends import backend_for
 from zobench.kernels.expr import Expr, per_tensor
 from zobench.kernels.space import Space, Vector
+from zobench.kernels.untouched import known
 from zobench.torch_internals import add_to_each, write_counts
 
 Groups = list[dict[str, Any]]
@@ -156,6 +157,9 @@ def numbers_by_tensor(space: Space, values: Sequence[float]) -> Expr:
     """An expression that is ``values[i]`` throughout tensor ``i``."""
     vector = space.reshaped(lambda shape: (1, 1)).full(precision="full")
     add_to_each(vector.held, values)
+    for slab, part in zip(space.slabs, vector.parts, strict=True):
+        assert part is not None
+        part.numbers = tuple(known(values[ordinal]) for ordinal in slab.ordinals)
     return per_tensor(vector)
 
 

@@ -25,7 +25,7 @@ from zobench.harness.earlier_runs import algorithm_version_of
 from zobench.models.out_of_memory import is_out_of_memory
 from zobench.results.slowdowns import slowdowns
 from zobench.tensor_files import checksum
-from zobench.training import machine
+from zobench.training import kept, machine
 from zobench.training.folder import OutputFolder, exclusive_device_lock
 from zobench.training.problem import Problem, build_problem, load_model, model_settings
 from zobench.training.run_spec import Setup, digest
@@ -97,6 +97,7 @@ class CalibrationJob:
         return needs_of(self.setups[0])
 
     def __call__(self, context: Context) -> Calibration:
+        kept.forget()
         suite = self.setups[0].suite
         device = machine.resolve_device(suite.device)
         with contextlib.ExitStack() as held:

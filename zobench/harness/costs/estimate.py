@@ -33,21 +33,25 @@ def estimate_seconds(spec: RunSpec, calibration: Calibration) -> float | None:
     if spec.lengthens:
         replayed = spec.lengthens.limit / info.limit
         training += replayed * (steps * method.step_seconds - training)
-    warm_up = _step(spec, task, _FREE, (1, 0)).seconds if info.limit else 0
-    warm_up *= 1 if warm_up > 1 else 2
     later = min(suite.evaluations + sum(step < steps for step in suite.evaluate_at), steps)
+    later = min(later, 3) if info.role == "trial" and suite.tune_by == "end" else later
     evaluation = task.dev_evaluation * spec.scores_dev + task.test_evaluation * (
         info.role != "trial"
     )
     selections = 1 + (later + 1) / 2 if later else 1  # if every other one is the best so far
-    working = training + (1 + later) * evaluation
+    working = training + later * evaluation
     checkpoints = min(
         steps, working // suite.checkpoint_seconds if suite.checkpoint_seconds else steps
     )
     written = checkpoints * checkpoint_bytes(spec, calibration)
-    if suite.save:
+    if keeps_weights(spec, calibration):
         written += (selections - 1) * (model.trainable_bytes + checkpoint_bytes(spec, calibration))
-    start = model.load_seconds + task.preparation + warm_up + _RUN_OVERHEAD
+    warm_up = _step(spec, task, _FREE, (1, 0)).seconds if info.limit else 0
+    shared = (
+        model.load_seconds + task.preparation + warm_up * (1 if warm_up > 1 else 2) + evaluation
+    )
+    # A worker does those once for all of a seed's methods.
+    start = shared / (len(suite.methods) if info.limit else 1) + _RUN_OVERHEAD
     return start + working + selections * model.checksum_seconds + written / _DISK_BYTES_PER_SECOND
 
 
@@ -60,7 +64,7 @@ def estimate_steps(spec: RunSpec, calibration: Calibration) -> float | None:
 
 def _training(spec: RunSpec, task: TaskCost, calibration: Calibration) -> tuple[float, float]:
     """Steps and seconds. A run ends before the first step that would pass its limit."""
-    cycle, method = _cycle(spec, calibration), calibration.methods.get(spec.method.name, _FREE)
+    cycle, method = cycle_for(spec, calibration), calibration.methods.get(spec.method.name, _FREE)
     first, other = (_step(spec, task, method, calls) for calls in (cycle.first, cycle.others))
     charged = _charged(spec, first, cycle.first[1] > 0), _charged(spec, other, cycle.others[1] > 0)
     opening, each = (max(BUDGETS[spec.info.budget].spent(step), 1e-9) for step in charged)
@@ -91,7 +95,7 @@ def _step(spec: RunSpec, task: TaskCost, method: MethodCost, calls: tuple[float,
     return Cost(1, examples / batch_size, seconds)
 
 
-def _cycle(spec: RunSpec, calibration: Calibration) -> Cycle:
+def cycle_for(spec: RunSpec, calibration: Calibration) -> Cycle:
     if spec.method.name in calibration.hung:
         return TWO_POINTS
     return cycle_of(spec.method, spec.info.hyperparameters)
@@ -101,7 +105,9 @@ def _state_bytes(spec: RunSpec, calibration: Calibration) -> int:
     method = calibration.methods.get(spec.method.name, _FREE)
     if not (spec.info.limit and method.toy_state_bytes):
         return 0
-    return method.state_bytes * _cycle(spec, calibration).toy_state_bytes // method.toy_state_bytes
+    return (
+        method.state_bytes * cycle_for(spec, calibration).toy_state_bytes // method.toy_state_bytes
+    )
 
 
 def least_bytes(spec: RunSpec, calibration: Calibration) -> int:
@@ -116,7 +122,7 @@ def estimate_bytes(spec: RunSpec, calibration: Calibration) -> int | None:
     """The run's peak memory, as its result will report it."""
     if (task := calibration.tasks.get(spec.setup.task)) is None or calibration.model is None:
         return None
-    cycle, passes = _cycle(spec, calibration), [task.forward_bytes]
+    cycle, passes = cycle_for(spec, calibration), [task.forward_bytes]
     if cycle.first[1] or cycle.others[1]:
         passes.append(task.anchor_bytes)
     if spec.method.first_order:
@@ -142,9 +148,16 @@ def checkpoint_bytes(spec: RunSpec, calibration: Calibration) -> int:
 
 def kept_bytes(spec: RunSpec, calibration: Calibration) -> float:
     """What stays on disk once the run has finished."""
-    cycle, steps = _cycle(spec, calibration), estimate_steps(spec, calibration) or 0
+    cycle, steps = cycle_for(spec, calibration), estimate_steps(spec, calibration) or 0
     weights = calibration.model.trainable_bytes if calibration.model else 0
-    return _RESULT_BYTES + 4 * steps * sum(cycle.others) + weights * spec.setup.suite.save
+    return (
+        _RESULT_BYTES + 4 * steps * sum(cycle.others) + weights * keeps_weights(spec, calibration)
+    )
+
+
+def keeps_weights(spec: RunSpec, calibration: Calibration) -> bool:
+    is_lost = not cycle_for(spec, calibration).replayable and spec.info.role != "trial"
+    return spec.setup.suite.save or is_lost
 
 
 def size(count: float) -> str:

@@ -48,6 +48,7 @@ class Cycle(NamedTuple):
     others: tuple[float, float]
     length: int
     toy_state_bytes: int
+    replayable: bool = True
 
 
 TWO_POINTS = Cycle((2, 0), (2, 0), 1, 0)
@@ -140,5 +141,9 @@ def _cycle_of(method: Method, hyperparameters: str, hang_seconds: float) -> Cycl
     state = memory_bytes(optimizer)
     on_minibatch, on_anchor = zip(*calls[1:] or calls, strict=True)
     return Cycle(
-        (calls[0][0], calls[0][1]), (fmean(on_minibatch), fmean(on_anchor)), len(calls), state
+        (calls[0][0], calls[0][1]),
+        (fmean(on_minibatch), fmean(on_anchor)),
+        len(calls),
+        state,
+        method.first_order or optimizer.replayable,
     )

@@ -4,6 +4,7 @@ import dataclasses
 import gc
 import time
 from collections.abc import Callable, Sequence
+from contextlib import nullcontext
 from dataclasses import dataclass
 from functools import partial
 from typing import Any, TypeVar
@@ -20,6 +21,7 @@ from zobench.training.batches import (
     BatchOrder,
     micro_batch_size,
 )
+from zobench.training.memory import PeakMemory
 from zobench.training.problem import Problem, build_problem, check_start
 from zobench.training.run_spec import Setup
 
@@ -88,14 +90,15 @@ def measure_task(
     searched = map(order.minibatch, range(min(suite.steps, _BATCHES_SEARCHED)))
     heaviest = max(searched, key=lambda rows: lengths[rows].sum())
     longest = lengths.argsort()[-split.size :].tolist()
-    # One meter for all passes, as in a run: on the CPU, each leaves holes in the heap for the next.
-    meter = machine.PeakMemory(device)
-    at_rest = meter.read()
+    meter = PeakMemory(device)
+    at_rest, watched = meter.read(), nullcontext if suite.compile else meter.watching
 
-    few, seconds = _long_pass(forward, lengths, split) if device == "cpu" else ([], np.zeros(2))
+    with watched():  # which is too little to show in so long a pass
+        few, seconds = _long_pass(forward, lengths, split) if device == "cpu" else ([], np.zeros(2))
     examples = lengths[few].sum() / lengths.mean()
     if not few:
-        split.attempt(partial(forward, heaviest))
+        with watched():
+            split.attempt(partial(forward, heaviest))
         for step in range(min(_MOST_BATCHES, problem.train_size // suite.batch_size + 1)):
             rows = order.minibatch(step)
             seconds += split.attempt(partial(forward, rows))
@@ -110,14 +113,21 @@ def measure_task(
         return int(fixed + (meter.read() - at_rest - fixed) * scale)
 
     dev, test = (_evaluation_seconds(setup, model, device, n, len(few)) for n in ("dev", "test"))
+    if data and not few:
+        with meter.watching():
+            held_out = sorted(data.dev + data.test, key=text_length)
+            _seconds_for(setup, model, device, "test", held_out[-suite.eval_batch_size :])
     forward_bytes = bytes_for(heaviest)
     if not few:
-        split.attempt(partial(forward, longest))
+        with watched():
+            split.attempt(partial(forward, longest))
     anchor_bytes = bytes_for(longest)
 
-    gradient, backward_bytes, rows = 3 * loss, 0, few or heaviest
-    if backward and (taken := _backward_seconds(problem, rows, split.size, device)):
-        gradient = taken * lengths.mean() / lengths[rows].sum()
+    gradient, backward_bytes, some = 3 * loss, 0, few or heaviest
+    with watched():
+        taken = backward and _backward_seconds(problem, some, split.size, device)
+    if taken:
+        gradient = taken * lengths.mean() / lengths[some].sum()
         backward_bytes = bytes_for(heaviest, sum(p.nbytes for p in problem.parameters.values()))
     return TaskCost(
         preparation=preparation,
@@ -172,28 +182,34 @@ def _backward_seconds(
 
 def _evaluation_seconds(setup: Setup, model: Any, device: str, name: str, few: int) -> float:
     """One evaluation on the split ``name``, with what it generates. From ``few`` rows, if set."""
-    data, size = setup.data, AdaptiveBatchSize(setup.suite.eval_batch_size)
+    data, size = setup.data, setup.suite.eval_batch_size
     if data is None or not getattr(data, name):
         return 0.0
 
-    def seconds_for(batch: Sequence[Example]) -> float:
-        splits: dict[str, Any] = {"dev": (), "test": (), name: tuple(batch)}
-        part = dataclasses.replace(data, train=data.train[:1], **splits)
-        problem = build_problem(dataclasses.replace(setup, data=part), device, model)
-        return timed(partial(size.attempt, partial(_evaluate, problem)), device)[1]
-
+    seconds_for = partial(_seconds_for, setup, model, device, name)
     rows = sorted(getattr(data, name), key=text_length)
     if few:
         sample = spread(rows, min(few, len(rows)))
         return seconds_for(sample) * sum(map(text_length, rows)) / sum(map(text_length, sample))
-    batches = [rows[start : start + size.size] for start in range(0, len(rows), size.size)]
+    batches = [rows[start : start + size] for start in range(0, len(rows), size)]
     lengths = [sum(map(text_length, batch)) for batch in batches]
     # The last batch has the longest rows, but may have few of them.
     last = len(batches) - 1
-    chosen = sorted({0, last // 2, len(rows) // size.size - 1 if last else 0, last})
+    chosen = sorted({0, last // 2, len(rows) // size - 1 if last else 0, last})
     seconds = {lengths[index]: seconds_for(batches[index]) for index in chosen}
     known = sorted(seconds)
     return float(np.interp(lengths, known, [seconds[length] for length in known]).sum())
+
+
+def _seconds_for(
+    setup: Setup, model: Any, device: str, name: str, batch: Sequence[Example]
+) -> float:
+    assert setup.data is not None
+    splits: dict[str, Any] = {"dev": (), "test": (), name: tuple(batch)}
+    part = dataclasses.replace(setup.data, train=setup.data.train[:1], **splits)
+    problem = build_problem(dataclasses.replace(setup, data=part), device, model)
+    size = AdaptiveBatchSize(setup.suite.eval_batch_size)
+    return timed(partial(size.attempt, partial(_evaluate, problem)), device)[1]
 
 
 def _evaluate(problem: Problem, size: int) -> None:

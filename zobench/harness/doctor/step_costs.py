@@ -14,6 +14,7 @@ from zobench.registry import Method
 from zobench.results.trials import rates_of
 from zobench.training import machine
 from zobench.training.batches import BatchOrder
+from zobench.training.memory import PeakMemory
 from zobench.training.optimizers import resolve_hyperparameters
 from zobench.training.trainer import Trainer
 
@@ -87,9 +88,12 @@ def copy_rate(device: str) -> float:
 
 def _measured(take: Callable[[int], Any], device: str, held: int) -> tuple[float, int]:
     machine.release_memory()
-    memory, steps = machine.PeakMemory(device, held), range(_FIRST_STEPS + _TIMED_STEPS)
-    seconds = [timed(functools.partial(take, step), device)[1] for step in steps]
-    return fmean(seconds[_FIRST_STEPS:]), memory.read()
+    memory, steps = PeakMemory(device, held), range(_FIRST_STEPS + _TIMED_STEPS)
+    with memory.watching():
+        for step in steps[:_FIRST_STEPS]:
+            take(step)
+    seconds = [timed(functools.partial(take, step), device)[1] for step in steps[_FIRST_STEPS:]]
+    return fmean(seconds), memory.read()
 
 
 class _Timed:

@@ -11,6 +11,7 @@ import torch
 from zobench.kernels.compile_clock import compiling
 from zobench.kernels.cuda.codegen import WARPS, kernel_source, takes_strips
 from zobench.kernels.program import Call, Program
+from zobench.kernels.slab import SlabPart
 from zobench.kernels.slow_paths import NOTICEABLE, warn_slow
 
 # Fused multiply-adds would round differently from the other back ends.
@@ -58,6 +59,10 @@ class TritonBackend:
                 *call.keys,
                 **OPTIONS,
             )
+        if program.totals and isinstance(call.slab, SlabPart):
+            # Zeros for the skipped items, so that the sum takes the same order.
+            rows, count = call.slab.rows_among(strips)
+            partials = partials.new_zeros(count, shape[1]).index_copy_(0, rows, partials)
         return list(partials.sum(0)) if program.totals else []
 
 

@@ -4,7 +4,7 @@ import inspect
 import math
 from collections.abc import Callable, Sequence
 from contextlib import nullcontext
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from functools import cached_property, partial
 from typing import Any
 
@@ -79,6 +79,10 @@ class Forward:
         self._first_position = architecture.first_position(config)
         self._packable_length = architecture.full_attention_length(config)
         self._filler = max(getattr(text, "pad_token_id", None) or 0, 0)
+
+    def without(self, *names: str) -> "Forward":
+        fewer = replace(self.shortcuts, **dict.fromkeys(names, False))
+        return Forward(self.module, self.kind, fewer, self.dropped)
 
     def packs(self, length: int) -> bool:
         """Whether a batch whose longest sequence has this length is packed."""

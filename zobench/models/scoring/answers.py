@@ -22,10 +22,16 @@ class AnswerScorer(CausalScorer):
     """With a reward there is no gold text, and the loss is 1 minus the mean reward."""
 
     def error(self, batch: Batch) -> float:
-        answers = [answer for part in batch.micro_batches for answer in self._generate(part)]
+        scores = [score for part in batch.micro_batches for score in self._training_scores(part)]
+        return 1 - math.fsum(scores) / len(scores)
+
+    def errors(self, rows: Sequence[Row]) -> list[float]:
+        return [1 - score for score in self._training_scores(rows)]
+
+    def _training_scores(self, rows: Sequence[Row]) -> list[float]:
+        answers = self._generate(rows)
         self.generated_tokens += sum(answer.tokens for answer in answers)
-        rows = [row for part in batch.micro_batches for row in part]
-        return 1 - self._score(rows, [answer.text for answer in answers])
+        return [self.score_of(row, each.text) for row, each in zip(rows, answers, strict=True)]
 
     def loss(self, batch: Batch) -> Tensor:
         return torch.tensor(self.error(batch)) if self.scoring.reward else super().loss(batch)

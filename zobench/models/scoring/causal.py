@@ -34,6 +34,13 @@ class CausalScorer(WordScorer):
         logits = _LOGITS_PER_PASS["cpu" if forward.device.type == "cpu" else "accelerator"]
         self._tokens_per_pass = logits // architecture.vocabulary_size(forward.module.config)
 
+    @torch.no_grad()
+    def losses(self, rows: Sequence[Row]) -> list[float]:
+        if self.scoring.loss == "candidates":
+            return super().losses(rows)
+        sums = self._prepare_likelihoods(targets := targets_of(rows))().tolist()
+        return [-total / len(each.option) for total, each in zip(sums, targets, strict=True)]
+
     def _prepare_scores(self, rows: Sequence[Row]) -> Prepared:
         if all(row.words for row in rows):
             # These share one softmax normaliser, which neither the loss nor the choice depends on.

@@ -134,6 +134,19 @@ class Scorer(ABC):
         return 1 - self._score([row for part in batch.micro_batches for row in part], chosen)
 
     @torch.no_grad()
+    def losses(self, rows: Sequence[Row]) -> list[float]:
+        """Each row's own loss, from one pass."""
+        return cross_entropy(
+            self._prepare_scores(rows)(), self._labels(rows), reduction="none"
+        ).tolist()
+
+    @torch.no_grad()
+    def errors(self, rows: Sequence[Row]) -> list[float]:
+        """One minus each row's score, from one pass."""
+        pairs = zip(rows, self._measure(rows, loss=False, score=True)[1], strict=True)
+        return [math.nan if said == -1 else 1 - self.score_of(row, said) for row, said in pairs]
+
+    @torch.no_grad()
     def evaluate(
         self, rows: Sequence[Row], batch_size: int, *, loss: bool = True, score: bool = True
     ) -> Measured:

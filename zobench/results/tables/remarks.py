@@ -32,6 +32,12 @@ def _curvature_idle(run: Run) -> bool:
     return run.last("step") > 0 and len(seen) > 0 and low <= seen.min() and seen.max() <= high
 
 
+def _last_diagnostic(run: Run, name: str) -> float:
+    return (
+        run.diagnostic(name)[-1] if any(name in each for each in run.curve["diagnostics"]) else NAN
+    )
+
+
 def _steps(run: Run) -> float:
     return run.last("step") if run.info.status == "done" else NAN
 
@@ -83,6 +89,14 @@ FLAGS: dict[str, tuple[Callable[[Run], bool], str]] = {
         _curvature_idle,
         "The curvature estimate h never left [0.99, 1.01], so these runs are really MeZO",
     ),
+    "idle-direction": (
+        lambda run: _last_diagnostic(run, "direction_change") < 0.01,
+        "The direction that LOREN learns moved by under 1%, so it stayed a random one",
+    ),
+    "no-linear-layers": (
+        lambda run: _last_diagnostic(run, "linear_layers") == 0,
+        "No trained tensor is the weight of a linear layer, so these runs are really MeZO",
+    ),
     "collapsed": (
         _collapsed,
         "Collapsed: the run ended far below its best checkpoint, so its rate is likely too high",
@@ -109,7 +123,7 @@ FLAGS: dict[str, tuple[Callable[[Run], bool], str]] = {
         "Most of the run lay inside warmup_steps, before the momentum has its full decay",
     ),
 }
-_MINOR_FLAGS = ("idle-curvature", "own-passes", "mispriced")
+_MINOR_FLAGS = ("idle-curvature", "idle-direction", "own-passes", "mispriced")
 
 
 def flags(runs: list[Run]) -> list[str]:
@@ -173,8 +187,6 @@ def remarks(board: Leaderboard, brief: bool = False) -> Iterator[str]:
     ]
     if board.group.info.is_measured:
         yield from unsteady_speed(by_cell, "seeds")
-    if not brief:
-        yield from _unsteady_memory(by_cell)
     yield from losses(board)
     yield from unevenly_priced(board)
     if any(row.first_order for row in board.rows) and not brief:
@@ -284,16 +296,6 @@ def unsteady_speed(alike: NamedSets, between: str) -> Iterator[str]:
         )
 
 
-def _unsteady_memory(alike: NamedSets) -> Iterator[str]:
-    """A worker's heap fragments, so each later run touches more pages for the same tensors."""
-    where, ratio = _widest_ratio(alike, _peak_on_cpu)
-    if ratio > _UNSTEADY:
-        yield (
-            f"Peak memory differed between seeds by up to {ratio:.1f} times ({where}). On a CPU it "
-            "also depends on what the worker ran before, so compare state_mib in CSV or JSON."
-        )
-
-
 def _widest_ratio(alike: NamedSets, figure: Callable[[Run], float]) -> tuple[str, float]:
     ratios = [
         (name, max(values) / min(values))
@@ -301,10 +303,6 @@ def _widest_ratio(alike: NamedSets, figure: Callable[[Run], float]) -> tuple[str
         if (values := [value for value in map(figure, runs) if value > 0])
     ]
     return max(ratios, key=lambda pair: pair[1], default=("", 1.0))
-
-
-def _peak_on_cpu(run: Run) -> float:
-    return run.info.peak_memory_bytes if run.info.config.get("device") == "cpu" else NAN
 
 
 def _lacks_loss(board: Leaderboard, run: Run) -> bool:

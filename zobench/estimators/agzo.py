@@ -1,0 +1,66 @@
+import functools
+
+import torch
+from torch import Tensor
+
+from zobench.estimators.base import Closure, ZOEstimator
+from zobench.estimators.lozo import CORE_STREAM, LEFT_STREAM
+from zobench.estimators.validation import whole
+from zobench.kernels.expr import by_shape, outer, where
+from zobench.kernels.noise import noise_key, normal
+from zobench.kernels.slab import compute_dtype
+
+
+class AGZO(ZOEstimator):
+    """MeZO along the directions in which each linear layer's inputs are largest.
+
+    A pass at the weights gives each layer's input H. Three power iterations from a Gaussian
+    sketch find an orthonormal A for its leading ``rank`` directions. Then z = RAᵀ with Gaussian R,
+    other tensors get dense noise, and x ← x − η·p·z. Three forward passes and no state.
+
+    Lin et al., arXiv:2601.17261, at second hand.
+
+    Args:
+        rank: The columns of A.
+    """
+
+    options = {"rank": 1}
+    rules = {"rank": whole(1)}
+
+    def advance(self, closure: Closure, anchor: Closure) -> None:
+        rank = self.hyper["rank"]
+
+        @functools.cache
+        def sketch(tokens: int) -> Tensor:
+            key = noise_key(self.seed, self.steps, CORE_STREAM)
+            return normal(key, 0, 0, tokens * rank).view(tokens, rank)
+
+        def leading(inputs: Tensor) -> tuple[Tensor, Tensor]:
+            """A, and its columns scaled by how much of the inputs lies along each."""
+            inputs = inputs.to(compute_dtype(inputs.dtype))
+            found = inputs.T @ sketch(len(inputs)).to(inputs)
+            for _ in range(3):
+                found = inputs.T @ (inputs @ torch.linalg.qr(found).Q)
+            basis = torch.linalg.qr(found).Q
+            return basis, basis * torch.linalg.vector_norm(inputs @ basis, dim=0)
+
+        found, z = self.layer_inputs(closure, leading), self.noise()
+        if found:
+            left = self.scratch("left", shape=lambda rows, columns: (rows, rank))
+            right = self.scratch("right", shape=lambda rows, columns: (rank, columns))
+            self.assign({left: self.noise(LEFT_STREAM)})
+            for name, factor in zip(self.names, right.tensors, strict=True):
+                if factor is not None and (calls := found.get(name)):
+                    # Micro-batches give a basis each, which then stand in for their inputs.
+                    joined = torch.cat([scaled.T for _, scaled in calls])
+                    basis = (calls[0] if len(calls) == 1 else leading(joined))[0]
+                    factor.zero_()[: basis.shape[1]] = basis.T
+            low_rank = outer(left, right)
+            if len(found) < len(self.matrices):
+                low_rank = where(self.only(*found), low_rank, z)
+            z = by_shape(low_rank, z)
+        self.scalars["linear_layers"] = len(found)
+        self.descend(self.slope(closure, z) * z)
+
+    def diagnostics(self) -> dict[str, float]:
+        return {name: float(n) for name, n in self.scalars.items() if name == "linear_layers"}

@@ -1,0 +1,29 @@
+"""Watching what a model's linear layers are given."""
+
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+
+@contextmanager
+def watching_inputs(
+    parameters: Sequence[Tensor], names: Sequence[str], keep: Callable[[Tensor], Any]
+) -> Iterator[dict[str, list[Any]]]:
+    """For each weight of an ``nn.Linear``, what ``keep`` makes of its input at each call."""
+    wanted = {(p.device, p.data_ptr()): name for p, name in zip(parameters, names, strict=True)}
+    found: dict[str, list[Any]] = {}
+
+    def note(module: nn.Module, inputs: tuple[Any, ...]) -> None:
+        if isinstance(module, nn.Linear) and inputs and module.weight.requires_grad:
+            name = wanted.get((module.weight.device, module.weight.data_ptr()))
+            if name is not None:
+                with torch.autocast(module.weight.device.type, enabled=False):
+                    found.setdefault(name, []).append(
+                        keep(inputs[0].reshape(-1, module.in_features))
+                    )
+
+    with nn.modules.module.register_module_forward_pre_hook(note):
+        yield found

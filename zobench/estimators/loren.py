@@ -1,0 +1,96 @@
+import statistics
+
+import numpy as np
+import torch
+
+from zobench.estimators.base import Closure, ZOEstimator
+from zobench.estimators.core.window import Window
+from zobench.estimators.lozo import RIGHT_STREAM
+from zobench.estimators.validation import FRACTION, POSITIVE, RATE, whole
+from zobench.kernels.expr import Expr, by_shape, combine, outer
+from zobench.search import Around, Choice
+
+
+class LOREN(ZOEstimator):
+    """Evolution strategies with momentum, whose noise shrinks along one learned direction.
+
+    Each m × n tensor has a vector a, and A is a on every row. With s = m‖a‖², q = √(ρ + s) and
+    κ = (√ρ + q)/(s·q), and for each of K Gaussian uₖ:
+
+        cₖ = ⟨A, uₖ⟩,  zₖ = uₖ − κ·cₖ·A,  wₖ = L(x + ε·zₖ) − the mean of those losses
+
+    Then for each k in turn, with g = wₖ·zₖ/(ε(K−1)): M ← β·M + g and x ← x − η·M for matrices,
+    x ← x − η·g for vectors, and a descends the rows' sum of wₖε²[cₖuₖ − A − κ(cₖ² − s)A]/(q(K−1)).
+    K forward passes. The state is M and a, with scratch for the largest tensor.
+
+    Seung, Lee and Ko, AAAI 2026.
+
+    Args:
+        queries: The number of probes K.
+        beta: The momentum's decay β.
+        damping: ρ.
+        direction_rate: The rate of a.
+    """
+
+    options = {"queries": 6, "beta": 0.9, "damping": 0.1, "direction_rate": 1e-3}
+    rules = {"queries": whole(2), "beta": FRACTION, "damping": POSITIVE, "direction_rate": RATE}
+    search_space = {"lr": Around(10), "queries": Choice(4, 6, 10)}
+    _window: Window | None = None
+
+    def advance(self, closure: Closure, anchor: Closure) -> None:
+        count, eps, beta, damping = map(self.hyper.get, ("queries", "eps", "beta", "damping"))
+        assert count and eps and damping and beta is not None
+        momentum = self.buffer("momentum", cover="matrices")
+        a = self.buffer("direction", precision="full", shape=lambda rows, columns: (1, columns))
+        if self.due():
+            self.assign({a: self.noise(RIGHT_STREAM, step=0)})
+        on_rows = by_shape(outer(self.scratch("ones", 1.0, shape=lambda m, n: (m, 1)), a), a)
+
+        own, sums = [each.view(-1) for each in a.held], self._column_sums(count)
+        rows = np.array([len(t) if t.ndim >= 2 else 1 for t in self.weights.held])
+        s = rows * np.array(torch.stack([each @ each for each in own]).tolist())
+        c = np.array(torch.stack([u @ each for u, each in zip(sums, own, strict=True)]).tolist()).T
+        q = np.sqrt(damping + s)
+        kappa = (damping**0.5 + q) / (s * q)
+        noises = [self.noise(k) for k in range(count)]
+
+        def mixed(gains: np.ndarray) -> Expr:
+            """Σ gainₖ·zₖ."""
+            return combine(gains.tolist(), noises) - self.by_tensor(kappa * (gains @ c)) * on_rows
+
+        probes = (u - self.by_tensor(kappa * ck) * on_rows for u, ck in zip(noises, c, strict=True))
+        losses = [self.loss_at(closure, z * eps) for z in probes]
+        w = (np.array(losses) - statistics.fmean(losses)) / (count - 1)
+        # The K updates of M and x in turn, as one.
+        left = beta ** np.arange(count)[::-1]
+        carried, total = beta * left.sum(), left[::-1].cumsum()[::-1]
+        direction = by_shape(momentum * carried + mixed(w / eps * total), mixed(w / eps))
+        self.descend(direction, {momentum: momentum * beta**count + mixed(w / eps * left)})
+
+        rates = self.hyper["direction_rate"] * eps**2 / q
+        shrinks = rows * (w @ (1 + kappa * (c**2 - s)))
+        gains = torch.from_numpy(w[:, None] * c).to(own[0])
+        for i, (each, u) in enumerate(zip(own, sums, strict=True)):
+            each.sub_(gains[:, i].to(u) @ u - shrinks[i] * each, alpha=rates[i])
+
+    def _column_sums(self, count: int) -> list[torch.Tensor]:
+        """For each tensor, those of each uₖ."""
+        if self._window is None or self._window.space is not self.weights.space:
+            self._window = Window(self.weights.space)
+        sums: list[list[torch.Tensor]] = [[] for _ in self.weights.held]
+        for k in range(count):
+            for i, u in self._window.values(self.noise(k)):
+                sums[i].append(u.view(len(u) if u.ndim >= 2 else 1, -1).sum(0))
+        return [torch.stack(each) for each in sums]
+
+    @property
+    def scratch_bytes(self) -> int:
+        return super().scratch_bytes + (self._window.nbytes if self._window else 0)
+
+    def diagnostics(self) -> dict[str, float]:
+        if "direction" not in self._buffers:
+            return {}
+        a = self._buffers["direction"].vector
+        change = a - self.noise(RIGHT_STREAM, step=0)
+        moved, size = a.space.sweep({}, [change.square(), a.square()])
+        return {"direction_change": float(moved / size) ** 0.5}

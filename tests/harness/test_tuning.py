@@ -1,5 +1,6 @@
 import json
 import math
+from pathlib import Path
 
 import pandas as pd
 import pytest
@@ -198,3 +199,15 @@ def test_a_second_tuning_keeps_the_first_winners_and_final_runs_on_its_seeds_are
     frame = run(tmp_path / "tuning/tuned-1.toml", seeds=[0, 1000])
     assert set(frame.settings) == {"tuned"}
     assert set(frame[frame.warnings.str.contains("used in tuning")].seed) == {1000}
+
+
+def test_a_tuned_suite_works_when_it_is_copied_with_its_plugin(tmp_path, plugin, caplog):
+    method, keys = plugin("pass"), {"limit": 10, "executor": "inline"}
+    (tmp_path / "base.toml").write_text('extends = "quadratic"\ntasks = ["released"]')
+    out = tmp_path / "a" / "b"
+    tuned = zobench.tune(tmp_path / "base.toml", methods=method, trials=2, out=out, **keys)
+    (elsewhere := tmp_path / "elsewhere").mkdir()
+    for file in (tuned.suite_file, tmp_path / "base.toml", Path(method.rpartition(":")[0])):
+        file.rename(elsewhere / file.name)
+    (info,) = zobench.run(elsewhere / "tuned.toml", seeds=0, out=tmp_path / "out", **keys).runs
+    assert (info.status, info.settings) == ("done", "tuned") and "beside it" in caplog.text

@@ -10,6 +10,7 @@ import zobench
 from tests.results.factories import tables, write_scores
 from zobench.executors.context import Interrupted
 from zobench.harness.costs import calibration
+from zobench.results.slowdowns import in_words
 from zobench.training import job, machine, problem
 from zobench.training.trainer import Trainer
 
@@ -79,7 +80,8 @@ def test_a_slowed_timed_run_has_its_own_id_limit_and_table(
     assert (slow.limit[0], json.loads(slow.slowdowns[0])) == (0.02, [name])
     assert run(out="steps", limit=0).run_id[0] == by_steps.run_id[0]
     assert run(out="fixed", **TIMED).run_id[0] != timed.run_id[0]
-    assert len(tables([tmp_path / "fixed"])) == 2 and name in zobench.table([tmp_path / "fixed"])
+    assert len(tables([tmp_path / "fixed"])) == 2
+    assert name != in_words([name]) in zobench.table([tmp_path / "fixed"])
 
 
 def test_a_worker_that_is_slower_than_the_calibrated_one_fails_its_timed_run(run, monkeypatch):

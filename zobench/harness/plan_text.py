@@ -18,6 +18,7 @@ from zobench.harness.costs.estimate import (
     why_too_large,
 )
 from zobench.harness.experiment import Experiment
+from zobench.results.slowdowns import in_words
 from zobench.training.run_spec import RunSpec
 
 log = logging.getLogger(__name__)
@@ -54,8 +55,6 @@ def grid_facts(
         "runs": f"{len(specs)}, of which {len(specs) - len(estimates)} already done"
         + f"; {lengthened} will go on from a shorter run" * bool(lengthened),
         "device": f"{calibration.device} ({calibration.hardware}), {executor.description}",
-        "kernels": calibration.backend,
-        "shortcuts": _by_task({task: cost.shortcuts for task, cost in calibration.tasks.items()}),
         "slowed by": _by_task(calibration.slowdowns),
         "estimated time": "unknown" if None in estimates.values() else time_text,
     }
@@ -87,10 +86,10 @@ def _warn_of_slow_workers(spec: RunSpec, calibration: Calibration) -> None:
 
 
 def _by_task(names: Mapping[str, list[str]]) -> str:
-    """One line if all tasks agree, and else one for each set of tasks that do."""
+    """Slowdowns: one line if all tasks agree, and else one for each set of tasks that do."""
     tasks: dict[str, list[str]] = {}
     for task, own in names.items():
-        tasks.setdefault(", ".join(own), []).append(task)
+        tasks.setdefault(in_words(own), []).append(task)
     if len(tasks) == 1:
         return next(iter(tasks))
     return "\n".join(f"{', '.join(same)}: {text or 'none'}" for text, same in tasks.items())
@@ -103,7 +102,7 @@ def _method_table(specs: list[RunSpec], seconds: Counter[str], calibration: Cali
         peak = max(estimate_bytes(spec, calibration) or 0 for spec in own)
         tight = ", so batches will be split" if peak > calibration.memory_capacity else ""
         if name not in calibration.methods and own[0].info.limit:
-            tight += ", without its own passes and state"
+            tight += ", not counting the optimizer itself"
         share = f"{duration(spent):>9} {spent / total:>4.0%} of the time"
         lines.append(f"{name:<{width}} {share}, {size(peak):>8} of memory{tight}")
     return "\n".join(lines)

@@ -1,4 +1,4 @@
-"""Progress on standard error: a live bar on a terminal, plain lines anywhere else."""
+"""Progress on standard error: a live bar on a terminal, an occasional line anywhere else."""
 
 import logging
 import sys
@@ -18,6 +18,7 @@ from zobench.training.run_spec import RunSpec
 
 log = logging.getLogger(__name__)
 _LINE_SECONDS = 60.0
+_FINISHED_SECONDS = 15.0
 
 
 class Progress:
@@ -64,8 +65,13 @@ class Progress:
         self._finished += 1
         flag = " (disturbed by other load)" if info.disturbed else ""
         left = f"about {self._time_left()} left" if self._finished < len(self._weights) else ""
-        self._print(self._line(spec, [info.status + flag, latest, left]))
-        self._bar.update(self._task, completed=self._done(), refresh=True)
+        line = self._line(spec, [info.status + flag, latest, left])
+        # Tuning is meant to reach rates that diverge.
+        usual = info.status == "done" or (info.status, info.role) == ("diverged", "trial")
+        is_due = time.monotonic() - self._printed_at >= _FINISHED_SECONDS
+        if is_due or flag or not usual or not left:
+            self._print(line)
+        self._bar.update(self._task, description=line, completed=self._done(), refresh=True)
         for warning in info.warnings:
             if warning not in self._warned and warning not in spec.info.warnings:
                 self._warned.add(warning)

@@ -1,6 +1,7 @@
 """Reading a suite: a chain of files that extend one another, then the command line's changes."""
 
 import copy
+import logging
 import os
 import re
 import tomllib
@@ -17,6 +18,7 @@ from zobench.suites.keys import SHARED_HYPERPARAMETERS, Suite, ends_tuning
 from zobench.tasks.text import read_text
 from zobench.variants import split_variant
 
+log = logging.getLogger(__name__)
 Table = dict[str, Any]
 
 
@@ -121,6 +123,18 @@ def _absolute(path: str, base: Path) -> str:
     return os.path.abspath(base / os.path.expanduser(path))
 
 
+def _named_in(suite_file: Path, value: str) -> str:
+    """A path in a suite file. Code and other suite files may have been copied along with it."""
+    path = _absolute(value, suite_file.parent)
+    if named := re.fullmatch(r"(.*\.toml)|(.*\.py)(:.+)", path):
+        file = Path(named[1] or named[2])
+        beside = suite_file.with_name(file.name)
+        if not file.exists() and beside.is_file() and beside != suite_file:
+            log.warning("There is no %s, so %s uses the one beside it.", file, suite_file.name)
+            return f"{beside}{named[3] or ''}"
+    return path
+
+
 def _locate(source: str, base: Path) -> str:
     if source in builtin_suites():
         return source
@@ -144,11 +158,13 @@ def _layers(source: str, extended_by: tuple[str, ...]) -> list[tuple[bool, Table
         "summary": "",
         **_nest(layer, f" in {path.name}"),
     }
-    map_paths(layer, lambda value: _absolute(value, path.parent), path.parent)
+    map_paths(layer, lambda value: _named_in(path, value), path.parent)
     if parent is None:
         if "kind" not in layer:
             raise UsageError(f'{path.name} needs a first line such as: extends = "roberta"')
         return [(is_builtin, layer)]
+    if str(parent).endswith(".toml"):
+        parent = _named_in(path, parent)
     parents = _layers(_locate(str(parent), path.parent), (*extended_by, source))
     return [*parents, (is_builtin, layer)]
 

@@ -5,6 +5,8 @@ import re
 import sys
 
 import pytest
+import scipy.stats
+from matplotlib.colors import to_rgb
 
 from tests.results.factories import curve, info, write_scores, write_tuning
 from zobench.errors import UsageError
@@ -99,6 +101,23 @@ def test_a_method_keeps_its_colour_and_plugins_differ():
     assert palette.style("lozo") == Palette(["lozo"]).style("lozo")
     assert palette.style("lozo", 1)["color"] == palette.style("lozo")["color"]
     assert palette.style("lozo", 1)["marker"] != palette.style("lozo")["marker"]
+
+
+def test_a_users_colour_is_far_from_mezos_and_conmezos():
+    palette = Palette(plugins := [f"plugin-{number}" for number in range(8)])
+    for ours, theirs in itertools.product(plugins, ["mezo", "conmezo"]):
+        assert math.dist(*(to_rgb(palette.style(name)["color"]) for name in (ours, theirs))) > 0.5
+
+
+@pytest.mark.parametrize("name", ["single-sst2", "curves-sst2"])
+def test_a_band_is_the_95_percent_interval_and_one_figure_fits_a_column(tmp_path, name):
+    write_scores(tmp_path, "mezo", scores := [0.6, 0.7, 0.9])
+    with house_style():
+        figure = charts_of(tmp_path)[name].figure
+    x, y = figure.axes[0].collections[0].get_paths()[0].vertices.T
+    expected = scipy.stats.ttest_1samp(scores, 0).confidence_interval()
+    assert sorted(set(y[x == x.max()] / 100)) == pytest.approx(list(expected))
+    assert (len(figure.axes), figure.get_figwidth()) == ((1, 3.3) if "single" in name else (3, 7))
 
 
 def test_first_order_rows_leave_the_scale_to_the_others_and_a_users_method_stands_out(tmp_path):

@@ -115,7 +115,7 @@ class WorkerChecks:
             warnings.simplefilter("always", RuntimeWarning)
             problem = build_problem(self.setup, device)
         if not problem.dropped_shortcuts:
-            return f"a tiny model has its shortcuts ({', '.join(problem.shortcuts)})"
+            return "on a tiny model, the fast forward pass agrees with the stock one"
         said = " ".join(str(each.message) for each in caught if each.category is RuntimeWarning)
         return Diagnosis(
             "model",

@@ -82,10 +82,10 @@ def later_trials(suite: Suite) -> str:
     """What follows the first trials, for the plan."""
     parts = []
     if suite.tuning_rounds:
-        more = f"{trials_in_a_round(suite)} more for all while a winner is on an edge"
+        more = f"{trials_in_a_round(suite)} more while a winning rate is the highest or lowest"
         parts.append(f"up to {suite.tuning_rounds} rounds of {more}")
     if suite.confirmations:
-        parts.append(f"the leading {suite.confirmations} again on seed {confirming_seed(suite)}")
+        parts.append(f"the best {suite.confirmations} again on seed {confirming_seed(suite)}")
     return "; ".join(parts) or "no further trials"
 
 

@@ -10,7 +10,7 @@ from zobench.results import wording
 from zobench.results.analysis.machines import split_by_speed, typical_speed
 from zobench.results.run import Run, canonical, group_by, one_per_seed
 from zobench.results.schema import RunInfo
-from zobench.results.slowdowns import slowdowns_of
+from zobench.results.slowdowns import in_words, slowdowns_of
 
 
 @dataclass
@@ -197,7 +197,7 @@ def _facts(group: Group) -> Facts:
         if info.is_timed:
             facts[f"limit of {task}"] = first.limit, f"{first.limit:g} s"
             slowed = slowdowns_of(first)
-            facts[f"slowdowns of {task}"] = slowed, ", ".join(slowed) or "none"
+            facts[f"slowdowns of {task}"] = slowed, in_words(slowed) or "none"
         if price := first.price.get("mezo"):
             facts[f"prices of {task}"] = price, f"MeZO at {1000 * price:.3g} ms an example"
         version = first.task_fingerprint, first.metric

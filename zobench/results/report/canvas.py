@@ -21,7 +21,7 @@ from PIL import Image
 from zobench.results.analysis.leaderboard import Row
 from zobench.results.wording import one_line
 
-WIDTH_INCHES = 7.0
+WIDTH_INCHES, COLUMN_INCHES = 7.0, 3.3
 # Beyond this a log axis overflows, and the run has diverged in all but name.
 LARGEST_DRAWN = 1e100
 
@@ -90,7 +90,7 @@ def legend(figure: Figure, styles: Mapping[str, dict[str, Any]]) -> None:
     """Below the panels, which keep their height."""
     labels = [name(label, 60) for label in styles]
     longest = max(len(line) for label in labels for line in label.split("\n"))
-    columns = max(1, min(len(labels), 104 // (longest + 9)))
+    columns = max(1, min(len(labels), int(15 * figure.get_figwidth()) // (longest + 9)))
     lines = math.ceil(len(labels) / columns) * max(label.count("\n") + 1 for label in labels)
     figure.set_figheight(figure.get_figheight() + 0.17 * lines + 0.1)
     handles = [Line2D([], [], **style) for style in styles.values()]

@@ -33,6 +33,7 @@ def leaderboard_charts(
         columns = curve_columns(board, task)
         for name, column in zip(names, columns, strict=False):
             yield learning_curves(board, task, column, name, styles)
+        yield learning_curves(board, task, columns[0], "single", styles, single=True)
         yield from curves_one_by_one(board, task, columns[0], styles)
     if only is None:
         yield from rate_charts(board, styles)

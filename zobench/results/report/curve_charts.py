@@ -19,12 +19,18 @@ _MOST_BANDS = 4
 _MOST_IN_ONE_PANEL = 9
 
 
-def learning_curves(board: Leaderboard, task: str, column: str, name: str, styles: Styles) -> Chart:
+def learning_curves(
+    board: Leaderboard, task: str, column: str, name: str, styles: Styles, single: bool = False
+) -> Chart:
+    """Over each of the costs or, ``single``, over the budget's alone and one column wide."""
     cells = {row: row.cells[task] for row in board.rows if task in row.cells}
-    figure, panels = canvas.panels(len(AXES), 2.6 if len(cells) < 10 else 3.4, sharey=True)
+    shown = [BUDGETS[board.group.info.budget].axis] if single else list(AXES)
+    figure, panels = canvas.panels(len(shown), 2.6 if len(cells) < 10 else 3.4, sharey=True)
+    if single:
+        figure.set_figwidth(canvas.COLUMN_INCHES)
     machines = {run.info.timed_on for cell in cells.values() for run in cell.runs} - {""}
     banded = len(cells) <= _MOST_BANDS
-    for axes, axis in zip(panels, AXES, strict=True):
+    for axes, axis in zip(panels, shown, strict=True):
         axes.set_xlabel(axis)
         canvas.linear_axis(axes, "x")
         if axis == "seconds" and len(machines) > 1:
@@ -49,8 +55,7 @@ def learning_curves(board: Leaderboard, task: str, column: str, name: str, style
     panels[0].set_ylabel(quantity_name(board, column))
     figure.suptitle(canvas.name(board.heading(task), 80), size=9)
     canvas.legend(figure, {labels[row]: styles[row] for row in cells})
-    band = "± one standard deviation" if column.endswith("score") else "their range"
-    caption = f"Mean over seeds{f', in a band of {band}' * banded}."
+    caption = f"Mean over seeds{', in a band of its 95% interval' * banded}."
     if any(cell.broke_down for cell in cells.values()):
         caption += " Where a seed diverged or ran out of memory, each seed is drawn thin, up to ×."
     title = f"{quantity_name(board, column).capitalize()}: {board.heading(task)}"
@@ -82,7 +87,7 @@ def curves_one_by_one(
         _keep_blow_ups_off_the_scale(panels[0], board, task)
     figure.supxlabel(axis, size=8)
     figure.supylabel(quantity_name(board, column), size=8)
-    caption = "Each zeroth-order row with its band, in front of the others in grey."
+    caption = "Each method's mean in a band of its 95% interval, before the others in grey."
     yield Chart(f"each-{task}", f"One by one: {board.heading(task)}", caption, figure)
 
 
@@ -123,8 +128,5 @@ def _draw_cell(
         x, mean = curve.costs[axis], curve.mean
         axes.plot(x, mean, markevery=math.ceil(len(x) / 10), **style)
         if banded and curve.seeds > 1:
-            spread = (mean - curve.std, mean + curve.std)
-            band = (
-                spread if column.endswith("score") else (curve.values.min(0), curve.values.max(0))
-            )
+            band = curve.interval(logarithmic=cell.runs[0].is_objective)
             axes.fill_between(x, *band, color=style["color"], alpha=0.13, linewidth=0)

@@ -6,6 +6,7 @@ import numpy as np
 
 from zobench.results.analysis.curves import AXES, lined_up
 from zobench.results.analysis.leaderboard import Cell, Leaderboard
+from zobench.results.analysis.stats import estimate
 from zobench.results.measure import LOSS, SCORE
 from zobench.results.report.canvas import drawable
 
@@ -32,6 +33,13 @@ class MeanCurve:
     @property
     def std(self) -> np.ndarray:
         return self.values.std(axis=0, ddof=1) if self.seeds > 1 else self.mean * np.nan
+
+    def interval(self, logarithmic: bool = False) -> np.ndarray:
+        """The low and the high end of the mean's 95% interval."""
+        found = [estimate([dict(enumerate(values))]) for values in self.values.T]
+        ends = np.array([[each.low, each.high] for each in found]).T
+        # An interval that reaches zero has no end on a log axis.
+        return np.where(ends > 0, ends, self.values.min(axis=0)) if logarithmic else ends
 
 
 def curve_columns(board: Leaderboard, task: str) -> list[str]:

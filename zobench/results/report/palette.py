@@ -36,7 +36,8 @@ _BUILT_IN = {
     "cone-adamm": ("#997700", "D", "--"),
     "cone-lozo": ("#6699CC", "v", "--"),
 }
-_SPARE = ("#EE3377", "#009988", "#EE7733", "#004488", "#DDAA33", "#994455", "#33BBEE", "#225555")
+# For the user's methods: all bright, and none near MeZO's black or ConMeZO's blue.
+_SPARE = ("#FF1F8F", "#9B30FF", "#F01414", "#6FBF00", "#E020E0", "#FF6F61", "#00C853", "#FF8000")
 # For many settings of one method, in their order.
 _SEQUENCE = ("#440154", "#46327E", "#365C8D", "#277F8E", "#1FA187", "#4AC16D", "#A0DA39", "#D8B800")
 _MARKERS = "os^Dv<>Pdph"

@@ -15,7 +15,7 @@ from typing import Any
 import numpy as np
 import torch
 
-from zobench import registry
+from zobench import registry, user_code
 from zobench.errors import NonFiniteLossError, StepError, UsageError
 from zobench.estimators.adapter.ported import Ported
 from zobench.estimators.base import ZOEstimator
@@ -316,7 +316,7 @@ def _findings(method: Any) -> Iterator[Finding]:
 
 
 def _describe(error: BaseException, file: str) -> str:
-    text = registry.describe(error, file)
+    text = user_code.describe(error, file)
     return re.sub(r"\(line (\d+)\)$", lambda at: f"({Path(file).name}, line {at[1]})", text)
 
 

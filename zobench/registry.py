@@ -5,14 +5,11 @@ Listing them imports neither torch nor any method.
 
 from __future__ import annotations
 
-import ast
 import hashlib
 import importlib
 import inspect
 import re
 import sys
-import traceback
-import types
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, replace
 from importlib.metadata import entry_points
@@ -20,6 +17,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from zobench.errors import UsageError, unknown
+from zobench.user_code import code_of, describe, execute
 from zobench.variants import split_variant, variant_name
 
 if TYPE_CHECKING:
@@ -258,40 +256,3 @@ def _hash_sources(
         if file and base.__module__.partition(".")[0] not in ("zobench", "torch", "typing", "abc"):
             digest.update(form(Path(file).read_bytes()))
     return digest.hexdigest()[:16]
-
-
-def code_of(source: bytes) -> bytes:
-    try:
-        tree = ast.parse(source)
-    except (SyntaxError, ValueError):  # a compiled module
-        return source
-    for node in ast.walk(tree):
-        if isinstance(body := getattr(node, "body", None), list):
-            body[:] = [statement for statement in body if not _is_docstring(statement)]
-    return ast.unparse(tree).encode(errors="backslashreplace")
-
-
-def _is_docstring(statement: ast.AST) -> bool:
-    value = statement.value if isinstance(statement, ast.Expr) else None
-    return isinstance(value, ast.Constant) and isinstance(value.value, str)
-
-
-def execute(path: Path, source: bytes) -> types.ModuleType:
-    name = f"zobench_plugin_{hashlib.sha256(source).hexdigest()[:16]}"
-    if name not in sys.modules:
-        module = sys.modules[name] = types.ModuleType(name)
-        module.__file__ = str(path)
-        # As for a script, modules beside the file can be imported.
-        sys.path.append(str(path.parent))
-        try:
-            exec(compile(source, str(path), "exec"), vars(module))
-        except BaseException:
-            del sys.modules[name]
-            raise
-    return sys.modules[name]
-
-
-def describe(error: BaseException, file: str) -> str:
-    """An error in one line, with the last line of ``file`` that led to it."""
-    lines = [f.lineno for f in traceback.extract_tb(error.__traceback__) if f.filename == file]
-    return f"{type(error).__name__}: {error}" + (f" (line {lines[-1]})" if lines else "")

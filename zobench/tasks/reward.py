@@ -10,7 +10,10 @@ from pathlib import Path
 from typing import Any, Self
 
 from zobench.errors import UsageError, unknown
-from zobench.registry import code_of, describe, execute
+from zobench.user_code import code_of, describe, execute
+
+WHOLE_ROW = "<row>"
+"""The field under which readers give all of a row's columns, as a dictionary."""
 
 
 @dataclass(frozen=True)

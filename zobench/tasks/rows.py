@@ -15,7 +15,8 @@ from zobench.tasks import limits
 from zobench.tasks.conversations import conversations
 from zobench.tasks.hooks import HOOKS
 from zobench.tasks.labels import SKIPPED, class_numbers, label_key
-from zobench.tasks.readers.table import WHOLE_ROW, Table, excerpt, require_row_count
+from zobench.tasks.readers.table import Table, excerpt, require_row_count
+from zobench.tasks.reward import WHOLE_ROW
 from zobench.tasks.spec import TaskSpec
 from zobench.tasks.text import normalised, require_size
 

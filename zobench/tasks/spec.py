@@ -22,8 +22,7 @@ from zobench.tasks.example import GENERATING, Metric, Scoring
 from zobench.tasks.hooks import HOOKS
 from zobench.tasks.kinds import KINDS, Kind
 from zobench.tasks.labels import label_key
-from zobench.tasks.readers.table import WHOLE_ROW
-from zobench.tasks.reward import Reward
+from zobench.tasks.reward import WHOLE_ROW, Reward
 from zobench.tasks.template import MASK, SEPARATOR, Template
 from zobench.tasks.text import normalised
 

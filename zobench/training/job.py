@@ -17,7 +17,6 @@ from zobench.executors.base import WorkerDied
 from zobench.executors.context import Context
 from zobench.executors.needs import Needs
 from zobench.models.out_of_memory import is_out_of_memory
-from zobench.registry import describe
 from zobench.results.schema import RunInfo, Status
 from zobench.results.slowdowns import slowdowns
 from zobench.results.store import unfinished_path, write_run
@@ -33,6 +32,7 @@ from zobench.training.resume import CannotLengthen
 from zobench.training.run_spec import RunSpec, without_paths
 from zobench.training.trainer import Trainer
 from zobench.training.worker_needs import needs_of
+from zobench.user_code import describe
 
 log = logging.getLogger(__name__)
 _LEAK_BYTES = 512 << 20  # libraries keep less than this

@@ -13,11 +13,12 @@ import torch
 from zobench.errors import UsageError, ZobenchError
 from zobench.estimators.core.algorithm_version import LATEST
 from zobench.kernels.slab import CHUNK
-from zobench.registry import Method, describe
+from zobench.registry import Method
 from zobench.suites.keys import SHARED_HYPERPARAMETERS
 from zobench.training.batches import BACKWARD_PASSES
 from zobench.training.machine import synchronise
 from zobench.training.watchdog import Watchdog
+from zobench.user_code import describe
 
 log = logging.getLogger(__name__)
 Weights = Mapping[str, torch.Tensor] | Iterable[torch.Tensor]

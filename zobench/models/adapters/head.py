@@ -7,9 +7,8 @@ import torch
 from torch import nn
 
 from zobench.errors import UsageError
+from zobench.models.fast.forward import SEPARATOR_KEY
 from zobench.tasks.labels import label_key
-
-_SEPARATOR_KEY = "zobench_separator_id"
 
 
 def has_head(config: Any) -> bool:
@@ -25,14 +24,7 @@ def fit_config(config: Any, tokenizer: Any, classes: Sequence[str]) -> None:
         spare = (tokenizer.pad_token_id, tokenizer.eos_token_id)
         config.pad_token_id = next((token for token in spare if token is not None), None)
     if "token_type_ids" in tokenizer.model_input_names and tokenizer.sep_token_id is not None:
-        setattr(config, _SEPARATOR_KEY, tokenizer.sep_token_id)
-
-
-def separator_of(config: Any) -> int | None:
-    """The token after which a pair's second segment starts, if the model tells segments apart."""
-    return (
-        getattr(config, _SEPARATOR_KEY, None) if getattr(config, "type_vocab_size", 1) > 1 else None
-    )
+        setattr(config, SEPARATOR_KEY, tokenizer.sep_token_id)
 
 
 def columns_of(config: Any, classes: Sequence[str]) -> tuple[int, ...]:

@@ -13,7 +13,6 @@ import torch
 from torch import Tensor
 
 from zobench.models import architecture
-from zobench.models.adapters.head import separator_of
 from zobench.models.fast.lean import LeanModel
 from zobench.models.fast.packing import Packing, group_by_length, on_device, pack, pad
 from zobench.tasks.kinds import KINDS, Kind
@@ -30,6 +29,8 @@ _MODEL_WASTE = {"cpu": 1 << 15, "accelerator": 1 << 21}
 _ATTENTION_CAPACITY = {"cpu": 1 << 22, "accelerator": 1 << 26}
 # On an accelerator a smaller pass is bound by launches, which picking early adds to.
 _LAST_LAYER_FROM = {"cpu": 0, "accelerator": 1 << 20}
+
+SEPARATOR_KEY = "zobench_separator_id"
 
 
 @dataclass(frozen=True)
@@ -173,7 +174,7 @@ class Forward:
                 "input_ids": on_device(ids, self.device),
                 "attention_mask": on_device(real.astype(np.int64), self.device),
             }
-            if (separator := separator_of(self.module.config)) and KINDS[self.kind].is_pooled:
+            if (separator := _separator_of(self.module.config)) and KINDS[self.kind].is_pooled:
                 is_second = (ids == separator).cumsum(1) > (ids == separator)
                 inputs["token_type_ids"] = on_device(is_second.astype(np.int64), self.device)
             run = self._padded_model.padded
@@ -183,3 +184,10 @@ class Forward:
             return calls[0]
         order = on_device(np.concatenate(served).argsort(), self.device)
         return lambda: torch.cat([call() for call in calls]).index_select(0, order)
+
+
+def _separator_of(config: Any) -> int | None:
+    """The token after which a pair's second segment starts, if the model tells segments apart."""
+    return (
+        getattr(config, SEPARATOR_KEY, None) if getattr(config, "type_vocab_size", 1) > 1 else None
+    )

@@ -10,7 +10,8 @@ import pyarrow.parquet as pq
 from zobench.errors import UsageError
 from zobench.tasks import limits
 from zobench.tasks.readers.records import follow
-from zobench.tasks.readers.table import WHOLE_ROW, Table, Wanted, find_columns, require_row_count
+from zobench.tasks.readers.table import Table, Wanted, find_columns, require_row_count
+from zobench.tasks.reward import WHOLE_ROW
 from zobench.tasks.text import read_bytes, require_size
 
 

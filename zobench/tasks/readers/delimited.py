@@ -10,7 +10,6 @@ from zobench.errors import UsageError
 from zobench.tasks import limits
 from zobench.tasks.readers.table import (
     HEADER_SEARCH_ROWS,
-    WHOLE_ROW,
     MissingColumnError,
     Table,
     Wanted,
@@ -18,6 +17,7 @@ from zobench.tasks.readers.table import (
     header_merit,
     require_row_count,
 )
+from zobench.tasks.reward import WHOLE_ROW
 from zobench.tasks.spec import DataSpec
 
 _DELIMITERS = ",\t;|"

@@ -8,13 +8,13 @@ from typing import Any
 from zobench.errors import UsageError
 from zobench.tasks.readers.native import flatten
 from zobench.tasks.readers.table import (
-    WHOLE_ROW,
     Table,
     Wanted,
     excerpt,
     find_columns,
     require_row_count,
 )
+from zobench.tasks.reward import WHOLE_ROW
 
 
 class _Number(str):

@@ -9,11 +9,10 @@ from typing import Any
 
 from zobench.errors import UsageError
 from zobench.tasks import limits
+from zobench.tasks.reward import WHOLE_ROW
 
 Wanted = Mapping[str, tuple[str, ...]]
 """For each field, the columns that may hold it, best first."""
-WHOLE_ROW = "<row>"
-"""A wanted field that holds all of a row's columns, as a dictionary."""
 HEADER_SEARCH_ROWS = 50
 
 

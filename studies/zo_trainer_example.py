@@ -18,7 +18,7 @@ from zobench.tasks.source import load_source
 from zobench.tasks.spec import resolve_task
 
 MODEL = "HuggingFaceTB/SmolLM2-135M-Instruct"
-_PAGE = Path(__file__).parents[1] / "docs" / "your-own-loop.md"
+_PAGE = Path(__file__).parents[1] / "docs/guides/your-own-loop.md"
 _TOKENS = 10  # rows of one length need no padding
 
 

@@ -54,8 +54,13 @@ def shared():
     return folder
 
 
+@pytest.fixture(scope="module")
+def shared_speeds(tmp_path_factory):
+    return tmp_path_factory.mktemp("calibration")
+
+
 @pytest.fixture
-def run(tmp_path):
+def run(tmp_path, request):
     """Run a few steps of the pocket model in this process, and return the tidy frame."""
     import pandas as pd
 
@@ -67,6 +72,12 @@ def run(tmp_path):
         keys = {"evaluations": 2, "executor": "inline"} | keys
         if suite == "quick":
             keys = SMALL | {"tasks": "toy-topic"} | keys
+        speeds = tmp_path / out / "calibration"
+        # Measuring is half of so short a run's time, and by steps it changes only the plan.
+        is_by_steps = keys["budget"] == "steps" and request.path.parent.name == "training"
+        if is_by_steps and not speeds.exists() and ".py" not in str(keys["methods"]):
+            speeds.parent.mkdir(exist_ok=True)
+            speeds.symlink_to(request.getfixturevalue("shared_speeds"))
         outcome = zobench.run(suite, out=tmp_path / out, **keys)
         frame = pd.read_parquet(tmp_path / out / "runs")
         frame = frame[frame.run_id.isin([info.run_id for info in outcome.runs])]

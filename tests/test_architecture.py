@@ -13,7 +13,7 @@ def test_imports_keep_to_the_layers():
 
 
 def test_the_manual_names_every_package_and_only_files_that_exist():
-    manual = (ROOT / "docs" / "architecture.md").read_text(encoding="utf-8")
+    manual = (ROOT / "docs/reference/architecture.md").read_text(encoding="utf-8")
     named = set(re.findall(r"`([\w/]+(?:/|\.py))`", manual))
     packages = {
         f"{path.parent.relative_to(ROOT / 'zobench')}/"

@@ -12,7 +12,7 @@ from tests.support import before_each_step
 from zobench import registry
 from zobench.cli import main
 
-TUTORIAL = Path(__file__).parents[1] / "docs" / "your-own-method.md"
+TUTORIAL = Path(__file__).parents[1] / "docs/tutorial/README.md"
 
 
 def test_the_tutorials_method_is_checked_tuned_and_ranked(tmp_path, monkeypatch, capsys):

@@ -19,7 +19,7 @@ from zobench.cli import main
 from zobench.tensor_files import read_tree, write_tree
 from zobench.training.trainer import Trainer
 
-TUTORIAL = Path(__file__).parents[1] / "docs" / "your-own-method.md"
+TUTORIAL = Path(__file__).parents[1] / "docs/guides/your-own-method.md"
 RESEARCH_CODE = """
 import numpy as np, torch, zobench
 

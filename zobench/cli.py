@@ -292,7 +292,7 @@ def export(
 
 @app.command()
 def check(method: Annotated[str, Argument(help="A name, or FILE.py:Class.")]) -> None:
-    """Run the conformance checks on a method."""
+    """Check that a method learns, repeats, resumes and leaves the weights as it should."""
     findings = zobench.check(method)
     for finding in findings:
         print(

@@ -8,7 +8,7 @@ from zobench.tasks.catalog import builtin_tasks
 
 
 def catalog() -> dict[str, dict[str, str]]:
-    """Each heading with its names and their one-line summaries."""
+    """The suites, tasks and methods, each with a one-line summary."""
     from zobench.tasks.quadratic import TASKS
 
     suites = {

@@ -48,7 +48,7 @@ def test_a_plugin_known_by_its_text_is_reused_unless_it_never_moved(
 ):
     keys = {"methods": plugin(before_each_step(statement)), "tasks": "released"}
     with monkeypatch.context() as patch:
-        patch.setattr(registry, "_code_of", bytes)  # as the first release hashed it
+        patch.setattr(registry, "code_of", bytes)  # as the first release hashed it
         earlier = run("quadratic", **keys)
     later = run("quadratic", seeds=[0, 1], **keys)
     assert (earlier.run_id[0] == later.run_id[0]) == is_reused

@@ -71,8 +71,9 @@ def test_the_estimate_covers_all_that_a_run_spends(tmp_path, planned, spent, bud
     keys = KEYS | {"budget": budget, "limit": limit, "set": {"mezo-svrg.interval": 5}}
     zobench.run(out=tmp_path, methods="mezo,mezo-svrg", **keys | {"anchor_size": 48})
     assert len(spent) == 2
-    for run_id, seconds in spent.items():
-        assert estimate.estimate_seconds(*planned[run_id]) == pytest.approx(seconds, rel=0.06)
+    # The first run pays for what they share, and the plan divides that.
+    expected = sum(estimate.estimate_seconds(*planned[run_id]) for run_id in spent)
+    assert expected == pytest.approx(sum(spent.values()), rel=0.04)
 
 
 def test_the_planned_state_is_what_each_run_reports(tmp_path, planned):

@@ -11,15 +11,15 @@ from tests.results.factories import tables, write_scores
 from zobench.executors.context import Interrupted
 from zobench.harness.costs import calibration
 from zobench.results.slowdowns import in_words
-from zobench.training import job, machine, problem
+from zobench.training import job, kept, machine, problem
 from zobench.training.trainer import Trainer
 
 TIMED = {"budget": "wallclock", "limit": 0.02}
 
 
 def test_a_run_that_cannot_fit_is_named_and_waits_for_a_larger_device(run, monkeypatch, capsys):
-    built, build = [], job.build_problem
-    monkeypatch.setattr(job, "build_problem", lambda *a: built.append(1) or build(*a))
+    built, build = [], kept.start_of
+    monkeypatch.setattr(kept, "start_of", lambda *a, **k: built.append(1) or build(*a, **k))
     with monkeypatch.context() as patch:
         patch.setattr(machine, "memory_capacity", lambda device: 600_000)  # 2.5 pocket models
         frame = run(methods="conmezo,zo-adamm")

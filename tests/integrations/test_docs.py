@@ -1,4 +1,4 @@
-"""The examples of docs/your-own-loop.md, as they are printed."""
+"""The examples of docs/guides/your-own-loop.md, as they are printed."""
 
 import re
 from pathlib import Path
@@ -9,7 +9,7 @@ import torch.distributed as dist
 
 from tests.integrations.tiny import load_model_and_dataset
 
-PAGE = Path(__file__).parents[2] / "docs" / "your-own-loop.md"
+PAGE = Path(__file__).parents[2] / "docs/guides/your-own-loop.md"
 PLAIN, TRANSFORMERS, LIGHTNING, RANKS = re.findall(r"```python\n(.*?)```", PAGE.read_text(), re.S)
 
 

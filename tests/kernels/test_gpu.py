@@ -49,7 +49,7 @@ def test_the_noise_is_within_its_bound(choice):
     tensor = torch.zeros(1 << 26, device="cuda")
     space = Space.of([tensor], lambda device, dtype: backend_for(device, dtype, choice))
     space.sweep({space.wrap([tensor]): gaussian(5)})
-    # The bound of docs/performance.md, and the plain path's own rounding.
+    # The bound of docs/reference/performance.md, and the plain path's own rounding.
     assert (tensor - normal(5, 0, 0, len(tensor), "cuda")).abs().max() < 7e-6 + 2e-6
 
 

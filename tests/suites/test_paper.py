@@ -45,7 +45,7 @@ def test_every_published_figure_has_a_suite_that_runs_its_experiment():
 
 
 def test_the_manual_gives_a_command_for_every_suite(pytestconfig):
-    manual = (pytestconfig.rootpath / "docs" / "paper.md").read_text(encoding="utf-8")
+    manual = (pytestconfig.rootpath / "docs/guides/paper.md").read_text(encoding="utf-8")
     assert set(re.findall(r"`(paper-[\w-]+)`", manual)) == set(PAPER_SUITES)
 
 

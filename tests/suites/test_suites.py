@@ -1,4 +1,3 @@
-import runpy
 from pathlib import Path
 
 import pytest
@@ -9,7 +8,6 @@ import zobench
 from zobench import registry
 from zobench.budgets import BUDGETS
 from zobench.suites import builtin_suites
-from zobench.suites.keys import Suite
 from zobench.suites.reading import load_suite, parse_assignments
 from zobench.training.optimizers import resolve_hyperparameters
 
@@ -112,14 +110,6 @@ def test_assignments_are_read_as_people_type_them():
 @given(st.integers(0, 10**6), st.sampled_from([("", 1), ("s", 1), ("m", 60), ("h", 3600)]))
 def test_limits(number, unit):
     assert BUDGETS["wallclock"].parse(f"{number}{unit[0]}") == number * unit[1]
-
-
-def test_the_manual_has_every_key_with_its_default_and_allowed_values():
-    recipe = runpy.run_path(str(ROOT / "recipes" / "suite_keys.py"))
-    page = recipe["PAGE"].read_text(encoding="utf-8")
-    assert page == recipe["page"](), "Run: python recipes/suite_keys.py"
-    assert [key for key in Suite.model_fields if f"| `{key}` |" not in page] == []
-    assert '| `budget` | `steps`, `wallclock`, `forwards` | `"steps"` |' in page
 
 
 @pytest.mark.parametrize("seeds", ["0-2,7", "0 - 2, 7, 1", ["0..2", 7], "0–2,7"])

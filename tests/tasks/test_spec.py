@@ -45,7 +45,7 @@ def test_imports_stay_light(module, heavy):
         ({"data": {"trian": "x"}}, "data: Unknown key 'trian'. Did you mean 'train'"),
         ({"train": "x.csv"}, "write data.train"),
         ({"data": "x.csv"}, "should be a table"),
-        ({"data": {"generator": "os:system"}}, "never runs code"),
+        ({"data": {"generator": "os:system"}}, "would run code"),
         ({"data": {"validation": "x.csv"}}, "no train file"),
         ({"data": {"config": "x"}}, "need hub"),
         ({"data": {"encoding": "klingon"}}, "Unknown encoding"),
@@ -63,7 +63,7 @@ def test_imports_stay_light(module, heavy):
         ({"labels": ["Yes", "yes"]}, "Two labels are the same"),
         ({"label_aliases": {"p": "positiv"}}, "Did you mean 'positive'"),
         ({"columns": {"txt": "review"}}, "Did you mean 'text'"),
-        ({"answer_column": "a"}, "need a causal model"),
+        ({"answer_column": "a"}, "needs a causal model"),
         ({"metric": "f1"}, 'metric must be "accuracy"'),
         ({"max_length": 0}, "max_length: Input should be greater than 0"),
         ({"extends": "sst"}, "Did you mean 'sst"),
@@ -117,19 +117,24 @@ def test_the_worked_example_loads():
 
 def test_the_worked_example_is_the_manuals_and_outlasts_its_warm_up():
     path = ROOT / "examples/own-task/suite.toml"
-    shown = re.search(r"```toml\n(.*?)```", read_text(ROOT / "docs/your-own-task.md"), re.S)[1]
+    shown = re.search(r"```toml\n(.*?)```", read_text(ROOT / "docs/guides/your-own-task.md"), re.S)[
+        1
+    ]
     assert tomllib.loads(shown) == tomllib.loads(read_text(path))
     suite = load_suite(str(path)).suite
     assert 10 * suite.hyperparameters("conmezo", "reviews")["warmup_steps"] == suite.steps
 
 
 def test_the_manual_has_every_key_and_valid_examples():
-    manual = read_text(ROOT / "docs/your-own-task.md")
+    manual = read_text(ROOT / "docs/guides/your-own-task.md")
+    reference = read_text(ROOT / "docs/reference/task-keys.md")
     keys = {*TaskSpec.model_fields, *FILTERS} - {"name", "base_dir"}
     keys |= {f"data.{key}" for key in DataSpec.model_fields if key != "generator"}
-    assert [key for key in keys if f"`{key}`" not in manual] == []
+    assert [key for key in keys if f"`{key}`" not in reference] == []
     suites = [tomllib.loads(block) for block in re.findall(r"```toml\n(.*?)```", manual, re.S)]
     kinds = {"roberta": "masked", "opt": "causal", "laptop": "encoder"}
     for suite in suites:
-        resolve_task(kinds[suite["extends"]], suite["tasks"][0], suite["task"], Path())
+        resolve_task(
+            kinds[suite["extends"]], suite["tasks"][0], suite["task"], ROOT / "examples/reward"
+        )
     assert {suite["extends"] for suite in suites} == set(kinds)

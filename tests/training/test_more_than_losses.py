@@ -17,7 +17,7 @@ from zobench.harness.inputs import gather
 from zobench.suites.reading import load_suite
 from zobench.training.problem import build_problem
 
-PAGE = (Path(__file__).parents[2] / "docs" / "your-own-method.md").read_text(encoding="utf-8")
+PAGE = (Path(__file__).parents[2] / "docs/guides/your-own-method.md").read_text(encoding="utf-8")
 (MEDIAN,) = [b for b in re.findall(r"```python\n(.*?)```", PAGE, re.S) if "losses_at" in b]
 
 

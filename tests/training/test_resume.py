@@ -13,7 +13,7 @@ from zobench.tensor_files import read_tree, write_tree
 from zobench.training import loop, problem
 from zobench.training.trainer import Trainer
 
-REPLAYABLE = [method.name for method in registry.find_all(["all"]) if not method.first_order]
+REPLAYABLE = [method.name for method in registry.find_all(["all"]) if method.name != "agzo"]
 
 
 @pytest.fixture

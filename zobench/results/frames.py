@@ -5,7 +5,7 @@ from dataclasses import asdict
 from typing import TYPE_CHECKING, Any, get_args
 
 from zobench.errors import UsageError, unknown
-from zobench.results.analysis.selection import Point, read_at, renames
+from zobench.results.analysis.selection import Point, at_best_rates, read_at, renames
 from zobench.results.api import Choices, PathLike, records
 from zobench.results.names import Names
 from zobench.results.schema import Role
@@ -51,7 +51,7 @@ def curves(
     if role not in get_args(Role):
         raise unknown("role", role, get_args(Role))
     chosen = Choices(**choices)
-    stored, names = chosen.runs(paths, run_ids), Names(renames(chosen.rename))
+    stored, names = at_best_rates(chosen.runs(paths, run_ids)), Names(renames(chosen.rename))
     if not (runs := [run for run in stored if run.info.role == role]):
         raise UsageError(f"These results have no {role}. Give role={stored[0].info.role!r}.")
     if chosen.at is not None:

@@ -136,7 +136,7 @@ class Suite(BaseModel):
     shortest_steps: Annotated[Count | None, UNSTORED] = None
     """The shortest run that means something. `zobench compare` rather leaves tasks for later."""
     clock: Annotated[Literal["measured", "priced"], protocol(_is_priced)] = "measured"
-    """With `priced`, a wall-clock run's seconds are [counted at fixed prices](priced-clock.md)."""
+    """`priced` counts a run's seconds [at fixed prices](fairness.md#the-priced-clock)."""
     evaluations: Annotated[Count, protocol(observes_only=True)] = 10
     """Evaluations after step 0, evenly spaced over the budget."""
     evaluate_at: Annotated[
@@ -191,7 +191,7 @@ class Suite(BaseModel):
         Literal["int8", "nf4"] | None,
         protocol(lambda s: s.quantize, ends_tuning=always, opt_in=True),
     ] = None
-    """Load the base model [in 8 or 4 bits](little-memory.md), and train LoRA or a prefix on it."""
+    """Load the base model [in 8 or 4 bits](../guides/little-memory.md), for LoRA or a prefix."""
     objective: Annotated[Literal["loss", "metric"], training(_with_model)] = "loss"
     """`metric` minimises 1 − score, which has no gradient. A task with a `reward` always does."""
     trainable: Annotated[Literal["all", "lora", "pattern", "prefix"], training(_with_model)] = "all"
@@ -266,9 +266,9 @@ class Suite(BaseModel):
     checkpoint_seconds: Annotated[float, STORED] = Field(default=600, ge=0)
     """Time between checkpoints."""
     hang_seconds: Annotated[float, STORED] = Field(default=60, gt=0)
-    """How long a step may work outside the model before it [counts as hung](clusters.md)."""
+    """How long a step may work outside the model before it counts as hung."""
     track: Annotated[Literal["tensorboard", "wandb"] | None, STORED] = None
-    """Also log each evaluation [there](watching.md)."""
+    """Also log each evaluation [there](../guides/long-runs.md#watch)."""
     diagnostics: Annotated[bool, Effect(in_id=True, observes_only=True)] = False
     """At each evaluation, measure the momentum against the true gradient."""
 

@@ -126,6 +126,7 @@ def test_a_lead_that_a_neighbouring_rate_would_undo_is_no_speed_up_and_no_verdic
     assert cells(tmp_path)["mezo", "sst2"]["verdict"] != "behind"
     assert cells(tmp_path)["mezo", "sst2"]["mean"] == cells(tmp_path)["mine", "sst2"]["mean"]
     assert "the choice of each method's rate" in summary(tmp_path)
+    assert set(zobench.curves(tmp_path).lr) == {1.5}
 
 
 def test_the_rate_is_chosen_on_dev_and_never_on_test(tmp_path):

@@ -9,6 +9,7 @@ import scipy.stats
 from matplotlib.colors import to_rgb
 
 from tests.results.factories import curve, info, write_scores, write_tuning
+from zobench import registry
 from zobench.errors import UsageError
 from zobench.results.analysis.grouping import split_tables
 from zobench.results.analysis.leaderboard import leaderboards
@@ -16,7 +17,7 @@ from zobench.results.api import report
 from zobench.results.measure import Measure
 from zobench.results.report.canvas import house_style
 from zobench.results.report.charts import leaderboard_charts, performance_profile
-from zobench.results.report.interactive import library
+from zobench.results.report.interactive import interactive_curves, library
 from zobench.results.report.palette import Palette
 from zobench.results.report.tuning_charts import tuning_charts
 from zobench.results.store import load_runs, write_run
@@ -101,6 +102,17 @@ def test_a_method_keeps_its_colour_and_plugins_differ():
     assert palette.style("lozo") == Palette(["lozo"]).style("lozo")
     assert palette.style("lozo", 1)["color"] == palette.style("lozo")["color"]
     assert palette.style("lozo", 1)["marker"] != palette.style("lozo")["marker"]
+
+
+def test_every_built_in_method_has_a_style_of_its_own_that_the_page_can_draw(tmp_path):
+    names = [*registry.BUILT_IN, *registry.FIRST_ORDER]
+    for name in names:
+        write_scores(tmp_path, name, [0.6])
+    (board,) = leaderboards(load_runs(tmp_path), Measure())
+    styles = Palette(names).styles(board.rows)
+    assert {style["linewidth"] for style in styles.values()} == {1.2}
+    page = interactive_curves(board, "sst2", styles, "curves")
+    assert all(f'"{name}"' in page for name in names)
 
 
 def test_a_users_colour_is_far_from_mezos_and_conmezos():

@@ -1,6 +1,6 @@
 """The functions of `precise`, from the one-instruction approximations of NVIDIA's GPUs.
 
-docs/performance.md bounds the error.
+docs/reference/performance.md bounds the error.
 """
 
 import triton

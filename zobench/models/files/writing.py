@@ -33,7 +33,8 @@ def write_model(module: Any, tokenizer: Any, settings: ModelSettings, folder: Pa
     if has_prefix(module.config):
         log.warning(
             "A prefix cannot be merged into the weights. zobench applies it when it loads this "
-            'folder; plain transformers needs the lines under "Exported models" in docs/models.md.'
+            'folder; plain transformers needs the lines under "Exported models" in '
+            "docs/reference/models.md."
         )
 
 

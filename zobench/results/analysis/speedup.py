@@ -3,7 +3,8 @@
 A method's curve is its mean over seeds. Where it was run at several rates, each point of the curve
 is taken from the rate that is best on dev there, as if it had been tuned for that length. The
 speed-up is the baseline's cost over the method's, averaged on a log scale over results that both
-reach. All of that is repeated on resampled seeds. docs/speed-up.md has the measured coverage.
+reach. All of that is repeated on resampled seeds.
+docs/reference/speed-up.md has the measured coverage.
 """
 
 import math

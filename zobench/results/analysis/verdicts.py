@@ -3,7 +3,7 @@
 Every method challenges every other with a one-sided paired t-test, so no spreads are pooled and
 whoever leads was provided for. The error rate is divided among the challengers and among the
 looks, and Hommel's procedure takes care of one challenger's several rivals.
-docs/verdicts.md has the simulated error rates and power.
+docs/reference/verdicts.md has the simulated error rates and power.
 """
 
 import math

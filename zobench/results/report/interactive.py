@@ -25,7 +25,7 @@ _DASHES = {"-": "solid", "--": "dash", "-.": "dashdot", ":": "dot"}
 _MARKERS = {
     **{"o": "circle", "s": "square", "D": "diamond", "d": "diamond-tall", "P": "cross"},
     **{"^": "triangle-up", "v": "triangle-down", "<": "triangle-left", ">": "triangle-right"},
-    **{"p": "pentagon", "h": "hexagon", "*": "star"},
+    **{"p": "pentagon", "h": "hexagon", "*": "star", "X": "x"},
 }
 
 

@@ -9,6 +9,7 @@ import torch
 import zobench
 from studies.speed import sass
 from studies.speed.dry_run import recording_launches
+from zobench.kernels.program import Program
 from zobench.registry import BUILT_IN
 
 STEPS = 2  # MeZO-SVRG's steps alternate between two kinds
@@ -18,8 +19,7 @@ _SHAPE = (512, 256)  # more than the sample on which drift is measured now and t
 class Pass(NamedTuple):
     instructions: float
     access_bits: int
-    bytes_moved: int
-    """Like the instructions, per weight."""
+    program: Program
 
 
 def passes_of(method: str, dtype: str = "float16", rounding: str = "fused") -> list[Pass]:
@@ -38,7 +38,7 @@ def passes_of(method: str, dtype: str = "float16", rounding: str = "fused") -> l
         for call in calls:
             TritonBackend().run(call)
     return [
-        Pass(*sass.cost(kernel, call.program), call.program.bytes_per_weight)
+        Pass(*sass.cost(kernel, call.program), call.program)
         for call, kernel in zip(calls, kernels, strict=True)
     ]
 
@@ -56,7 +56,7 @@ def main() -> None:
     print("| --- | --- | ---: | ---: |")
     for method in arguments.methods or BUILT_IN:
         passes = passes_of(method, arguments.dtype, arguments.rounding)
-        kinds = ", ".join(f"{each.instructions:.0f}" for each in dict.fromkeys(passes))
+        kinds = ", ".join(dict.fromkeys(f"{each.instructions:.0f}" for each in passes))
         step = sum(each.instructions for each in passes) / STEPS
         narrowest = min(each.access_bits for each in passes)
         print(f"| `{method}` | {kinds} | {step:.0f} | {narrowest} |", flush=True)

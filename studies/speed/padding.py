@@ -9,7 +9,6 @@ from typing import Any, NamedTuple
 
 from tabulate import tabulate
 
-from studies.speed.shapes import random_model
 from zobench.errors import ZobenchError
 from zobench.harness.inputs import gather
 from zobench.suites.reading import load_suite
@@ -69,6 +68,8 @@ def padding_of(setups: Sequence[Setup], steps: int) -> Padding:
 
 def rows(tokenizer: str, data_dir: str | None, steps: int, home: Path) -> Iterator[list[Any]]:
     """Shapes depend on the tokens alone, so a narrow model with random weights stands in."""
+    from studies.speed.shapes import random_model  # late, as in `main`
+
     for name, family in _NARROW.items():
         keys: dict[str, Any] = {"compile": True, "dtype": "float32", "test_size": 1}
         if family:

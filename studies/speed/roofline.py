@@ -45,7 +45,9 @@ def forward_seconds(layer_weights: int, tokens: float, dtype: str) -> float:
 
 def pass_seconds(weights: int, passes: Sequence[Pass]) -> float:
     """Each pass is bound by its memory traffic or by its instructions."""
-    return weights * sum(max(p.bytes_moved / BYTES, p.instructions / INSTRUCTIONS) for p in passes)
+    return weights * sum(
+        max(p.program.bytes_per_weight / BYTES, p.instructions / INSTRUCTIONS) for p in passes
+    )
 
 
 def weight_counts(shape: str) -> tuple[int, int]:

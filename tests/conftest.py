@@ -41,6 +41,23 @@ def no_waiting_for_the_disk(monkeypatch):
     monkeypatch.setattr(os, "fsync", lambda descriptor: None)
 
 
+@pytest.fixture(scope="session", autouse=True)
+def generated_rows_are_read_once():
+    """Validating them anew is a tenth of a short run."""
+    from zobench.tasks import source
+
+    read, known = source._generated, {}
+
+    def once(spec, generator, notes):
+        if repr(spec) not in known:
+            said = []
+            known[repr(spec)] = read(spec, generator, said), said
+        notes += known[repr(spec)][1]
+        return known[repr(spec)][0]
+
+    source._generated = once
+
+
 def pytest_unconfigure():
     gc.unfreeze()
 

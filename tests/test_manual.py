@@ -6,6 +6,7 @@ import shlex
 from pathlib import Path
 
 import zobench
+from tests.support import SMALL
 from zobench.cli import main
 from zobench.harness.study import comparison
 
@@ -69,7 +70,8 @@ def test_the_tutorials_commands_work_with_shorter_runs(tmp_path, monkeypatch, ca
     monkeypatch.setattr(comparison, "FIRST_SEEDS", 3)
     monkeypatch.setattr(comparison, "next_look", lambda count: None)
     Path("mine.py").write_text(re.search(r"```python\n(.*?)```", TUTORIAL, re.S)[1])
-    short = "--budget steps --limit 4 --set evaluations=2 --set test_size=32 --executor inline"
+    short = "--budget steps --limit 4 --set evaluations=2 --executor inline"
+    short += "".join(f" --set {key}={value}" for key, value in SMALL.items())
     shorter = {
         "run": f"{short} --seeds 0 --methods mezo,conmezo",
         "compare": f"{short} --trials 2 --set tuning_rounds=0 --set confirmations=0 --seeds 0-2",

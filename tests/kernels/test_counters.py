@@ -1,5 +1,7 @@
 """The counters behind the gate and the estimate, on cases that can be counted by eye."""
 
+from types import SimpleNamespace
+
 import pytest
 import torch
 
@@ -63,7 +65,8 @@ def test_reading_a_kernels_sum_is_a_wait():
 def test_the_roofline_takes_whichever_bound_is_slower():
     weights, layer_weights = roofline.weight_counts("opt-1.3b")
     assert weights == 1_315_758_080 and layer_weights == 24 * 12 * 2048**2
-    assert roofline.pass_seconds(weights, [Pass(22, 64, 4)]) == pytest.approx(1.57e-3, rel=0.01)
-    assert roofline.pass_seconds(weights, [Pass(72, 16, 4)]) == pytest.approx(2.83e-3, rel=0.01)
+    half = SimpleNamespace(bytes_per_weight=4)
+    assert roofline.pass_seconds(weights, [Pass(22, 64, half)]) == pytest.approx(1.57e-3, rel=0.01)
+    assert roofline.pass_seconds(weights, [Pass(72, 16, half)]) == pytest.approx(2.83e-3, rel=0.01)
     assert roofline.forward_seconds(10**9, 1, "float16") == pytest.approx(0.597e-3, rel=0.01)
     assert roofline.forward_seconds(10**9, 1000, "float32") == pytest.approx(29.9e-3, rel=0.01)

@@ -7,6 +7,7 @@ the heap. So the heap's use is read after each of torch's operations, in the few
 import contextlib
 import ctypes
 import functools
+import sys
 import time
 from collections.abc import Callable, Iterator
 from typing import Any
@@ -27,18 +28,29 @@ class PeakMemory:
     def __init__(self, device: str, held: int = 0) -> None:
         self._device, self._on_gpu = device, device.startswith("cuda")
         self._offset = 0 if self._on_gpu else held - memory_in_use(device)
-        self._peak = held
+        self._peak, self._below_peak = held, 0
         self.seconds = 0.0
         """Spent on watching."""
         self.forget_peak()
 
     def read(self) -> int:
         now = torch.cuda.max_memory_allocated if self._on_gpu else memory_in_use
-        self._peak = max(self._peak, now(self._device) + self._offset)
+        in_use = now(self._device) + self._offset
+        self._peak = max(self._peak, in_use)
+        self._below_peak = self._peak - in_use
         return self._peak
+
+    def count(self, size: int) -> None:
+        """Note a new tensor. A reading walks the whole heap, so it waits for a possible peak."""
+        self._below_peak -= size
+        if self._below_peak <= -_NOTICED_BYTES:
+            start = time.perf_counter()
+            self.read()
+            self.seconds += time.perf_counter() - start
 
     def watching(self) -> contextlib.AbstractContextManager:
         """Around work whose temporary tensors are to count. A GPU counts them by itself."""
+        self._below_peak = 0  # what came since the last reading was not counted
         return contextlib.nullcontext() if self._on_gpu else _Watching(self)
 
     @contextlib.contextmanager
@@ -62,11 +74,10 @@ class _Watching(torch.overrides.TorchFunctionMode):
 
     def __torch_function__(self, work: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         result = work(*args, **kwargs or {})
-        is_large = type(result) is torch.Tensor and result.numel() * 4 >= _NOTICED_BYTES
-        if is_large or work is torch.Tensor.backward:
-            start = time.perf_counter()
-            self._meter.read()
-            self._meter.seconds += time.perf_counter() - start
+        if work is torch.Tensor.backward:
+            self._meter.count(sys.maxsize)
+        elif type(result) is torch.Tensor:
+            self._meter.count(result.numel() * result.element_size())
         return result
 
 

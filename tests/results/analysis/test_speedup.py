@@ -68,6 +68,15 @@ def test_it_is_in_the_budgets_unit_and_overall_is_the_geometric_mean(tmp_path):
     assert "mine is 1.41 times as fast as MeZO (1.41 to 1.41)." in summary(tmp_path)
 
 
+def test_a_third_method_that_overruns_changes_no_speed_up(tmp_path):
+    timed = {"budget": "wallclock", "limit": 1.0, "noise": 0.02}
+    write(tmp_path, "mezo", learning(1), **timed)
+    write(tmp_path, "mine", learning(1.7), **timed)
+    alone = found(tmp_path)
+    write(tmp_path, "third", learning(1), seconds=0.013, **timed)
+    assert found(tmp_path) == alone
+
+
 def test_the_interval_narrows_with_seeds_and_needs_three(tmp_path):
     widths = []
     for count in (2, 4, 30):

@@ -211,7 +211,7 @@ class Leaderboard:
             None,
         )
         self._speedups: dict[tuple[Row, str | None], Speedup] = {}
-        self._curves: dict[Cell, Curves | None] = {}
+        self._curves: dict[tuple[Cell, float], Curves | None] = {}
         for column in self.columns:
             self._compare(column)
 
@@ -265,7 +265,12 @@ class Leaderboard:
             return Speedup(why_none="the baseline was not run")
         pairs = []
         for task in tasks:
-            ours, theirs = (self._curves_of(each, task) for each in (row, self.reference))
+            both = [each.cells.get(task) for each in (row, self.reference)]
+            # The pair's own end, so that a third method cannot move the points that are compared.
+            cost = BUDGETS[self.group.info.budget].column
+            done = (r for cell in both if cell for r in cell.runs if r.info.status == "done")
+            end = max((run.last(cost) for run in done), default=0.0)
+            ours, theirs = (cell and self._curves_of(cell, task, end) for cell in both)
             if ours is None or theirs is None:
                 who = "it" if ours is None else "the baseline"
                 return Speedup(why_none=f"{who} has no result on some task")
@@ -276,21 +281,19 @@ class Leaderboard:
             return replace(found, value=1.0, low=1.0, high=1.0)
         return found
 
-    def _curves_of(self, row: Row, task: str) -> Curves | None:
-        if (cell := row.cells.get(task)) is None:
-            return None
-        if cell not in self._curves:
-            self._curves[cell] = curves_of([cell.runs, *cell.neighbours], self._axes[task])
-        return self._curves[cell]
+    def _curves_of(self, cell: Cell, task: str, end: float) -> Curves | None:
+        if (cell, end) not in self._curves:
+            cost, column = BUDGETS[self.group.info.budget].column, self.curve_column(task)
+            axes = Axes(cost, end, column, self.scale, self._starts[task])
+            self._curves[cell, end] = curves_of([cell.runs, *cell.neighbours], axes)
+        return self._curves[cell, end]
 
     @cached_property
-    def _axes(self) -> dict[str, Axes]:
-        cost, found = BUDGETS[self.group.info.budget].column, {}
+    def _starts(self) -> dict[str, dict[int, Run]]:
+        found = {}
         for task, runs in group_by(self.runs, lambda run: run.info.task).items():
             column = self.curve_column(task)
-            end = max((run.last(cost) for run in runs if run.info.status == "done"), default=0.0)
-            starts = {run.info.seed: run for run in runs if math.isfinite(run.zero_shot(column))}
-            found[task] = Axes(cost, end, column, self.scale, starts)
+            found[task] = {r.info.seed: r for r in runs if math.isfinite(r.zero_shot(column))}
         return found
 
     def heading(self, column: str | None, capital: bool = False) -> str:

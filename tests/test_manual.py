@@ -9,6 +9,7 @@ import zobench
 from tests.support import SMALL
 from zobench.cli import main
 from zobench.harness.study import comparison
+from zobench.suites.reading import load_suite
 
 ROOT = Path(__file__).parents[1]
 PAGES = [*ROOT.glob("*.md"), *ROOT.glob("docs/*/*.md"), ROOT / "results/README.md"]
@@ -59,7 +60,8 @@ def test_the_generated_pages_follow_the_code():
 
 
 def test_the_tutorials_table_is_a_committed_one():
-    printed = zobench.table(ROOT / "results/quick/runs.parquet", only="summary")
+    methods = load_suite("quick").suite.methods
+    printed = zobench.table(ROOT / "results/quick/runs.parquet", only="summary", methods=methods)
     assert set(re.search(r"```text\n(.*?)\n```", TUTORIAL, re.S)[1].split("\n")) <= set(
         printed.split("\n")
     )

@@ -15,7 +15,7 @@ from zobench.suites.reading import load_suite
 from zobench.tensor_files import read_tree
 
 RESULTS = Path(__file__).parents[1] / "results"
-UNDER_WAY = sorted(path.parent.name for path in RESULTS.glob("*/unfinished"))
+UNDER_WAY = sorted(path.parent.name for path in RESULTS.glob("*/runs.sh"))
 FINISHED = sorted({each.name for each in RESULTS.iterdir() if each.is_dir()} - set(UNDER_WAY))
 
 

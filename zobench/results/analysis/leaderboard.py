@@ -270,7 +270,7 @@ class Leaderboard:
             cost = BUDGETS[self.group.info.budget].column
             done = (r for cell in both if cell for r in cell.runs if r.info.status == "done")
             end = max((run.last(cost) for run in done), default=0.0)
-            ours, theirs = (cell and self._curves_of(cell, task, end) for cell in both)
+            ours, theirs = (self._curves_of(cell, task, end) if cell else None for cell in both)
             if ours is None or theirs is None:
                 who = "it" if ours is None else "the baseline"
                 return Speedup(why_none=f"{who} has no result on some task")

@@ -2,7 +2,7 @@
 
 `asv compare` never fails and `asv continuous` cannot use an existing environment, so this runs the
 asv suite on both sources and judges the result files. Counts must not grow at all. A timing that
-is over the threshold is measured again, with the two sides in turn, and most such pairs decide.
+is over the threshold is measured again, with the two sides in turn, until that is settled.
 A benchmark that the base cannot run fails too. accepted.toml records the intended exceptions.
 """
 
@@ -95,17 +95,25 @@ def settle(
 ) -> None:
     """Replace the figures of each slower timing by the pair of reruns that decides it.
 
-    Each pair is judged alone. Against a best time over all reruns, one moment at which a shared
-    machine was fast would fail every later one.
+    A shared machine's speed jumps by more than the threshold. So a timing must be slower both in
+    most pairs and by each side's best time: one fast moment of the base would fail the second
+    alone, and three slow moments of ours the first.
     """
     votes = Counter[tuple[str, bool]]()
     suspects = [name for name in worse(base, head, changes) if not is_count(name)]
+    best_base, best_head = dict(base), dict(head)
     while suspects:
         print(f"Running {len(suspects)} slower benchmark(s) again.", flush=True)
         base_again, head_again = measure_pair(suspects)
         # A base that breaks in a rerun must not clear the suspect, so its last time stands.
         base.update({name: time for name, time in base_again.items() if not math.isnan(time)})
         head.update(head_again)
+        for name in suspects:
+            best_base[name] = min(best_base[name], base[name])
+            best_head[name] = min(head[name], best_head[name])  # NaN stays, if it is first
+        for name in set(suspects) - set(worse(best_base, best_head, changes)):
+            base[name], head[name] = best_base[name], best_head[name]
+            suspects.remove(name)
         still_slower = worse(base, head, changes)
         cast = [(name, name in still_slower) for name in suspects]
         votes.update(cast)
@@ -149,6 +157,12 @@ def export(revision: str, folder: Path) -> str:
     return git("rev-parse", f"{revision}:zobench").stdout.decode()
 
 
+def is_ours(revision: str) -> bool:
+    """Whether the working tree's package is that commit's, so that measuring both is noise."""
+    unknown = git("ls-files", "--others", "--exclude-standard", "zobench").stdout
+    return not unknown and not git("diff", "--quiet", revision, "--", "zobench").returncode
+
+
 def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("base", help="the commit to compare with, besides the last release")
@@ -164,6 +178,8 @@ def main() -> int:
         trees = {revision: export(revision, source) for revision, source in revisions.items()}
         measured, first = dict[str, Figures](), measure(ROOT, scratch, options.only)
         for revision, source in revisions.items():
+            if is_ours(revision):
+                measured[trees[revision]] = first
 
             def measure_pair(only: list[str], source: Path = source) -> tuple[Figures, Figures]:
                 return measure(source, scratch, only), measure(ROOT, scratch, only)

@@ -30,11 +30,13 @@ def test_verdicts(change, expected):
     [
         # The machine was fast for the base alone, at first and once more.
         ([(1.6, 1.6), (1.0, 1.6), (1.6, 1.7), (1.7, 1.6)], []),
+        # Slow spells hit our side thrice, but once it was as fast as the base.
+        ([(1, 1.6), (1, 1.6), (1.6, 1.05)], []),
         # A true regression, which a slow spell of the base hides twice.
         ([(2, 2), (1, 2), (2, 2), (1, 2), (1.5, 3)], ["WORSE  a.time_step: 1.5 -> 3"]),
         ([(1, 2)] * 3, ["WORSE  a.time_step: 1 -> 2"]),
         ([(math.nan, 2)] * 3, ["WORSE  a.time_step: 1 -> 2"]),
-        ([(1, math.nan)] * 3, ["BROKEN a.time_step"]),
+        ([(1, math.nan)], ["BROKEN a.time_step"]),
     ],
 )
 def test_most_pairs_of_reruns_decide_a_slower_timing(pairs, expected):

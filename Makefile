@@ -3,20 +3,22 @@ BASE ?= HEAD~1
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: run test test-real test-triton lint env bench-gate bench
+.PHONY: run test test-real test-compilers lint env bench-gate bench
 
 run: $(VENV)/installed
 	$(BIN)/zobench run $(ARGS)
 
 test: env
-	$(BIN)/pytest -q -n 2 --dist worksteal $(ARGS)
+	$(BIN)/pytest -q -n 2 --dist worksteal -m 'not compilers' $(ARGS)
 
 # Pretrained models from the Hub (about 700 MB, once) against plain transformers.
 test-real: env
 	ZOBENCH_TEST_REAL=1 $(BIN)/pytest -q -rs -n 2 --dist worksteal tests/real $(ARGS)
 
-# Every method's GPU kernels, compiled for an H100 by the oldest and the newest Triton. Linux only.
-test-triton: env
+# The tests that wait for Triton or torch.compile. Then every method's GPU kernels, compiled for an
+# H100 by the oldest and the newest Triton. Linux only.
+test-compilers: env
+	$(BIN)/pytest -q -n 2 --dist worksteal -m compilers
 	VENV=$(VENV) .ci/triton-versions
 
 lint: env

@@ -28,7 +28,7 @@ jobs:
       - run: .venv/bin/python -m pip check
       - run: make test
       - run: make test-real
-      - run: make test-triton
+      - run: make test-compilers
       - run: make bench-gate BASE=${{ github.event.pull_request.base.sha || 'HEAD~1' }}
 
   # The newest release of every library, with the Triton that its torch requires.

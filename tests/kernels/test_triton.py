@@ -16,6 +16,7 @@ from zobench.kernels.expr import gaussian, outer
 from zobench.kernels.space import Space
 
 triton = pytest.importorskip("triton")
+pytestmark = pytest.mark.compilers
 
 
 def test_in_the_interpreter():

@@ -26,6 +26,7 @@ def setups(seeds=(0,), **keys):
     return gather(load_suite("quick", keys).suite, seeds).setups
 
 
+@pytest.mark.compilers
 def test_real_kernels_give_the_eager_losses_while_the_weights_move():
     losses = []
     for compile in (False, True):

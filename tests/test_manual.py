@@ -9,6 +9,7 @@ import zobench
 from tests.support import SMALL
 from zobench.cli import main
 from zobench.harness.study import comparison
+from zobench.suites.keys import Suite
 from zobench.suites.reading import load_suite
 
 ROOT = Path(__file__).parents[1]
@@ -57,6 +58,9 @@ def test_the_generated_pages_follow_the_code():
     pages = runpy.run_path(str(ROOT / "recipes/reference.py"))["pages"]()
     stale = [path.name for path, text in pages.items() if path.read_text("utf-8") != text]
     assert len(pages) == 3 and stale == [], "Run: python recipes/reference.py"
+    keys = pages[ROOT / "docs/reference/suite-keys.md"]
+    assert [key for key in Suite.model_fields if f"| `{key}` |" not in keys] == []
+    assert '| `budget` | `steps`, `wallclock`, `forwards`; `"steps"` |' in keys
 
 
 def test_the_tutorials_table_is_a_committed_one():

@@ -117,9 +117,8 @@ def test_the_worked_example_loads():
 
 def test_the_worked_example_is_the_manuals_and_outlasts_its_warm_up():
     path = ROOT / "examples/own-task/suite.toml"
-    shown = re.search(r"```toml\n(.*?)```", read_text(ROOT / "docs/guides/your-own-task.md"), re.S)[
-        1
-    ]
+    manual = read_text(ROOT / "docs/guides/your-own-task.md")
+    shown = re.search(r"```toml\n(.*?)```", manual, re.S)[1]
     assert tomllib.loads(shown) == tomllib.loads(read_text(path))
     suite = load_suite(str(path)).suite
     assert 10 * suite.hyperparameters("conmezo", "reviews")["warmup_steps"] == suite.steps

@@ -54,37 +54,31 @@ def edit(path, change):
     write_tree(path, tree)
 
 
-UNUSUAL = [
-    {"methods": "mezo-svrg", "budget": "forwards", "limit": 40},
-    {"methods": "conmezo", "dtype": "bfloat16", "rounding": "exact"},
-    {"methods": "lozo-m", "trainable": "lora", "save": True},
-]
-
-
 @pytest.mark.parametrize(
     "keys",
-    [*({"methods": name} for name in REPLAYABLE), *UNUSUAL],
+    [
+        *({"methods": name} for name in REPLAYABLE),
+        {"methods": "mezo-svrg", "budget": "forwards", "limit": 40},
+        {"methods": "conmezo", "dtype": "bfloat16", "rounding": "exact"},
+        {"methods": "lozo-m", "trainable": "lora", "save": True},
+    ],
     ids=lambda keys: "-".join(map(str, keys.values())),
 )
 def test_continued_and_lengthened_runs_equal_an_uninterrupted_one(
     run, small_files, real_steps, tmp_path, keys
 ):
-    # Lengthening rebuilds a method's state as continuing does, so it needs no case for each.
-    is_lengthened = keys in UNUSUAL or keys["methods"] in ("mezo", "hizoo")
     keys = {"limit": 8} | keys
-    clean, first_steps = run(out="clean", **keys), {"moved": 5}
+    clean = run(out="clean", **keys)
     assert small_files(**keys).stat().st_size < 20_000
-    if is_lengthened:
-        shorter = run(out="longer", **keys | {"limit": keys["limit"] * 3 // 8, "evaluations": 1})
-        first_steps["longer"] = shorter.step.max()
-    for out, first in first_steps.items():
+    shorter = run(out="longer", **keys | {"limit": keys["limit"] * 3 // 8, "evaluations": 1})
+    for out, first in (("moved", 5), ("longer", shorter.step.max())):
         steps = real_steps()
         again = run(out=out, **keys)
         assert_same_outcome(again, clean)
         assert path_of(tmp_path / out, again) == path_of(tmp_path / "clean", clean)
         assert steps[0] == first > 0 and again.warnings[0] == clean.warnings[0]
         assert not list((tmp_path / out).glob("unfinished/*"))
-        assert len(list((tmp_path / out / "runs").iterdir())) == 1 + (out == "longer")
+    assert len(list((tmp_path / "longer/runs").iterdir())) == 2
 
 
 def test_losses_take_a_run_on_from_an_older_checkpoint(run, real_steps, monkeypatch, tmp_path):

@@ -1,7 +1,7 @@
 """A run's peak memory, as what is allocated and not as the pages that have been touched.
 
 A CPU's allocator keeps no peak, and the resident set depends on the holes that earlier runs left in
-the heap. So the heap's use is read after each of torch's operations, in the few steps that matter.
+the heap. So the heap's use is read after torch's operations, in the few steps that matter.
 """
 
 import contextlib

@@ -265,12 +265,7 @@ class Leaderboard:
             return Speedup(why_none="the baseline was not run")
         pairs = []
         for task in tasks:
-            both = [each.cells.get(task) for each in (row, self.reference)]
-            # The pair's own end, so that a third method cannot move the points that are compared.
-            cost = BUDGETS[self.group.info.budget].column
-            done = (r for cell in both if cell for r in cell.runs if r.info.status == "done")
-            end = max((run.last(cost) for run in done), default=0.0)
-            ours, theirs = (self._curves_of(cell, task, end) if cell else None for cell in both)
+            ours, theirs = self._pair_of_curves([row, self.reference], task)
             if ours is None or theirs is None:
                 who = "it" if ours is None else "the baseline"
                 return Speedup(why_none=f"{who} has no result on some task")
@@ -281,12 +276,16 @@ class Leaderboard:
             return replace(found, value=1.0, low=1.0, high=1.0)
         return found
 
-    def _curves_of(self, cell: Cell, task: str, end: float) -> Curves | None:
-        if (cell, end) not in self._curves:
-            cost, column = BUDGETS[self.group.info.budget].column, self.curve_column(task)
-            axes = Axes(cost, end, column, self.scale, self._starts[task])
-            self._curves[cell, end] = curves_of([cell.runs, *cell.neighbours], axes)
-        return self._curves[cell, end]
+    def _pair_of_curves(self, rows: list[Row], task: str) -> list[Curves | None]:
+        """Up to the pair's own end, so that a third method cannot move the points compared."""
+        cells, cost = [row.cells.get(task) for row in rows], BUDGETS[self.group.info.budget].column
+        done = (run for cell in cells if cell for run in cell.runs if run.info.status == "done")
+        end = max((run.last(cost) for run in done), default=0.0)
+        for cell in cells:
+            if cell and (cell, end) not in self._curves:
+                axes = Axes(cost, end, self.curve_column(task), self.scale, self._starts[task])
+                self._curves[cell, end] = curves_of([cell.runs, *cell.neighbours], axes)
+        return [self._curves[cell, end] if cell else None for cell in cells]
 
     @cached_property
     def _starts(self) -> dict[str, dict[int, Run]]:

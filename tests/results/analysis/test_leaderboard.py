@@ -86,7 +86,8 @@ def test_verdicts_use_paired_seeds_and_first_order_rows_never_win(tmp_path):
     }
     more = f"{found['conmezo', 'sst2']['more_seeds']:.0f}"
     assert (
-        "Verdict on sst2: lozo has the best mean. Behind: mezo. Level, within 1 point: fzoo. "
+        "Verdict on sst2: lozo has the best mean. Behind: mezo. "
+        "Level with it, within 1 point: fzoo. "
         f"Undecided: conmezo (about {more} more seeds would settle it)."
     ) in prose(tmp_path)
     assert all(f" {mark} |" in prose(tmp_path) for mark in ("▼", "≈")) and "?+" not in prose(

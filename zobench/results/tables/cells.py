@@ -18,7 +18,7 @@ def caption(board: Leaderboard) -> str:
     elif board.measure.score == "final":
         when = "at the end of the run"
     else:
-        when = "at the best evaluation" if board.is_objective else "at the best-on-dev checkpoint"
+        when = "at the best evaluation" + " on the dev set" * (not board.is_objective)
     most = board.seeds[None]
     uneven = any(len(cell.runs) < most for row in board.rows for cell in row.cells.values())
     seeds = f"mean ± std over {'up to ' * uneven}{most} seeds" if most > 1 else "one seed"

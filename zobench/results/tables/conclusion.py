@@ -48,7 +48,7 @@ def _findings(board: Leaderboard, cells: dict[str, Cell], only_decided: bool) ->
         parts.append(f"Behind: {wording.some(behind, 20)}")
     if level:
         margin = board.scale.spell_margin(board.margin)
-        parts.append(f"Level, within {margin}: {wording.some(level, 20)}")
+        parts.append(f"Level with it, within {margin}: {wording.some(level, 20)}")
     if undecided and not only_decided:
         needs = [cells[label].more_seeds for label in undecided]
         everyone = len(undecided) > 3 and not (behind or level)

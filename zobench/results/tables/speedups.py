@@ -90,7 +90,8 @@ def coverage(board: Leaderboard) -> str:
             "only the seeds."
         )
     return (
-        "The intervals cover only the seeds, not the choice of rate. zobench compare covers both."
+        "The intervals cover only the seeds, not the choice of learning rate. "
+        "zobench compare covers both."
     )
 
 
@@ -100,8 +101,8 @@ def shortfall_note(board: Leaderboard, columns: list[str | None]) -> str:
         return ""
     margin = board.scale.spell_margin(board.margin)
     return (
-        f"Stops short: it stays over {margin} behind {board.reference.label}, and its speed-up "
-        "holds only as far as it gets."
+        f"Stops short: its best result is over {margin} worse than {board.reference.label}'s. "
+        "Its speed is for the results that both reach."
     )
 
 

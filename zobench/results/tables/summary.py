@@ -3,7 +3,6 @@
 import math
 from collections.abc import Iterator
 
-from zobench.budgets import BUDGETS
 from zobench.results import wording
 from zobench.results.analysis.leaderboard import Leaderboard, Row, cost
 from zobench.results.measure import ABSENT
@@ -21,10 +20,9 @@ def summary_table(board: Leaderboard) -> Iterator[Table]:
     columns: list[str | None] = [None] if board.averaged else [*board.tasks]
     if not board.rows:  # zero-shot scores are read task by task
         columns = board.columns
-    unit = BUDGETS[board.group.info.budget].axis
-    header = ["method", *[f"speed-up in {unit} (95% interval)"] * board.has_speedups]
-    header += [*map(board.heading, columns), *["peak MiB"] * bool(board.rows)]
-    caption = cells.caption(board)
+    header = ["method", *["times as fast (95% interval)"] * board.has_speedups]
+    header += [*map(board.heading, columns), *["peak memory, MiB"] * bool(board.rows)]
+    caption = cells.caption(board) + "; the best is bold" * (len(board.rows) > 1)
     if board.has_speedups and board.target is not None:
         caption = f"{speedups.heading(board)}. {caption}"
     table = Table(caption, header, cuts=[1])
@@ -63,7 +61,7 @@ def _kept(board: Leaderboard, rows: list[Row], count: int) -> list[Row]:
 
 def _line(board: Leaderboard, row: Row, columns: list[str | None]) -> list[str]:
     trained = row is not board.zero_shot
-    line = [row.name]
+    line = [row.name if trained else f"{row.name} (untrained)"]
     if board.has_speedups:
         line.append(speedups.text(board, row, None) if trained else ABSENT)
     line += [cells.result(board, row, column) for column in columns]

@@ -76,6 +76,9 @@ def repositories():
     return {
         ("CogComp/trec", "main"): {"trec.py": b"raise SystemExit", "README.md": b"TREC"},
         ("CogComp/trec", "refs/convert/parquet"): splits(
+            "default/{}/0000.parquet", "test", text=["Edited later ?"], coarse_label=[0]
+        ),
+        ("CogComp/trec", PINNED["CogComp/trec@refs/convert/parquet"]): splits(
             "default/{}/0000.parquet", "test", text=questions, coarse_label=[3, 2]
         ),
         ("SetFit/TREC-QC", "main"): splits(

@@ -25,8 +25,9 @@ PINNED = {
     "stanfordnlp/snli": "cdb5c3d5eed6ead6e5a341c8e56e669bb666725b",
     "SetFit/sst2": "00ea8ccb7a54b4e3780a3e51aa3f80361ff849c0",
     "SetFit/sst5": "e51bdcd8cd3a30da231967c1a249ba59361279a3",
+    "CogComp/trec@refs/convert/parquet": "65752bf53af25bc935a0dce92fb5b6c930728450",
 }
-"""The commit to read if a task names none, so that a change on the Hub splits no table."""
+"""The commit to read of a data set, or of one @branch, so that a change splits no table."""
 
 
 def read_hub(data: DataSpec, wanted: Wanted) -> tuple[Table, Table]:
@@ -89,9 +90,10 @@ def _mark_of_absence(data: DataSpec) -> Path:
 def _load_pinned(data: DataSpec) -> Any:
     from datasets.exceptions import DatasetNotFoundError
 
-    if data.revision or data.hub not in PINNED:
+    commit = PINNED.get(f"{data.hub}@{data.revision}" if data.revision else str(data.hub))
+    if commit is None:
         return _load(data)
-    pinned = data.model_copy(update={"revision": PINNED[data.hub]})
+    pinned = data.model_copy(update={"revision": commit})
     if not hub.hub_is_reachable() and (cached := _cached(pinned) or _cached(data)) is not None:
         return cached
     try:

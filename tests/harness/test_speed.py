@@ -1,6 +1,7 @@
 """`zobench doctor --speed`, on the CPU and the pocket model."""
 
 import importlib
+import re
 
 import pytest
 
@@ -42,6 +43,19 @@ def test_an_option_that_fails_is_reported_and_loses_no_other_row(checkup, monkey
     assert [(each.check, each.detail) for each in found.failed] == [
         ("speed of quick, compile", "no compiler")
     ]
+
+
+def test_the_cost_of_compiling_is_announced_before_it_is_paid(checkup, monkeypatch, caplog):
+    said = {}
+
+    def run(suite, *, set, **_):
+        said[set["compile"]] = caplog.text
+        raise CompileError("not here")
+
+    monkeypatch.setattr(speed, "run", run)
+    checkup(tasks="toy-topic,toy-sentiment")
+    assert "graphs" not in said[False]
+    assert re.search(r"up to \d+ graphs.* \d+.* min.*--set compile=false", said[True])
 
 
 def test_a_gpu_gets_the_papers_rows_with_each_option_that_can_matter(checkup, monkeypatch):

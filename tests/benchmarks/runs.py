@@ -3,6 +3,7 @@
 import tempfile
 
 import zobench
+from zobench.results.store import load_results
 
 from .workloads import Timing
 
@@ -34,6 +35,21 @@ class Worker:
         return int(10 * (max(peaks) / min(peaks) - 1))
 
     track_spread_of_peaks.unit = "tenths"
+
+
+class Study:
+    timeout = 300
+
+    def track_evaluations_per_hundred_steps(self):
+        """Evaluations are nearly all of the time that a study does not spend on steps."""
+        keys = {"tasks": "toy-topic", "methods": "mezo", "seeds": "0-4", "executor": "inline"}
+        keys |= {"evaluations": 8, "dev_size": 16, "test_size": 16}
+        with tempfile.TemporaryDirectory() as out:
+            zobench.compare(within="1h", budget="steps", limit=16, out=out, **keys)
+            steps = load_results([out]).groupby("run_id").step
+        return round(100 * steps.size().sum() / steps.max().sum())
+
+    track_evaluations_per_hundred_steps.unit = "evaluations"
 
 
 class OneLayer(Timing):

@@ -54,8 +54,8 @@ jobs:
         with:
           python-version: "3.11"
       - run: python -m pip install uv
-      - run: uv pip install --system --no-cache --resolution lowest-direct -e '.[lora]'
-      - run: uv pip install --system pytest hypothesis
+      - run: uv pip install --system --no-cache --resolution lowest-direct -e '.[quantize,slurm]'
+      - run: uv pip install --system pytest pytest-xdist hypothesis openpyxl
       - run: python -m pip list
       - run: zobench doctor --full --device cpu
-      - run: python -m pytest -q tests/compatibility tests/estimators tests/kernels tests/training
+      - run: python -m pytest -q -n 2 tests/compatibility tests/estimators tests/kernels tests/training

@@ -182,6 +182,9 @@ def test_a_chat_is_scored_on_the_assistants_turns_alone(own, llama):
     rows[2]["chat"] = rows[2]["chat"][:2]
     with pytest.raises(zobench.UsageError, match=r"line 3.*no turn of the assistant"):
         own(rows, {"messages_column": "chat"})
+    rows[1]["chat"][-1]["role"] = "asistant"
+    with pytest.raises(zobench.UsageError, match=r"line 2.*role 'asistant'.*assistant"):
+        own(rows, {"messages_column": "chat"})
 
 
 PAIRS = [{"a": text, "b": TEXTS[-n], "label": "xyz"[n % 3]} for n, text in enumerate(TEXTS)]

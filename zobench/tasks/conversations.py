@@ -8,6 +8,9 @@ from zobench.errors import UsageError
 from zobench.tasks import limits
 from zobench.tasks.readers.table import Table, excerpt
 
+_KEYS = ("role", "content")
+_ROLES = ("system", "developer", "user", "assistant", "tool")
+
 
 def conversations(table: Table, field: str) -> list[str]:
     """Each as JSON: a list of pairs of a role and a content."""
@@ -28,6 +31,10 @@ def _problem(value: Any) -> str:
     for turn in value if isinstance(value, list) and value else [None]:
         if not (isinstance(turn, dict) and all(isinstance(turn.get(k), str) for k in _KEYS)):
             return f"holds {excerpt(turn or value)}. It must be a list of turns such as {example}"
+    for turn in value:
+        # A misspelt "assistant" would leave its turn unscored.
+        if turn["role"].strip().lower() not in _ROLES:
+            return f"has the role {excerpt(turn['role'])}. Rename it to one of {', '.join(_ROLES)}"
     if not any(t["role"].strip().lower() == "assistant" and t["content"].strip() for t in value):
         return "has no turn of the assistant, so there is nothing to learn. Add one or delete it"
     text = "".join(turn["content"] for turn in value)
@@ -36,6 +43,3 @@ def _problem(value: Any) -> str:
     if text != text.encode(errors="replace").decode():
         return "holds half of a character, as in a cut emoji. Remove it"
     return ""
-
-
-_KEYS = ("role", "content")

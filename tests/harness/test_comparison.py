@@ -240,6 +240,12 @@ def test_wrong_input_is_named(keys, message):
         zobench.compare("quadratic", **keys)
 
 
+def test_the_plan_lists_every_seed_of_the_first_round(tmp_path):
+    keys = {"methods": "mezo", "seeds": "0-6", "executor": "inline", "out": tmp_path}
+    plan = zobench.compare("quadratic", within="10h", dry_run=True, **keys).plan
+    assert "0, 1, 2, 3, 4, 5, 6, and more" in plan
+
+
 def test_the_budget_is_wall_clock_unless_told_otherwise(tmp_path):
     keys = {
         "within": "9d",

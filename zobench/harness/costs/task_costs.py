@@ -49,7 +49,6 @@ class TaskCost:
     anchor_bytes: int
     backward_bytes: int
     """With the gradients. 0 if it was not measured."""
-    shortcuts: list[str]
     dropped_shortcuts: list[str]
     dropped_on_rows: list[str]
 
@@ -139,7 +138,6 @@ def measure_task(
         forward_bytes=forward_bytes,
         anchor_bytes=anchor_bytes,
         backward_bytes=backward_bytes,
-        shortcuts=list(problem.shortcuts),
         dropped_shortcuts=list(problem.dropped_shortcuts),
         dropped_on_rows=list(problem.dropped_on_rows),
     )

@@ -156,8 +156,9 @@ class _Study:
         scale, margin = self.measure.scale(not suite.has_model), self.measure.margin
         level = scale.spell_margin(scale.default_margin if margin is None else margin)
         share = f"{self._length:.0%} of the suite's, with schedules to match"
+        seeds = self._seeds(order[:1], self._first_seeds)
         facts = {
-            "seeds": f"{', '.join(map(str, self._seeds(order[:1], FIRST_SEEDS)))}, and more",
+            "seeds": f"{', '.join(map(str, seeds))}, and more",
             "run length": f"{suite.steps:,} steps, " + (share if self._length < 1 else "in full"),
             "tuning": f"{suite.trials} trials each; {later_trials(suite)}",
             "rates": f"the winning learning rate, and {NEIGHBOUR_FACTOR} times more and less",
@@ -190,16 +191,21 @@ class _Study:
             if not self._tune(tasks, is_first=not started):
                 break
             started += tasks
-            count = max(FIRST_SEEDS, len(grid.resolved.suite.seeds) * (len(self._turns) == 1))
-            if not self._run_seeds(tasks, count):
+            if not self._run_seeds(tasks, self._first_seeds):
                 break
         else:
-            self._add_seeds(count)
+            self._add_seeds(self._first_seeds)
             return
         if left := [task for task in grid.resolved.suite.tasks if task not in started]:
             log.warning("Left for another time: %s. The same command goes on.", ", ".join(left))
         if started and grid.seconds_left() > 0:
             self._add_seeds(FIRST_SEEDS, started)
+
+    @property
+    def _first_seeds(self) -> int:
+        """All that the suite names, unless other tasks are waiting for their turn."""
+        named = len(self._grid.resolved.suite.seeds)
+        return max(FIRST_SEEDS, named) if len(self._turns) == 1 else FIRST_SEEDS
 
     def _add_seeds(self, count: int, among: Sequence[str] = ()) -> None:
         view = View(self._question.baseline)

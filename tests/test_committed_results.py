@@ -1,15 +1,17 @@
 import json
 from pathlib import Path
 
+import numpy as np
 import pytest
 
 import zobench
+from recipes.paper_curve import paper_curve
 from recipes.result_set import tables, write_set
-from tests.results.factories import write_scores, write_tuning
+from tests.results.factories import curve, info, write_scores, write_tuning
 from zobench.harness.plan import suite_settings
 from zobench.harness.study.proposals import first_trials
 from zobench.registry import find, find_all
-from zobench.results.store import load_results, load_runs
+from zobench.results.store import load_results, load_runs, write_run
 from zobench.results.trials import rank_trials, ranked
 from zobench.suites.reading import load_suite
 from zobench.tensor_files import read_tree
@@ -48,6 +50,16 @@ def test_a_new_set_keeps_runs_and_trials_apart_and_is_drawn(tmp_path):
     assert "85.0 ± 7.1" in (folder / "runs.md").read_text(encoding="utf-8")
     assert "lr=0.001" in (folder / "trials.md").read_text(encoding="utf-8")
     assert {"leaderboard", "curves-sst2"} <= {path.stem for path in folder.glob("*.png")}
+
+
+def test_the_papers_points_are_drawn_at_their_steps_and_at_ours_for_a_higher_rate(tmp_path):
+    keys = {"model": "FacebookAI/roberta-large", "limit": 3000, "hyperparameters": {"lr": 2e-6}}
+    write_run(tmp_path, info("mezo", "trec", **keys), curve([0.3, 0.7], steps=[0, 3000]))
+    (axes,) = paper_curve(load_runs([tmp_path])).figure.axes
+    published, rescaled = (bars.lines[0].get_xydata().astype(float) for bars in axes.containers)
+    np.testing.assert_allclose(axes.lines[0].get_xydata(), [[0, 30], [3000, 70]])
+    np.testing.assert_allclose(published, [[1500, 46.6], [3000, 66.2]])
+    np.testing.assert_allclose(rescaled, [[750, 46.6], [1500, 66.2], [3000, 80.3]])
 
 
 def test_the_readme_quotes_the_committed_speed_up():

@@ -120,7 +120,10 @@ def test_a_model_that_gives_other_losses_is_noticed(run, small_files, monkeypatc
     monkeypatch.setattr(problem.FineTuning, "loss", lambda *given: loss(*given) * factor)
     row = run(out="moved").iloc[0]
     assert row.status == status
-    assert "losses are rounded" in row.warnings if status == "done" else "is now" in row.error
+    if status == "done":
+        assert "to another machine" in row.warnings and "losses are rounded" in row.warnings
+    else:
+        assert "is now" in row.error
 
 
 @pytest.mark.parametrize(

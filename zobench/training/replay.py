@@ -68,8 +68,14 @@ class Replayer:
                 raise ReplayError(f"a loss that was {then:.4g} is now {now:.4g}")
             differing.append("the losses")
         if differing:
+            here = describe_hardware(trainer.device)
+            # Virtual machines give one name to several generations of processor.
+            move = (
+                f"to another machine or installation (also {here})"
+                if here == replay.hardware
+                else f"from {replay.hardware} to {here}"
+            )
             self.warning = (
-                f"At step {replay.steps} the run went from {replay.hardware} to "
-                f"{describe_hardware(trainer.device)}, where {' and '.join(differing)} are "
+                f"At step {replay.steps} the run went {move}, where {' and '.join(differing)} are "
                 "rounded differently. It is the same run, but not bit for bit."
             )

@@ -273,15 +273,16 @@ def test_lora_on_a_quantised_base(bits, own, llama, tmp_path):
     assert (best.test_loss, best.test_score) == token_figures(adapted, labelled)
 
 
-def test_a_prefix_trains_on_a_quantised_base_and_all_weights_do_not(own, tmp_path):
+@pytest.mark.parametrize("bits", ["int8", "nf4"])
+def test_a_prefix_trains_on_a_quantised_base_and_all_weights_do_not(bits, own, tmp_path):
     task = {"text_column": "text"}
-    frame = own(ROWS, task, quantize="nf4", trainable="prefix", lr=0.1, eps=0.1)
+    frame = own(ROWS, task, quantize=bits, trainable="prefix", lr=0.1, eps=0.1)
     assert frame.test_loss.nunique() == 3
     model = str(zobench.export(tmp_path / "out", tmp_path / "model"))
     again = own(ROWS, task, out="again", model=model, trainable="prefix", limit=0)
     assert again.test_loss[0] == pytest.approx(frame[frame.selected].test_loss.item(), abs=1e-5)
     with pytest.raises(zobench.UsageError, match='Set trainable = "lora"'):
-        own(ROWS, task, quantize="nf4")
+        own(ROWS, task, quantize=bits)
 
 
 def test_predictions_are_those_of_the_selected_checkpoint(run, tmp_path):

@@ -13,6 +13,7 @@ from zobench.models.adapters.prefix import has_prefix, restore_prefix, stored_na
 from zobench.models.adapters.trainable import merged_state
 from zobench.models.agreement import agree, is_sound, made_up_sequences, relative_error
 from zobench.models.files.reading import auto_class
+from zobench.models.quantised import round_only_weights
 from zobench.models.quiet import quiet_transformers
 from zobench.models.settings import ModelSettings
 from zobench.tasks.kinds import KINDS
@@ -72,6 +73,7 @@ def _check(module: Any, tokenizer: Any, settings: ModelSettings, folder: Path) -
                 local_files_only=True,
                 trust_remote_code=settings.trust_remote_code,
             )
+            round_only_weights(again, module.dtype)
             if has_prefix(again.config):
                 restore_prefix(again, folder)
             found = again(input_ids=ids, return_dict=True)[output]

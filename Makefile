@@ -11,7 +11,7 @@ run: $(VENV)/installed
 test: env
 	$(BIN)/pytest -q -n 2 --dist worksteal -m 'not compilers' $(ARGS)
 
-# Pretrained models from the Hub (about 700 MB, once) against plain transformers.
+# Pretrained models from the Hub (about 700 MB, once) and real text, against plain transformers.
 test-real: env
 	ZOBENCH_TEST_REAL=1 $(BIN)/pytest -q -rs -n 2 --dist worksteal tests/real $(ARGS)
 

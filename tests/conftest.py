@@ -41,6 +41,13 @@ def no_waiting_for_the_disk(monkeypatch):
     monkeypatch.setattr(os, "fsync", lambda descriptor: None)
 
 
+@pytest.fixture(autouse=True)
+def coarse_peaks(request, monkeypatch):
+    """Each reading walks the heap, and hundreds of tests leave that in many small pieces."""
+    if not request.node.get_closest_marker("memory"):
+        monkeypatch.setattr("zobench.training.memory._NOTICED_BYTES", 1 << 23)
+
+
 @pytest.fixture(scope="session", autouse=True)
 def generated_rows_are_read_once():
     """Validating them anew is a tenth of a short run."""

@@ -66,6 +66,7 @@ def trainer_of(method, layers=16):
     )
 
 
+@pytest.mark.memory
 def test_saving_and_resuming_hold_no_second_copy(tmp_path):
     first, state = trainer_of("hizoo"), 64 << 20
     first.optimizer.step(lambda: 1.0)

@@ -54,6 +54,7 @@ def test_step_0_is_evaluated_once_for_all_methods_and_a_trial_three_times(
     assert len(calls) <= 1 + 3 * 2 + 3
 
 
+@pytest.mark.memory
 def test_the_first_and_the_fourteenth_run_have_one_peak(run):
     methods = [f"mezo@lr={n}e-6" for n in range(1, 15)]
     peaks = run(methods=methods, limit=3, batch_size=40).peak_memory_bytes

@@ -175,6 +175,7 @@ def test_state_follows_the_trainable_weights(run):
     assert row.trainable_weights < 2000 and row.state_bytes == 4 * row.trainable_weights
 
 
+@pytest.mark.memory
 def test_peak_memory_is_not_an_earlier_runs(run, plugin):
     greedy = plugin(before_each_step("torch.ones(50_000_000)"))
     assert run(methods=greedy, limit=1).peak_memory_bytes[0] > 190e6

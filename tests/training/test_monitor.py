@@ -26,6 +26,7 @@ def test_an_interrupted_run_can_be_shown_until_it_ends(run, plugin, tmp_path):
     assert not list((tmp_path / "out" / "unfinished").iterdir())
 
 
+@pytest.mark.memory
 def test_a_workers_first_snapshot_is_no_part_of_a_runs_peak_memory(run, plugin):
     hurry = "if (self.seed, self.steps) == (7, 12): zobench.training.loop._SECONDS_AFTER_STEP = 0"
     method = plugin(before_each_step(hurry))

@@ -1,4 +1,4 @@
-"""The paper's suites from end to end, with small random models, on generated and real text."""
+"""The paper's suites from end to end, with small random models, on generated text."""
 
 import pytest
 import torch
@@ -13,18 +13,12 @@ from zobench.suites.reading import load_suite
 CAUSAL = "sst2,rte,boolq,wic,multirc,record,squad,drop,copa,cb,wsc"
 
 
-@pytest.fixture(params=["generated", "real"])
-def text(request, tmp_path):
-    """A folder of data, and one with a tokenizer or None."""
-    if request.param == "generated":
-        return write_generated_rows(tmp_path / "data"), None
-    shared = request.getfixturevalue("shared")
-    return shared / "data", shared / "tokenizers" / "roberta"
-
-
 @pytest.mark.parametrize("suite", ["roberta", "opt"])
-def test_every_task_trains_and_has_the_stock_models_loss(suite, run, text, tmp_path):
-    folder, (data_dir, tokenizer_dir) = tmp_path / "model", text
+def test_every_task_trains_and_has_the_stock_models_loss(suite, run, tmp_path):
+    check_every_task(suite, run, tmp_path / "model", write_generated_rows(tmp_path / "data"))
+
+
+def check_every_task(suite, run, folder, data_dir, tokenizer_dir=None):
     keys = {"model": str(folder), "data_dir": str(data_dir), "dtype": "float32", "lr": 1e-4}
     keys |= {"train_size": 2, "dev_size": 2, "test_size": 1, "batch_size": 2}
     if suite == "roberta":

@@ -44,5 +44,10 @@ stop)
     done
     rm "$work"/*.pid
     copy_small_files "$work/out" "$here"
+    # A run that keeps no losses, as AdamW's, begins again elsewhere, so its snapshot is of no use.
+    for snapshot in "$here"/unfinished/*.parquet; do
+        [ -e "${snapshot%.parquet}.safetensors" ] || rm -f "$snapshot"
+    done
+    rmdir "$here/unfinished" 2>/dev/null || true
     ;;
 esac

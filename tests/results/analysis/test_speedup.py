@@ -92,7 +92,7 @@ def test_the_interval_narrows_with_seeds_and_needs_three(tmp_path):
 def test_the_answer_for_a_lone_rival_says_when_no_difference_is_shown(tmp_path, speed, is_shown):
     write(tmp_path, "mezo", learning(1), noise=0.02)
     write(tmp_path, "other", learning(speed), noise=0.02)
-    assert ("so other is not shown to differ." not in summary(tmp_path)) == is_shown
+    assert ("so other is not shown to differ in speed." not in summary(tmp_path)) == is_shown
 
 
 def test_a_fast_start_that_stalls_is_said_to_stop_short(tmp_path):

@@ -65,15 +65,13 @@ def sentences(board: Leaderboard) -> Iterator[str]:
         short = ", and stops short of its result" * board.stops_short(each)
         speed = f"{_number(each.value)} times as fast as {baseline}{_range(each)}"
         yield f"{name(row)} is {speed}{short}."
+        # Read alone, "8 times as fast (0.7 to 29)" sounds like a finding.
+        if each.low <= 1 <= each.high:
+            yield f"The interval includes 1, so {name(row)} is not shown to differ in speed."
     if len(found) > len(named) and any(not math.isnan(each.low) for each in found.values()):
         faster = wording.some(name(row) for row in ordered if found[row].low > 1)
         slower = wording.some(name(row) for row in ordered if found[row].high < 1)
         yield f"Shown to be faster: {faster or 'none'}. Shown to be slower: {slower or 'none'}."
-    else:
-        # Read alone, "8 times as fast (0.7 to 29)" sounds like a finding.
-        for row in named:
-            if found[row].low <= 1 <= found[row].high:
-                yield f"The interval includes 1, so {name(row)} is not shown to differ."
     if not found:
         reasons = (board.speedup(row).why_none for row in rivals)
         yield f"There is no speed-up over {baseline}: {next(reasons, 'no rival was run')}."

@@ -36,6 +36,7 @@ def awkward(tmp_path_factory):
 @example("1. x")
 @example("[a]: b")
 @example("___")
+@example("--a")
 @example("x " * 58 + "- # 1) > y")
 def test_any_name_stays_text_in_markdown(name):
     name = " ".join(name.split()) or "x"
@@ -45,6 +46,12 @@ def test_any_name_stays_text_in_markdown(name):
     assert re.findall(r"<(\w+)", page) == tags
     shown = html.unescape(re.sub("<[^>]+>", " ", page)).split()
     assert shown == f"{name} {name}: method {name} {name} {name} {name}".split()
+
+
+def test_a_flag_can_be_copied_wherever_its_line_breaks():
+    notes = [f"{'x ' * words}--set clock=measured" for words in range(50, 62)]
+    text = to_markdown([Section("", [Table("", ["method"], [], notes)])])
+    assert "\n  --set" in text and "\\" not in text
 
 
 def test_no_cell_of_the_csv_is_a_formula(awkward):

@@ -15,7 +15,7 @@ TERMINAL_COLUMNS = 120
 
 # Only what could open markup is escaped, since the Markdown is also read raw in a terminal.
 _MARKDOWN_ACTIVE = re.compile(r"[\\`*<|~$]|&(?=#?\w+;)|(?<=\])[(:]|(?<![^\W_])_|_(?![^\W_])")
-_MARKDOWN_BLOCK = re.compile(r"^(\d+(?=[.)](?: |$))|(?=[#>+=-]))")
+_MARKDOWN_BLOCK = re.compile(r"^(\d+(?=[.)](?: |$))|(?=[#>+=-])(?!--[a-z]))")
 
 
 def to_markdown(sections: Sequence[Section]) -> str:

@@ -211,3 +211,14 @@ def test_frames_have_the_csvs_fields_and_keep_trials_apart(tmp_path):
     assert curves.query("seed == 0").test_score.tolist() == learning(2)[:6].tolist()
     assert set(zobench.curves(tmp_path).role) == {"run"}
     assert set(zobench.curves(tmp_path, role="trial").theta.dropna()) == {1.2, 1.3, 1.4}
+
+
+@pytest.mark.parametrize(("late", "who"), [("mine", "it"), ("mezo", "the baseline")])
+def test_a_missing_speed_up_names_the_task_that_has_not_finished(tmp_path, late, who):
+    for method in ("mezo", "mine"):
+        write(tmp_path, method, learning(1))
+        status = "unfinished" if method == late else "done"
+        write(tmp_path, method, learning(1), task="rte", status=status)
+    said = summary(tmp_path, unfinished=True)
+    why = f"{who} has no finished result on rte"
+    assert f"mine cannot be compared with MeZO for speed: {why}." in said

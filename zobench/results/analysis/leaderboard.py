@@ -268,7 +268,7 @@ class Leaderboard:
             ours, theirs = self._pair_of_curves([row, self.reference], task)
             if ours is None or theirs is None:
                 who = "it" if ours is None else "the baseline"
-                return Speedup(why_none=f"{who} has no result on some task")
+                return Speedup(why_none=f"{who} has no finished result on {self.heading(task)}")
             pairs.append((ours, theirs))
         target = None if self.target is None else float(self.scale.merit(np.array(self.target)))
         found = speedup(pairs, target)

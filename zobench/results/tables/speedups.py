@@ -72,9 +72,12 @@ def sentences(board: Leaderboard) -> Iterator[str]:
         faster = wording.some(name(row) for row in ordered if found[row].low > 1)
         slower = wording.some(name(row) for row in ordered if found[row].high < 1)
         yield f"Shown to be faster: {faster or 'none'}. Shown to be slower: {slower or 'none'}."
-    if not found:
-        reasons = (board.speedup(row).why_none for row in rivals)
-        yield f"There is no speed-up over {baseline}: {next(reasons, 'no rival was run')}."
+    if not rivals:
+        yield f"No rival was run, so there is no speed to compare with {baseline}'s."
+    elif not found:
+        # "No speed-up" would read as a finding that it is not faster.
+        why = board.speedup(rivals[0]).why_none
+        yield f"{name(rivals[0])} cannot be compared with {baseline} for speed: {why}."
 
 
 def coverage(board: Leaderboard) -> str:

@@ -21,8 +21,8 @@ def caption(board: Leaderboard) -> str:
         when = "at the best evaluation" + " on the dev set" * (not board.is_objective)
     most = board.seeds[None]
     uneven = any(len(cell.runs) < most for row in board.rows for cell in row.cells.values())
-    seeds = f"mean ± std over {'up to ' * uneven}{most} seeds" if most > 1 else "one seed"
-    return f"{_quantity(board)} {when}, {seeds}"
+    spread = f"mean ± standard deviation over {'up to ' * uneven}{most} seeds"
+    return f"{_quantity(board)} {when}, {spread if most > 1 else 'one seed'}"
 
 
 _SCORES = {"accuracy": "accuracy", "f1": "F1", "exact_match": "exact match", "reward": "reward"}

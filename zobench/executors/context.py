@@ -15,6 +15,8 @@ class Interrupted(KeyboardInterrupt):
 class ProgressUpdate(NamedTuple):
     share_done: float
     text: str = ""
+    share_resumed: float = 0.0
+    """The part of ``share_done`` that the job found done when it began."""
 
 
 @dataclass(frozen=True)

@@ -188,7 +188,7 @@ class Grid:
             ) as progress:
                 self._execute(pending, progress)
             self._taken += time.monotonic() - start
-            self._estimated += self.estimated_seconds(pending)
+            self._estimated += self.estimated_seconds(pending) * progress.share_worked
         unfinished = self.pending(pending)
         if unfinished and self._signals:
             raise Interrupted

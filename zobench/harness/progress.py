@@ -29,6 +29,7 @@ class Progress:
         self._labels = labels
         self._weights = {run_id: seconds or 1.0 for run_id, seconds in estimates.items()}
         self._shares: dict[str, float] = {}
+        self._resumed = 0.0
         self._finished, self._workers = 0, workers
         self._warned: set[str] = set()
         self._start = self._printed_at = time.monotonic()
@@ -53,7 +54,11 @@ class Progress:
             self._bar.stop()
 
     def advance(self, spec: RunSpec, news: ProgressUpdate) -> None:
-        self._shares[spec.info.run_id] = news.share_done
+        run_id = spec.info.run_id
+        # Work from before an interruption says nothing about the pace since.
+        unseen = max(news.share_resumed - self._shares.get(run_id, 0.0), 0.0)
+        self._resumed += self._weights[run_id] * unseen
+        self._shares[run_id] = news.share_done
         facts = [f"{news.share_done:.0%}", news.text, f"about {self._time_left()} left"]
         line = self._line(spec, facts)
         self._bar.update(self._task, description=line, completed=self._done(), refresh=True)
@@ -77,6 +82,11 @@ class Progress:
                 self._warned.add(warning)
                 log.warning("%s: %s", spec.label, warning)
 
+    @property
+    def share_worked(self) -> float:
+        """The share of the expected seconds that has been worked off since this began."""
+        return (self._done() - self._resumed) / sum(self._weights.values())
+
     def _print(self, line: str) -> None:
         print(line, file=sys.stderr, flush=True)
         self._printed_at = time.monotonic()
@@ -92,7 +102,8 @@ class Progress:
         total, done = sum(self._weights.values()), self._done()
         # The plan's pace counts as a twentieth of the work, and the observed pace takes over.
         prior = total / 20
-        pace = (time.monotonic() - self._start + prior / self._workers) / (done + prior)
+        seconds = time.monotonic() - self._start + prior / self._workers
+        pace = seconds / (done - self._resumed + prior)
         return duration(max(total - done, 0) * pace)
 
 

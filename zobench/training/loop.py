@@ -100,7 +100,7 @@ class TrainingLoop:
         is_ranked_by_end = self._info.role == "trial" and self._suite.tune_by == "end"
         # Such a trial is looked at only to drop it, after a quarter and after a half.
         count = min(self._suite.evaluations, 4) if is_ranked_by_end else self._suite.evaluations
-        reported_at = time.monotonic()
+        reported_at, resumed = time.monotonic(), budget.spent(trainer.ledger)
         while self._is_replaying or budget.allows(trainer.ledger, *trainer.expected_cost()):
             if self._context.should_stop():
                 self._save()
@@ -129,8 +129,9 @@ class TrainingLoop:
             elif now - self._noted_at >= _SECONDS_AFTER_STEP:
                 self._note_progress()
             if now - reported_at >= _REPORT_SECONDS:
+                latest = describe_latest(record.curve)
                 self._context.report(
-                    ProgressUpdate(spent / budget.limit, describe_latest(record.curve))
+                    ProgressUpdate(spent / budget.limit, latest, resumed / budget.limit)
                 )
                 reported_at = now
 

@@ -17,8 +17,10 @@ def caption(board: Leaderboard) -> str:
         when = f"at {board.view.at}"
     elif board.measure.score == "final":
         when = "at the end of the run"
+    elif board.is_objective:
+        when = "at the best evaluation"
     else:
-        when = "at the best evaluation" + " on the dev set" * (not board.is_objective)
+        when = "at the step that did best on the validation (dev) data"
     most = board.seeds[None]
     uneven = any(len(cell.runs) < most for row in board.rows for cell in row.cells.values())
     spread = f"mean ± standard deviation over {'up to ' * uneven}{most} seeds"

@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 
 from tests.results.factories import cells, curve, info, tables, write_scores
 from zobench.errors import UsageError
-from zobench.results.api import table
+from zobench.results.api import report, table
 from zobench.results.store import write_run
 
 
@@ -166,6 +166,31 @@ def test_time_and_memory_are_not_pooled_over_hardware(tmp_path):
     assert (cell["mean"], cell["speedup_steps"]) == (0.7, 1)
     assert cell["ms_per_step"] is cell["seconds_to_reach"] is None
     assert "| mezo | H100 | 100 | 2 |" in prose(tmp_path)
+
+
+def write_priced(out, method, seeds, hardware, price_ratio):
+    keys = {"budget": "wallclock", "limit": 1, "price": {"hardware": "one CPU", "mezo": 0.01}}
+    keys |= {"hardware": hardware, "price_ratio": price_ratio}
+    for seed in seeds:
+        write_run(out, info(method, seed=seed, **keys), curve([0.5, 0.7]))
+
+
+def test_priced_runs_keep_their_seconds_on_any_hardware(tmp_path):
+    write_priced(tmp_path, "mezo", [1], "one CPU", 1.0)
+    write_priced(tmp_path, "lozo", [1], "an abacus", 1.0)
+    text = prose(tmp_path)
+    assert "| lozo | **70.0** | 100 | 10 |" in text and "different hardware" not in text
+    page = report([tmp_path], tmp_path / "report").read_text(encoding="utf-8")
+    assert '"label":"seconds"' in page and "On an abacus" not in page
+
+
+@pytest.mark.parametrize(("ratio", "is_named"), [(2.0, False), (3.0, True)])
+def test_a_slower_machine_is_not_taken_for_a_wrong_price(tmp_path, ratio, is_named):
+    write_priced(tmp_path, "mezo", [1, 2], "one CPU", 1.0)
+    write_priced(tmp_path, "mezo", [3], "an abacus", 2.0)
+    write_priced(tmp_path, "lozo", [1, 2, 3], "an abacus", ratio)
+    text = prose(tmp_path)
+    assert ("Real steps of" in text) == ("lozo cost 1.50 times their price" in text) == is_named
 
 
 def test_other_settings_or_source_make_other_rows(tmp_path):

@@ -39,6 +39,11 @@ class Group:
     def hardware(self) -> list[str]:
         return sorted({run.info.hardware for run in self.runs} - {""})
 
+    @cached_property
+    def timed_on(self) -> list[str]:
+        """The hardware whose seconds are counted. Priced runs have one, wherever they ran."""
+        return sorted({run.info.timed_on for run in self.runs} - {""})
+
     @property
     def title(self) -> str:
         limits = {task: wording.amount(info.limit) for task, info in self.tasks.items()}

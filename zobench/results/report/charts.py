@@ -184,9 +184,9 @@ def _time_and_memory(board: Leaderboard, styles: Styles) -> Iterator[Chart]:
         "peak_mib": "peak memory (MiB)",
         "state_mib": "optimizer state (MiB)",
     }
-    machines = sorted({run.info.hardware for run in board.runs if run.info.status == "done"})
+    machines = sorted({run.info.timed_on for run in board.runs if run.info.status == "done"})
     for hardware in machines:
-        costs = [cost(r for r in row.runs if r.info.hardware == hardware) for row in board.rows]
+        costs = [cost(r for r in row.runs if r.info.timed_on == hardware) for row in board.rows]
         figure, panels = canvas.panels(
             len(measures), canvas.row_height(board.rows) - 0.2, sharey=True
         )

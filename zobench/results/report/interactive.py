@@ -36,7 +36,7 @@ def library() -> str:
 def interactive_curves(board: Leaderboard, task: str, styles: Styles, element_id: str) -> str:
     """A panel for each quantity, with one legend, and buttons for the horizontal axis."""
     columns = curve_columns(board, task)
-    axes = [axis for axis in AXES if axis != "seconds" or len(board.group.hardware) < 2]
+    axes = [axis for axis in AXES if axis != "seconds" or len(board.group.timed_on) < 2]
     shown = BUDGETS[board.group.info.budget].axis
     figure = make_subplots(1, len(columns), shared_xaxes=True, horizontal_spacing=0.09)
     curves: list[MeanCurve] = []

@@ -31,7 +31,7 @@ def beside_published(board: Leaderboard, against: PublishedResults) -> Iterator[
     yield table
     if costs := [pair for pair in pairs if not pair[0].is_score and pair[1]]:
         table = _table(board, f"Published costs beside ours. Source: {against.credit}", costs)
-        hardware = wording.some(board.group.hardware, separator="; ")
+        hardware = wording.some(board.group.timed_on, separator="; ")
         table.notes = [f"Ours are from {hardware}. They compare only if that is the source's too."]
         yield table
 

@@ -111,7 +111,7 @@ def _apart(group: Group) -> list[str]:
 
 def _leaderboard(board: Leaderboard) -> Table:
     marks, footnotes = remarks.footnotes(board)
-    with_cost = bool(board.rows) and len(board.group.hardware) < 2
+    with_cost = bool(board.rows) and len(board.group.timed_on) < 2
     header = ["method", *map(board.heading, board.columns)]
     header += [cells.difference_heading(board)] * bool(board.view.baseline)
     header += ["steps", "ms/step", "peak MiB"] * with_cost
@@ -150,12 +150,12 @@ def _cost(runs: Sequence[Run]) -> list[str]:
 
 
 def _cost_by_hardware(board: Leaderboard) -> Iterator[Table]:
-    if not board.rows or len(board.group.hardware) < 2:
+    if not board.rows or len(board.group.timed_on) < 2:
         return
     rows = [
         [row.label, hardware or "unknown", *_cost(runs)]
         for row in board.rows
-        for hardware, runs in sorted(group_by(row.runs, lambda run: run.info.hardware).items())
+        for hardware, runs in sorted(group_by(row.runs, lambda run: run.info.timed_on).items())
     ]
     yield Table(
         "Time and memory, which are never pooled over different hardware",
@@ -222,7 +222,7 @@ def _cost_to_reach(board: Leaderboard) -> Iterator[Table]:
             "its 95% interval from three seeds on. "
             f"Speed-up: {board.reference.label}'s {own} divided by it.",
         ]
-        if len(board.group.hardware) > 1:
+        if len(board.group.timed_on) > 1:
             table.notes.append("Seconds are left out where the runs were on different hardware.")
     table.notes += [
         f"No target on {t}: {r.no_target_because}."

@@ -141,18 +141,25 @@ def grave_flags(board: Leaderboard) -> Iterator[str]:
 
 def unevenly_priced(board: Leaderboard) -> Iterator[str]:
     """Load slows all methods alike. One that strays from the others has a wrong price."""
-    ratios = {
-        row: median(known)
-        for row in board.rows
-        if (known := [run.info.price_ratio for run in row.runs if run.info.price_ratio > 0])
-    }
-    usual = ratios.get(board.reference or board.zero_shot) or median(ratios.values() or [1.0])
-    for row, ratio in ratios.items():
-        if not 1 / _UNSTEADY <= ratio / usual <= _UNSTEADY:
+    relative: dict[Row, list[float]] = {row: [] for row in board.rows}
+    # So does a slower machine, which not every method has run on.
+    for hardware in {run.info.hardware for run in board.runs}:
+        ratios = {row: known for row in board.rows if (known := _price_ratios(row, hardware))}
+        medians = {row: median(known) for row, known in ratios.items()}
+        usual = medians.get(board.reference or board.zero_shot) or median(medians.values() or [1.0])
+        for row, known in ratios.items():
+            relative[row] += [ratio / usual for ratio in known]
+    for row, known in relative.items():
+        if not 1 / _UNSTEADY <= (ratio := median(known or [1.0])) <= _UNSTEADY:
             yield (
-                f"Real steps of {row.label} cost {ratio / usual:.2f} times their price, beside the "
+                f"Real steps of {row.label} cost {ratio:.2f} times their price, beside the "
                 "others', so its seconds may be miscounted. Try --set clock=measured."
             )
+
+
+def _price_ratios(row: Row, hardware: str) -> list[float]:
+    there = (run.info for run in row.runs if run.info.hardware == hardware)
+    return [info.price_ratio for info in there if info.price_ratio > 0]
 
 
 def footnotes(board: Leaderboard) -> tuple[dict[str, str], list[str]]:

@@ -142,7 +142,7 @@ def grave_flags(board: Leaderboard) -> Iterator[str]:
 def unevenly_priced(board: Leaderboard) -> Iterator[str]:
     """Load slows all methods alike. One that strays from the others has a wrong price."""
     relative: dict[Row, list[float]] = {row: [] for row in board.rows}
-    # So does a slower machine, which not every method has run on.
+    # Machines differ in speed, so methods are compared only on the same hardware.
     for hardware in {run.info.hardware for run in board.runs}:
         ratios = {row: known for row in board.rows if (known := _price_ratios(row, hardware))}
         medians = {row: median(known) for row, known in ratios.items()}

@@ -13,7 +13,7 @@ if __name__ == "__main__":
     out, data_dir, start = sys.argv[1], (*sys.argv, None)[2], time.monotonic()
     zobench.compare(
         "laptop", within="10h", tasks="trec", methods="mezo", budget="steps", data_dir=data_dir,
-        out=out, executor_options={"workers": 1},
+        steps=400, shortest_steps=400, out=out, executor_options={"workers": 1},
     )  # fmt: skip
     whole = time.monotonic() - start
     runs = load_results([out]).groupby("run_id").train_seconds.max()

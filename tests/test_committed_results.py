@@ -62,19 +62,39 @@ def test_the_papers_points_are_drawn_at_their_steps_and_at_ours_for_a_higher_rat
     np.testing.assert_allclose(rescaled, [[750, 46.6], [1500, 66.2], [3000, 80.3]])
 
 
-def test_the_readme_quotes_the_committed_speed_up():
+@pytest.fixture(scope="module")
+def trec_table():
     cells = zobench.leaderboard(RESULTS / "laptop" / "runs.parquet", metric="loss")
-    cell = cells[cells.method == "conmezo"].iloc[0]
+    return cells[cells.kind == "method"].set_index("method")
+
+
+def prose(path):
+    return " ".join(path.read_text(encoding="utf-8").split())
+
+
+def test_the_readmes_quote_the_committed_speed_ups(trec_table):
+    cell, rivals = trec_table.loc["conmezo"], trec_table.drop(["mezo", "adamw"])
     interval = f"({cell.speedup_low:.2f} to {cell.speedup_high:.2f})"
-    readme = " ".join((RESULTS.parent / "README.md").read_text(encoding="utf-8").split())
-    assert f"ConMeZO is {cell.speedup:.2f} times as fast as MeZO {interval}" in readme
-    assert not (cells[~cells.first_order].speedup_low > 1).any()
+    claim = f"ConMeZO is {cell.speedup:.2f} times as fast as MeZO {interval}"
+    assert claim in prose(RESULTS.parent / "README.md")
+    assert not (rivals.speedup_low > 1).any()
+    assert set(rivals.index[rivals.speedup_high < 1]) == {"hizoo", "mezo-svrg"}
+    assert list(rivals.speedup_covers) == 7 * ["rate and seeds"]
+    width = np.sqrt(rivals.speedup_high / rivals.speedup_low).median()
+    assert f"a factor of {width:.2f} either way" in prose(RESULTS / "README.md")
 
 
-@pytest.mark.parametrize("name", ["quick", "laptop"])
-def test_a_suite_defaults_to_the_winners_of_its_committed_trials(name):
-    suite = load_suite(name).suite
-    ranking = rank_trials(load_results([RESULTS / name / "trials.parquet"]))
+def test_the_laptop_suite_defaults_to_the_settings_of_its_committed_table(trec_table):
+    suite = load_suite("laptop").suite
+    assert set(trec_table.index) == set(suite.tuned)
+    for method, best in trec_table.hyperparameters.items():
+        ours = suite.hyperparameters(method, "trec")
+        assert ours.items() <= best.items() and "lr" in ours
+
+
+def test_the_quick_suite_defaults_to_the_winners_of_its_committed_trials():
+    suite = load_suite("quick").suite
+    ranking = rank_trials(load_results([RESULTS / "quick" / "trials.parquet"]))
     winners = ranking[ranking["rank"] == 1]
     assert set(winners.method) == set(suite.tuned)
     for row in winners.itertuples():

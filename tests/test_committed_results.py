@@ -1,3 +1,4 @@
+import gzip
 import json
 from pathlib import Path
 
@@ -7,6 +8,7 @@ import pytest
 import zobench
 from recipes.paper_curve import paper_curve
 from recipes.result_set import tables, write_set
+from recipes.trec_rows import are_the_studys, write_rows
 from tests.results.factories import curve, info, write_scores, write_tuning
 from zobench.harness.plan import suite_settings
 from zobench.harness.study.proposals import first_trials
@@ -111,3 +113,18 @@ def test_the_trec_studys_suite_file_begins_with_its_committed_trials():
         tried = [trial.hyperparameters for trial in committed[task, method]]
         first = first_trials(find(method), centre, suite)
         assert len(first) == 4 and all(setting in tried for setting in first), method
+
+
+def test_the_studys_rows_are_rebuilt_from_a_trec_whose_splits_overlap(shared, tmp_path):
+    train, test = (
+        gzip.decompress((shared / f"data/trec/{name}.jsonl.gz").read_bytes()).splitlines(True)
+        for name in ("train", "validation")
+    )
+    whole = tmp_path / "whole"
+    (whole / "trec").mkdir(parents=True)
+    (whole / "trec/train.jsonl").write_bytes(b"".join(train))
+    (whole / "trec/test.jsonl").write_bytes(b"".join(test[:100] + train[:10] + test[100:]))
+    write_rows(tmp_path / "data", whole)
+    assert are_the_studys(tmp_path / "data") and not are_the_studys(whole)
+    with pytest.raises(zobench.UsageError, match="exists already"):
+        write_rows(whole, tmp_path / "data")

@@ -246,6 +246,33 @@ def test_the_plan_lists_every_seed_of_the_first_round(tmp_path):
     assert "0, 1, 2, 3, 4, 5, 6, and more" in plan
 
 
+def estimated_runs(plan):
+    """The least and the most, in runs of 40 steps."""
+    found = re.search(r"about ([\d.]+) min .* or up to ([\d.]+) min", plan)
+    return [round(60 * float(each) / (LOAD_SECONDS + 40 * STEP_SECONDS)) for each in found.groups()]
+
+
+def test_the_estimate_covers_the_named_seeds_and_further_trials_and_rates(study):
+    # So low a rate is always best at the upper edge.
+    outcome = study.compare("1d", methods="mezo", seeds="0-6", tuning_rounds=1, lr=1e-6)
+    assert "for tuning and 7 seeds" in outcome.plan and seeds_of(outcome) == {"mezo": 7}
+    # At the least: two trials, one confirmation, and seven seeds at three rates.
+    assert estimated_runs(outcome.plan) == [2 + 1 + 7 * 3, len(study.started)]
+
+
+def test_the_estimate_on_resuming_counts_each_rate_that_is_left(study):
+    def interrupt():
+        if len(study.started) == 3 + 3 * 2 + 1:  # tuning, two seeds, and one rate of the third
+            os.kill(os.getpid(), 2)
+
+    keys = {"methods": "mezo", "lr": 1e-6}
+    study.hook = interrupt
+    with pytest.raises(Interrupted):
+        study.compare("1d", **keys)
+    study.hook = lambda: None
+    assert estimated_runs(study.compare("1d", **keys).plan) == [2 + 3 * 2, len(study.started)]
+
+
 def test_the_budget_is_wall_clock_unless_told_otherwise(tmp_path):
     keys = {
         "within": "9d",

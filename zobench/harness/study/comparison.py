@@ -4,6 +4,7 @@ import itertools
 import logging
 import math
 import shlex
+from collections import Counter
 from collections.abc import Iterator, Sequence
 from dataclasses import asdict, dataclass
 from pathlib import Path
@@ -17,7 +18,7 @@ from zobench.harness.experiment import Experiment
 from zobench.harness.grid import Grid, Outcome, open_grid, remote_plan
 from zobench.harness.plan import Settings, suite_settings
 from zobench.harness.study.design import Design, Question, design_path
-from zobench.harness.study.final_runs import Cell, FinalRuns, open_tasks, seeds_of
+from zobench.harness.study.final_runs import MOST_RATES, Cell, FinalRuns, open_tasks, seeds_of
 from zobench.harness.study.proposals import NEIGHBOUR_FACTOR, trials_in_a_round
 from zobench.harness.study.reuse import differences, require_alike
 from zobench.harness.study.time_split import FIRST_SEEDS, TaskTime, choose_length, in_turn
@@ -145,6 +146,13 @@ class _Study:
         """The study's runs of methods that this command does not run."""
         self.earlier_trials = [run for run in stored if run.info.role == "trial"]
         self._adopt_winners(stored)
+        untuned = self._to_tune(full.suite.tasks)
+        self._rates_done = Counter(
+            (info.method, info.task, info.seed)
+            for info in (run.info for run in stored)
+            if info.role != "trial" and info.status != "failed"
+            if (info.method, info.task) not in untuned
+        )
 
     def announce(self) -> str:
         grid, suite = self._grid, self._grid.resolved.suite
@@ -167,8 +175,7 @@ class _Study:
             "already there": ", ".join(dict.fromkeys(run.info.method for run in self.bystanders)),
             "this time": ", ".join(order[:fitting]) * (fitting < len(order)),
             "left for later": ", ".join(order[fitting:]),
-            "estimated time": f"about {duration(sum(seconds[t] for t in order[:fitting]))} for "
-            f"tuning and {FIRST_SEEDS} seeds, then more seeds within {duration(self._within)}",
+            "estimated time": self._estimate(order[:fitting], len(seeds)),
             "warning": " ".join(self._warnings()),
         }
         if suite.limit is not None:
@@ -328,26 +335,37 @@ class _Study:
                 self._note_winner(*key, Winner(info.hyperparameters, info.tuning), search="")
                 known.add(key)
 
-    def _seconds_for(self, tasks: Sequence[str], seeds: int = FIRST_SEEDS) -> float:
-        """What is still to do of these tasks' tuning and first seeds."""
-        grid = self._grid
-        trials = grid.pending(Search(grid, self._to_tune(tasks)).first_runs())
-        return TaskTime.of(grid, trials, []).tuning.at(1) + self._seconds_of_seeds(tasks, seeds)
+    def _estimate(self, tasks: Sequence[str], seeds: int) -> str:
+        least = sum(self._seconds_for([task], seeds) for task in tasks)
+        most = sum(self._seconds_for([task], seeds, at_most=True) for task in tasks)
+        text = f"about {duration(least)} for tuning and {seeds} seeds"
+        if most > least:
+            text += f", or up to {duration(most)} with further trials and rates"
+        return f"{text}. Further seeds add to that, and it stops within {duration(self._within)}"
 
-    def _seconds_of_seeds(self, tasks: Sequence[str], count: int) -> float:
+    def _seconds_for(
+        self, tasks: Sequence[str], seeds: int = FIRST_SEEDS, at_most: bool = False
+    ) -> float:
+        """What is still to do of these tasks' tuning and first seeds.
+
+        ``at_most`` adds all the trials and rates that a best rate at an edge can call for.
+        """
+        grid = self._grid
+        first = Search(grid, self._to_tune(tasks)).first_runs()
+        tuning = TaskTime.of(grid, grid.pending(first), []).tuning
+        if at_most:
+            tuning += TaskTime.of(grid, first, []).further_round * grid.resolved.suite.tuning_rounds
+        return tuning.at(1) + self._seconds_of_seeds(tasks, seeds, at_most)
+
+    def _seconds_of_seeds(self, tasks: Sequence[str], count: int, at_most: bool = False) -> float:
         grid, cells = self._grid, [cell for cell in self.cells if cell[1] in tasks]
-        seeds = self._seeds(tasks, count)
-        done = {
-            (run.info.method, run.info.task, run.info.seed)
-            for run in grid.stored
-            if run.info.role == "neighbour" or run.info.first_order
-        }
-        return sum(
-            grid.estimated_seconds([spec]) * sum(
-                (spec.info.method, spec.info.task, seed) not in done for seed in seeds
-            )
-            for spec in self._finals.plan(grid.resolved, cells, seeds[:1])
-        )  # fmt: skip
+        seeds, seconds = self._seeds(tasks, count), 0.0
+        one_seed = self._finals.plan(grid.resolved, cells, seeds[:1])
+        for cell, specs in group_by(one_seed, lambda s: (s.info.method, s.info.task)).items():
+            rates = MOST_RATES if at_most and len(specs) > 1 else len(specs)
+            runs = sum(max(rates - self._rates_done[*cell, seed], 0) for seed in seeds)
+            seconds += runs * grid.estimated_seconds(specs) / len(specs)
+        return seconds
 
     def _warnings(self) -> Iterator[str]:
         suite, methods = self._grid.resolved.suite, {spec.info.method for spec in self._examples}

@@ -22,7 +22,7 @@ Cell = tuple[str, str]
 """A method and a task."""
 
 FIRST_POWERS = (-1, 0, 1)
-_MOST_RATES = 5
+MOST_RATES = 5
 _PRECISE = 1.3  # an interval within this factor either way needs no more seeds
 _FAR_BEHIND = 0.25
 
@@ -99,7 +99,7 @@ def further_power(rates: Mapping[int, Sequence[Run]]) -> int | None:
     best = []
     for share in (1.0, 0.25):
         losses = {power: fmean(_dev_loss(r, share) for r in runs) for power, runs in rates.items()}
-        if len(set(losses.values())) == 1 or len(rates) >= _MOST_RATES:
+        if len(set(losses.values())) == 1 or len(rates) >= MOST_RATES:
             return None
         best.append(min(losses, key=losses.__getitem__))
     if best[0] == min(rates):

@@ -341,7 +341,7 @@ class _Study:
         text = f"about {duration(least)} for tuning and {seeds} seeds"
         if most > least:
             text += f", or up to {duration(most)} with further trials and rates"
-        return f"{text}. Further seeds add to that, and it stops within {duration(self._within)}"
+        return f"{text}. More seeds may follow. The study ends within {duration(self._within)}"
 
     def _seconds_for(
         self, tasks: Sequence[str], seeds: int = FIRST_SEEDS, at_most: bool = False

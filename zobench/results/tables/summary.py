@@ -20,7 +20,9 @@ def summary_table(board: Leaderboard) -> Iterator[Table]:
     columns: list[str | None] = [None] if board.averaged else [*board.tasks]
     if not board.rows:  # zero-shot scores are read task by task
         columns = board.columns
-    header = ["method", *["times as fast (95% interval)"] * board.has_speedups]
+    header = ["method"]
+    if board.reference and board.has_speedups:
+        header.append(f"times as fast as {board.reference.label} (95% interval)")
     header += [*map(board.heading, columns), *["peak memory, MiB"] * bool(board.rows)]
     caption = cells.caption(board) + "; the best is bold" * (len(board.rows) > 1)
     if board.has_speedups and board.target is not None:

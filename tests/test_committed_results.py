@@ -86,6 +86,14 @@ def test_the_readmes_quote_the_committed_speed_ups(trec_table):
     assert f"a factor of {width:.2f} either way" in prose(RESULTS / "README.md")
 
 
+def test_the_quoted_scores_of_mezo_on_roberta_large_are_the_stored_ones():
+    runs = load_runs([RESULTS / "roberta-large-trec"])
+    (run,) = (run for run in runs if run.info.method == "mezo")
+    scores = dict(zip(run.curve["step"], 100 * run.curve["test_score"], strict=True))
+    row = " | ".join(f"{scores[step]:.1f}" for step in (750, 1500, 3000))
+    assert f"| Our MeZO, at twice the rate | {row} |" in prose(RESULTS / "README.md")
+
+
 def test_the_laptop_suite_defaults_to_the_settings_of_its_committed_table(trec_table):
     suite = load_suite("laptop").suite
     assert set(trec_table.index) == set(suite.tuned)

@@ -1,4 +1,6 @@
 import re
+import shutil
+import signal
 from types import SimpleNamespace
 
 import pytest
@@ -41,3 +43,28 @@ def test_time_left_and_pace_count_only_the_work_since_an_interruption(
     shown = re.findall(r"seed 7: \d+%.* about (.*) left", capsys.readouterr().err)
     assert shown[:-1] == [duration(60.0 * (20 - step)) for step in range(stop_at + 1, 20)]
     assert paces == [pytest.approx(1)]
+
+
+def test_a_run_that_is_being_rebuilt_claims_no_share_and_no_time_left(
+    run, tmp_path, monkeypatch, capsys
+):
+    keys = {"methods": "mezo", "seeds": 7, "tasks": "released", "limit": 40}
+    advance = progress.Progress.advance
+
+    def stop_near_the_end(self, spec, news):
+        advance(self, spec, news)
+        if news.share_done == 0.9:
+            signal.raise_signal(signal.SIGINT)
+
+    monkeypatch.setattr(loop, "_REPORT_SECONDS", 0)
+    monkeypatch.setattr(progress, "_LINE_SECONDS", 0)
+    with monkeypatch.context() as patch, pytest.raises(Interrupted):
+        patch.setattr(progress.Progress, "advance", stop_near_the_end)
+        run("quadratic", **keys)
+    (checkpoints,) = tmp_path.rglob("checkpoints")
+    shutil.rmtree(checkpoints)
+    capsys.readouterr()
+    run("quadratic", **keys)
+    lines = re.findall(r"seed 7: (.*)", capsys.readouterr().err)
+    assert lines[:2] == [f"rebuilding step {step} of 36 from losses" for step in (0, 25)]
+    assert re.fullmatch(r"9\d%.* left", lines[2])

@@ -13,7 +13,8 @@ class Interrupted(KeyboardInterrupt):
 
 
 class ProgressUpdate(NamedTuple):
-    share_done: float
+    share_done: float | None
+    """None while the job cannot tell, as when it rebuilds its earlier steps."""
     text: str = ""
     share_resumed: float = 0.0
     """The part of ``share_done`` that the job found done when it began."""

@@ -54,12 +54,13 @@ class Progress:
             self._bar.stop()
 
     def advance(self, spec: RunSpec, news: ProgressUpdate) -> None:
-        run_id = spec.info.run_id
-        # Work from before an interruption says nothing about the pace since.
-        unseen = max(news.share_resumed - self._shares.get(run_id, 0.0), 0.0)
-        self._resumed += self._weights[run_id] * unseen
-        self._shares[run_id] = news.share_done
-        facts = [f"{news.share_done:.0%}", news.text, f"about {self._time_left()} left"]
+        run_id, facts = spec.info.run_id, [news.text]
+        if news.share_done is not None:
+            # Work from before an interruption says nothing about the pace since.
+            unseen = max(news.share_resumed - self._shares.get(run_id, 0.0), 0.0)
+            self._resumed += self._weights[run_id] * unseen
+            self._shares[run_id] = news.share_done
+            facts = [f"{news.share_done:.0%}", news.text, f"about {self._time_left()} left"]
         line = self._line(spec, facts)
         self._bar.update(self._task, description=line, completed=self._done(), refresh=True)
         if self._bar.disable and time.monotonic() - self._printed_at >= _LINE_SECONDS:

@@ -72,7 +72,7 @@ def _replay_all(replay: Replay, trainer: Trainer, context: Context) -> str:
             raise Interrupted
         if (step := trainer.ledger.steps) % _STEPS_PER_REPORT == 0:
             context.report(
-                ProgressUpdate(0.0, f"rebuilding step {step:,} of {replay.steps:,} from losses")
+                ProgressUpdate(None, f"rebuilding step {step:,} of {replay.steps:,} from losses")
             )
         replayer.step()
     return replayer.warning

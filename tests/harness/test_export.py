@@ -1,3 +1,7 @@
+import itertools
+import sys
+from types import SimpleNamespace
+
 import pytest
 import torch
 import transformers
@@ -82,3 +86,14 @@ def test_export_says_what_it_needs(run, tmp_path):
         zobench.export(tmp_path / "out", tmp_path / "model", method="sgd")
     with pytest.raises(zobench.UsageError, match="already exists"):
         zobench.export(tmp_path / "out", tmp_path, method="mezo")
+
+
+def test_a_slow_replay_says_once_a_minute_how_far_it_is(run, tmp_path, monkeypatch, capsys):
+    frame = run(methods="conmezo", limit=8, evaluations=1, select_by="dev_loss")
+    assert list(frame.step[frame.selected]) == [8]
+    clock = SimpleNamespace(monotonic=itertools.count(step=20).__next__)
+    monkeypatch.setattr(sys.modules[zobench.export.__module__], "time", clock)
+    capsys.readouterr()
+    zobench.export(tmp_path / "out", tmp_path / "model")
+    lines = [line for line in capsys.readouterr().err.splitlines() if "rebuilding" in line]
+    assert lines == [f"rebuilding step {step} of 8 from losses" for step in (3, 6)]

@@ -4,6 +4,8 @@ import functools
 import logging
 import os
 import shutil
+import sys
+import time
 from array import array
 from collections.abc import Callable
 from pathlib import Path
@@ -36,6 +38,7 @@ from zobench.training.replay import ReplayError
 from zobench.variants import split_variant, variant_name
 
 log = logging.getLogger(__name__)
+_LINE_SECONDS = 60.0
 
 
 def export(
@@ -193,8 +196,12 @@ def _replay(
     )
     optimizer.backend_choice = choice_giving(replay["backend"])
     losses = StoredLoss(replay["losses"].tolist(), array("d"))
-    for _ in range(steps):
+    printed_at = time.monotonic()
+    for step in range(1, steps + 1):
         optimizer.step(losses, anchor=losses)
+        if time.monotonic() - printed_at >= _LINE_SECONDS:
+            print(f"rebuilding step {step:,} of {steps:,} from losses", file=sys.stderr, flush=True)
+            printed_at = time.monotonic()
     if not optimizer.replayable:
         raise UsageError(f"{info.method} cannot be replayed, and its file in weights/ is missing.")
     if checksum(parameters.values()) != replay["weights_checksum"]:

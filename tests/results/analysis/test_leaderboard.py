@@ -98,6 +98,16 @@ def test_verdicts_use_paired_seeds_and_first_order_rows_never_win(tmp_path):
     assert "adamw (first-order)" in prose(tmp_path)
 
 
+@pytest.mark.parametrize("seeds", [1, 2, 3])
+def test_few_seeds_promise_no_verdict_and_show_no_speed_up(tmp_path, seeds):
+    write_scores(tmp_path, "mezo", [0.70, 0.74, 0.72][:seeds])
+    write_scores(tmp_path, "conmezo", [0.78, 0.76, 0.80][:seeds])
+    text = prose(tmp_path)
+    assert ("more seeds would settle it" in text) == (seeds > 1)
+    assert ("Undecided: mezo (too few seeds to say how many would" in text) == (seeds == 1)
+    assert ("With under 3 seeds, ConMeZO is not shown to differ in speed." in text) == (seeds < 3)
+
+
 @settings(max_examples=12)
 @given(
     scores=st.lists(st.floats(0, 1), min_size=2, max_size=3),

@@ -5,6 +5,7 @@ from collections.abc import Iterator
 
 from zobench.results import wording
 from zobench.results.analysis.leaderboard import Cell, Leaderboard
+from zobench.results.analysis.stats import shared_seeds
 from zobench.results.analysis.verdicts import ERROR_RATE, LOOKS
 
 MARKS = {"behind": " ▼", "level": " ≈"}
@@ -50,14 +51,22 @@ def _findings(board: Leaderboard, cells: dict[str, Cell], only_decided: bool) ->
         margin = board.scale.spell_margin(board.margin)
         parts.append(f"Level with it, within {margin}: {wording.some(level, 20)}")
     if undecided and not only_decided:
-        needs = [cells[label].more_seeds for label in undecided]
+        needs = [_seeds_needed(cells[label], cells[best]) for label in undecided]
         everyone = len(undecided) > 3 and not (behind or level)
         names = f"all {len(undecided)} others" if everyone else wording.some(undecided, 20)
         parts.append(f"Undecided: {names} ({_more_seeds(needs)})")
     return ". ".join(parts) + "."
 
 
+def _seeds_needed(cell: Cell, best: Cell) -> float:
+    """NaN with no spread to go by, where ``more_seeds`` only counts to the first verdict."""
+    paired = shared_seeds([*cell.values, *best.values])
+    return cell.more_seeds if len(paired) > 1 else math.nan
+
+
 def _more_seeds(needs: list[float]) -> str:
+    if all(map(math.isnan, needs)):
+        return "too few seeds to say how many would settle it"
     known = sorted(need for need in needs if math.isfinite(need))
     if not known:
         return "more seeds are unlikely to settle it"

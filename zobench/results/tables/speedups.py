@@ -68,6 +68,8 @@ def sentences(board: Leaderboard) -> Iterator[str]:
         # Read alone, "8 times as fast (0.7 to 29)" sounds like a finding.
         if each.low <= 1 <= each.high:
             yield f"The interval includes 1, so {name(row)} is not shown to differ in speed."
+        elif each.seeds < LEAST_SEEDS:
+            yield f"With under {LEAST_SEEDS} seeds, {name(row)} is not shown to differ in speed."
     if len(found) > len(named) and any(not math.isnan(each.low) for each in found.values()):
         faster = wording.some(name(row) for row in ordered if found[row].low > 1)
         slower = wording.some(name(row) for row in ordered if found[row].high < 1)

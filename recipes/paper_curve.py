@@ -5,6 +5,8 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
+from matplotlib.transforms import offset_copy
+
 import zobench
 from zobench.results.analysis.published import read_published
 from zobench.results.report import canvas
@@ -14,6 +16,8 @@ from zobench.results.store import load_runs
 
 _PAPER_RATE = 1e-6
 _NAMES = {"conmezo": "ConMeZO", "mezo": "MeZO"}
+# In points. Both methods' marks and both curves meet at step 3,000, and would hide each other.
+_SIDESTEP = {"conmezo": 5, "mezo": -5}
 
 
 def paper_curve(runs: Sequence[Run]) -> canvas.Chart:
@@ -32,6 +36,7 @@ def paper_curve(runs: Sequence[Run]) -> canvas.Chart:
         label = f"{name} at {canvas.scientific(rate)}, ours"
         axes.plot(run.curve["step"], 100 * run.curve["test_score"], label=label, **style)
         legend[label] = style
+        aside = offset_copy(axes.transData, figure, x=_SIDESTEP[info.method], units="points")
         for factor in dict.fromkeys([1.0, rate / _PAPER_RATE]):
             marks = palette.style(info.method) | {"linestyle": "none", "markersize": 5}
             label = f"{name} at {canvas.scientific(_PAPER_RATE)}, published"
@@ -41,7 +46,10 @@ def paper_curve(runs: Sequence[Run]) -> canvas.Chart:
             shown = [p for p in points if p.steps / factor <= info.limit]
             means, deviations = [100 * p.mean for p in shown], [100 * p.std for p in shown]
             steps = [p.steps / factor for p in shown]
-            axes.errorbar(steps, means, deviations, capsize=2, label=label, **marks)
+            axes.errorbar(steps, means, deviations, capsize=2, transform=aside, **marks)
+            # Marks that were moved aside do not count towards the limits.
+            for step, mean, deviation in zip(steps, means, deviations, strict=True):
+                axes.update_datalim([(step, mean - deviation), (step, mean + deviation)])
             legend[label] = marks
     axes.set(xlabel="steps", ylabel="test accuracy (%)")
     canvas.legend(figure, legend)
@@ -54,7 +62,7 @@ if __name__ == "__main__":
     folder = parser.parse_args().folder
     try:
         with canvas.house_style():
-            chart = paper_curve(load_runs([folder], unfinished=True))
+            chart = paper_curve(load_runs([folder]))
             (folder / f"{chart.name}.png").write_bytes(chart.render()[0])
     except zobench.ZobenchError as error:
         parser.exit(2, f"error: {error}\n")

@@ -72,12 +72,11 @@ def accuracies(
 
 
 def _run(folder: Path, method: str) -> tuple[RunInfo, list[float]]:
-    infos = [run.info for run in load_runs([folder], unfinished=True) if run.info.method == method]
+    infos = [run.info for run in load_runs([folder]) if run.info.method == method]
     if len(infos) != 1:
         raise zobench.UsageError(f"{folder} has {len(infos)} runs of {method}. It needs just one.")
-    (info,), files = infos, OutputFolder(folder)
-    path = (files.progress if info.status == "unfinished" else files.replay)(info.run_id)
-    return info, read_tree(path)["losses"].tolist()
+    (info,) = infos
+    return info, read_tree(OutputFolder(folder).replay(info.run_id))["losses"].tolist()
 
 
 if __name__ == "__main__":

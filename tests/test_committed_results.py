@@ -17,23 +17,13 @@ from zobench.results.store import load_results, load_runs, write_run
 from zobench.results.trials import rank_trials, ranked
 from zobench.suites.reading import load_suite
 from zobench.tensor_files import read_tree
+from zobench.training.folder import OutputFolder
 
 RESULTS = Path(__file__).parents[1] / "results"
-UNDER_WAY = sorted(path.parent.name for path in RESULTS.glob("*/runs.sh"))
-FINISHED = sorted({each.name for each in RESULTS.iterdir() if each.is_dir()} - set(UNDER_WAY))
+SETS = sorted(each.name for each in RESULTS.iterdir() if each.is_dir())
 
 
-@pytest.mark.parametrize("name", UNDER_WAY)
-def test_runs_under_way_have_the_losses_that_continue_them(name):
-    runs = load_runs([RESULTS / name], unfinished=True)
-    for run in (run for run in runs if run.info.status == "unfinished"):
-        stored = read_tree(RESULTS / name / "unfinished" / f"{run.info.run_id}.safetensors")
-        assert stored["run_id"] == run.info.run_id
-        assert len(stored["losses"]) > stored["ledger"]["steps"] >= run.last("step")
-    assert f"]({name}/" in (RESULTS / "README.md").read_text(encoding="utf-8")
-
-
-@pytest.mark.parametrize("name", FINISHED)
+@pytest.mark.parametrize("name", SETS)
 def test_a_sets_tables_follow_from_its_parquet_and_it_is_described(name):
     committed = {p.name: p.read_text(encoding="utf-8") for p in (RESULTS / name).glob("*.md")}
     assert committed == tables(RESULTS / name), f"Run: python recipes/result_set.py results/{name}"
@@ -62,6 +52,7 @@ def test_the_papers_points_are_drawn_at_their_steps_and_at_ours_for_a_higher_rat
     np.testing.assert_allclose(axes.lines[0].get_xydata(), [[0, 30], [3000, 70]])
     np.testing.assert_allclose(published, [[1500, 46.6], [3000, 66.2]])
     np.testing.assert_allclose(rescaled, [[750, 46.6], [1500, 66.2], [3000, 80.3]])
+    assert axes.get_ylim()[1] > 80.3 + 2.0, "the highest bar is cut off"
 
 
 @pytest.fixture(scope="module")
@@ -86,12 +77,22 @@ def test_the_readmes_quote_the_committed_speed_ups(trec_table):
     assert f"a factor of {width:.2f} either way" in prose(RESULTS / "README.md")
 
 
-def test_the_quoted_scores_of_mezo_on_roberta_large_are_the_stored_ones():
-    runs = load_runs([RESULTS / "roberta-large-trec"])
-    (run,) = (run for run in runs if run.info.method == "mezo")
-    scores = dict(zip(run.curve["step"], 100 * run.curve["test_score"], strict=True))
-    row = " | ".join(f"{scores[step]:.1f}" for step in (750, 1500, 3000))
-    assert f"| Our MeZO, at twice the rate | {row} |" in prose(RESULTS / "README.md")
+def test_the_readmes_quote_the_committed_runs_on_roberta_large():
+    conmezo, mezo = load_runs([RESULTS / "roberta-large-trec"])
+    front, page = prose(RESULTS.parent / "README.md"), prose(RESULTS / "README.md")
+    for run, name in ((conmezo, "ConMeZO"), (mezo, "MeZO, at twice the rate")):
+        scores = dict(zip(run.curve["step"], 100 * run.curve["test_score"], strict=True))
+        row = " | ".join(f"{scores[step]:.1f}" for step in (750, 1500, 3000))
+        assert f"| Our {name} | {row} |" in page
+    assert f"{conmezo.last('test_loss'):.3f} against {mezo.last('test_loss'):.3f}" in page
+    assert f"ConMeZO scores {conmezo.last('test_score'):.1%} at step 3,000" in front
+    assert f"learning rate scores {mezo.last('test_score'):.1%}" in front
+
+
+def test_the_runs_on_roberta_large_keep_the_losses_that_rebuild_them():
+    folder = OutputFolder(RESULTS / "roberta-large-trec")
+    losses = [read_tree(folder.replay(run.info.run_id))["losses"] for run in load_runs(folder.root)]
+    assert list(map(len, losses)) == [2 * 3000, 2 * 3000]
 
 
 def test_the_laptop_suite_defaults_to_the_settings_of_its_committed_table(trec_table):

@@ -57,7 +57,7 @@ def test_a_run_that_is_being_rebuilt_claims_no_share_and_no_time_left(
             signal.raise_signal(signal.SIGINT)
 
     monkeypatch.setattr(loop, "_REPORT_SECONDS", 0)
-    monkeypatch.setattr(progress, "_LINE_SECONDS", 0)
+    monkeypatch.setattr(progress, "LINE_SECONDS", 0)
     with monkeypatch.context() as patch, pytest.raises(Interrupted):
         patch.setattr(progress.Progress, "advance", stop_near_the_end)
         run("quadratic", **keys)

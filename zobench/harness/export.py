@@ -17,6 +17,7 @@ from zobench.errors import DamagedFileError, NewerFormatError, UsageError, Zoben
 from zobench.estimators.core.algorithm_version import LATEST
 from zobench.harness import known_paths
 from zobench.harness.experiment import PathLike
+from zobench.harness.progress import LINE_SECONDS
 from zobench.kernels.backends import choice_giving
 from zobench.models.adapters.trainable import write_adapter
 from zobench.models.loading import load
@@ -38,7 +39,6 @@ from zobench.training.replay import ReplayError
 from zobench.variants import split_variant, variant_name
 
 log = logging.getLogger(__name__)
-_LINE_SECONDS = 60.0
 
 
 def export(
@@ -199,7 +199,7 @@ def _replay(
     printed_at = time.monotonic()
     for step in range(1, steps + 1):
         optimizer.step(losses, anchor=losses)
-        if time.monotonic() - printed_at >= _LINE_SECONDS:
+        if time.monotonic() - printed_at >= LINE_SECONDS:
             print(f"rebuilding step {step:,} of {steps:,} from losses", file=sys.stderr, flush=True)
             printed_at = time.monotonic()
     if not optimizer.replayable:

@@ -17,7 +17,7 @@ from zobench.results.schema import RunInfo
 from zobench.training.run_spec import RunSpec
 
 log = logging.getLogger(__name__)
-_LINE_SECONDS = 60.0
+LINE_SECONDS = 60.0
 _FINISHED_SECONDS = 15.0
 
 
@@ -63,7 +63,7 @@ class Progress:
             facts = [f"{news.share_done:.0%}", news.text, f"about {self._time_left()} left"]
         line = self._line(spec, facts)
         self._bar.update(self._task, description=line, completed=self._done(), refresh=True)
-        if self._bar.disable and time.monotonic() - self._printed_at >= _LINE_SECONDS:
+        if self._bar.disable and time.monotonic() - self._printed_at >= LINE_SECONDS:
             self._print(line)
 
     def finish(self, spec: RunSpec, info: RunInfo, latest: str) -> None:

@@ -155,7 +155,7 @@ class _Measurements:
         return found
 
     def _say(self, text: str) -> None:
-        self._context.report(ProgressUpdate(0.0, text))
+        self._context.report(ProgressUpdate(None, text))
 
     def _add_task(self, found: Calibration, setup: Setup) -> None:
         dropped: Sequence[str] = ()

@@ -24,8 +24,8 @@ from zobench.tasks.source import load_source
 from zobench.tasks.spec import resolve_task
 from zobench.tensor_files import read_tree
 from zobench.training.batches import StoredLoss
-from zobench.training.folder import OutputFolder
 from zobench.training.optimizers import build_optimizer
+from zobench.training.state.folder import OutputFolder
 
 _LABEL_WORDS = " Expression Entity Description Human Location Number"
 

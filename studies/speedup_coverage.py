@@ -15,7 +15,7 @@ import numpy as np
 from tabulate import tabulate
 
 import zobench
-from zobench.harness.study.final_runs import FIRST_POWERS, further_power
+from zobench.harness.study.final_runs import FIRST_POWERS, next_lr_exponent
 from zobench.results.analysis.leaderboard import leaderboards
 from zobench.results.analysis.speedup import Speedup
 from zobench.results.measure import Measure
@@ -95,7 +95,7 @@ def study_runs(grid: Grid, tuning: list[int], seeds: list[int], measure: Measure
     while True:
         inside = [power for power in powers if 0 <= winner + power < len(grid)]
         rates = {power: [grid[winner + power][seed] for seed in seeds] for power in inside}
-        if (more := further_power(rates)) is None or more in powers:
+        if (more := next_lr_exponent(rates)) is None or more in powers:
             break
         powers.append(more)
     return [

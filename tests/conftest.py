@@ -45,7 +45,7 @@ def no_waiting_for_the_disk(monkeypatch):
 def coarse_peaks(request, monkeypatch):
     """Each reading walks the heap, and hundreds of tests leave that in many small pieces."""
     if not request.node.get_closest_marker("memory"):
-        monkeypatch.setattr("zobench.training.memory._NOTICED_BYTES", 1 << 23)
+        monkeypatch.setattr("zobench.training.device.memory._NOTICED_BYTES", 1 << 23)
 
 
 @pytest.fixture(scope="session", autouse=True)
@@ -145,7 +145,7 @@ def interrupt(monkeypatch):
         step = Trainer.step
 
         def interrupted(self):
-            if self.ledger.steps == at:
+            if self.costs.steps == at:
                 monkeypatch.setattr(Trainer, "step", step)
                 os.kill(os.getpid(), 2)
             return step(self)

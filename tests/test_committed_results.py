@@ -17,7 +17,7 @@ from zobench.results.store import load_results, load_runs, write_run
 from zobench.results.trials import rank_trials, ranked
 from zobench.suites.reading import load_suite
 from zobench.tensor_files import read_tree
-from zobench.training.folder import OutputFolder
+from zobench.training.state.folder import OutputFolder
 
 RESULTS = Path(__file__).parents[1] / "results"
 SETS = sorted(each.name for each in RESULTS.iterdir() if each.is_dir())

@@ -10,10 +10,10 @@ import torch
 import transformers
 
 import zobench
-from zobench import torch_internals
 from zobench.executors.slurm import warning_signal
+from zobench.kernels import torch_internals
 from zobench.models import internals
-from zobench.models.fast import compiler_internals
+from zobench.models.fast import compiler
 from zobench.models.locate import POCKET
 
 
@@ -42,15 +42,15 @@ def test_the_compiler_counts_graphs_and_can_be_kept_from_making_more():
     def function(x):
         return x + torch.compiler.is_compiling()
 
-    before, zero = compiler_internals.graphs_made(), torch.zeros(())
-    with compiler_internals.raising_errors():
-        assert compiler_internals.without_compiling(function)(zero) == 0
+    before, zero = compiler.graphs_made(), torch.zeros(())
+    with torch._dynamo.config.patch(suppress_errors=False):
+        assert torch._dynamo.run(function)(zero) == 0
         assert torch.compile(function, backend="eager")(zero) == 1
-        assert compiler_internals.without_compiling(function)(zero) == 1
-    assert compiler_internals.graphs_made() == before + 1
-    assert not compiler_internals.is_switched_off()
-    assert compiler_internals.has_inductor_option("freezing")
-    assert "torchinductor" in compiler_internals.default_cache_folder()
+        assert torch._dynamo.run(function)(zero) == 1
+    assert compiler.graphs_made() == before + 1
+    assert not torch._dynamo.config.disable
+    assert hasattr(torch._inductor.config, "freezing")
+    assert "torchinductor" in compiler._default_cache_folder()
     # Only a GPU would raise this counter, and reading an unknown one gives 0.
     sources = Path(torch.__file__).parent.glob("_inductor/cudagraph*.py")
     assert any('["inductor"]["cudagraph_skips"]' in path.read_text("utf-8") for path in sources)
@@ -79,4 +79,4 @@ def test_no_other_module_reaches_into_torch():
     private = re.compile(r"\btorch\._[a-zA-Z]|\._(version|base|modules|attn_implementation)\b")
     sources = Path(zobench.__file__).parent.rglob("*.py")
     reaching = {path.name for path in sources if private.search(path.read_text("utf-8"))}
-    assert reaching == {"torch_internals.py", "compiler_internals.py", "internals.py"}
+    assert reaching == {"torch_internals.py", "compiler.py", "internals.py"}

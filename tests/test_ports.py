@@ -90,7 +90,7 @@ def test_a_port_trains_and_is_seeded_counted_and_noted(port, run, tmp_path):
 def test_a_port_resumes_and_exports(port, run, tmp_path, monkeypatch):
     whole = run(methods=port, out="whole")
     with monkeypatch.context() as patch:
-        patch.setattr(Trainer, "expected_cost", lambda self: (1 // (self.ledger.steps != 4), 0.0))
+        patch.setattr(Trainer, "expected_cost", lambda self: (1 // (self.costs.steps != 4), 0.0))
         assert set(run(methods=port, checkpoint_seconds=0).status) == {"failed"}
     assert list((tmp_path / "out" / "checkpoints").iterdir())
     assert_same_outcome(run(methods=port), whole)

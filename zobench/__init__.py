@@ -4,10 +4,10 @@ import importlib
 from typing import Any
 
 from zobench.errors import ClosureError, NonFiniteLossError, StepError, UsageError, ZobenchError
+from zobench.estimators.validation import Around, Choice
 from zobench.registry import BUILT_IN, create
-from zobench.search import Around, Choice
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 
 # Imported on first use, so that `--help`, `list` and `table` never wait for torch.
 _LAZY = {
@@ -21,13 +21,13 @@ _LAZY = {
     "ZOTrainer": "integrations.zo_trainer",
     **dict.fromkeys(["run", "tune", "compare"], "harness.api"),
     "doctor": "harness.doctor.checkup",
-    "fetch": "harness.fetch",
+    "fetch": "harness.api",
     "export": "harness.export",
-    "check": "conformance",
-    "catalog": "listing",
+    "check": "harness.conformance",
+    "catalog": "suites",
     "table": "results.api",
     "report": "results.api",
-    **dict.fromkeys(["leaderboard", "curves"], "results.frames"),
+    **dict.fromkeys(["leaderboard", "curves"], "results.api"),
 }
 
 __all__ = [

@@ -1,7 +1,11 @@
-"""The errors that zobench raises on purpose."""
+"""The errors and warnings that zobench raises on purpose."""
 
 import difflib
+import warnings
 from collections.abc import Iterable
+
+NOTICEABLE = 1 << 20
+"""With fewer weights than this, a slow path costs too little to mention."""
 
 
 class ZobenchError(Exception):
@@ -38,3 +42,12 @@ def unknown(what: str, name: str, choices: Iterable[str]) -> UsageError:
     nearest = difflib.get_close_matches(name.lower(), choices, n=1, cutoff=0.5)
     hint = f"Did you mean {nearest[0]!r}? " if nearest else ""
     return UsageError(f"Unknown {what} {name!r}. {hint}Choose from: {', '.join(choices)}.")
+
+
+class SlowKernelsWarning(RuntimeWarning):
+    """The optimizer's passes are slower than they could be, which matters in a timed comparison."""
+
+
+def warn_slow(message: str) -> None:
+    # Always from this line, so that Python shows each message once.
+    warnings.warn(message, SlowKernelsWarning, stacklevel=1)

@@ -8,6 +8,8 @@ from __future__ import annotations
 import hashlib
 import importlib
 import inspect
+import json
+import math
 import re
 import sys
 from collections.abc import Callable, Iterable, Mapping
@@ -18,7 +20,6 @@ from typing import TYPE_CHECKING, Any
 
 from zobench.errors import UsageError, unknown
 from zobench.user_code import code_of, describe, execute
-from zobench.variants import split_variant, variant_name
 
 if TYPE_CHECKING:
     from zobench.estimators.base import ZOEstimator
@@ -101,7 +102,7 @@ class Method:
 
     def build(self, named: Mapping[str, Any], seed: int, hyperparameters: Mapping[str, Any]) -> Any:
         """An optimizer of these tensors. A plugin gets seeded global generators of its own."""
-        from zobench.estimators.adapter.ported import Ported
+        from zobench.estimators.adapter.ported import TorchOptimizerAdapter
         from zobench.estimators.core.generators import PrivateGenerators
 
         kind, hyperparameters = self.load(), {**hyperparameters, **self.fixed}
@@ -113,7 +114,7 @@ class Method:
                 f"decay_steps must be a whole number of 0 or more, not {decay_steps!r}."
             )
         # An estimator's own constructor may expect bare tensors.
-        params = list(named.items() if issubclass(kind, Ported) else named.values())
+        params = list(named.items() if issubclass(kind, TorchOptimizerAdapter) else named.values())
         if self.fingerprint:
             generators = PrivateGenerators(seed, {tensor.device for tensor in named.values()})
             with generators.in_use():
@@ -256,3 +257,27 @@ def _hash_sources(
         if file and base.__module__.partition(".")[0] not in ("zobench", "torch", "typing", "abc"):
             digest.update(form(Path(file).read_bytes()))
     return digest.hexdigest()[:16]
+
+
+def split_variant(text: str) -> tuple[str, dict[str, Any]]:
+    """``conmezo@theta=1.5@beta=0.9`` as the method and its settings."""
+    if not (match := re.fullmatch(r"(.+?)((?:@\w+=[^@=/]+)+)", text)):
+        return text, {}
+    pairs = (setting.split("=") for setting in match[2].split("@")[1:])
+    return match[1], {key: _setting(value.strip()) for key, value in pairs}
+
+
+def variant_name(base: str, fixed: Mapping[str, Any]) -> str:
+    """One spelling for equal settings."""
+    spelled = {k: v if isinstance(v, str) else json.dumps(v) for k, v in fixed.items()}
+    return "@".join([base, *(f"{key}={spelled[key]}" for key in sorted(spelled))])
+
+
+def _setting(text: str) -> Any:
+    if text.lower() in ("true", "false"):
+        return text.lower() == "true"
+    try:
+        number = float(text)
+    except ValueError:
+        return text
+    return int(number) if number.is_integer() else number if math.isfinite(number) else text

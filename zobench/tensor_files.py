@@ -16,10 +16,10 @@ from typing import Any
 import numpy as np
 import torch
 
-from zobench.atomic import atomic_path
 from zobench.errors import DamagedFileError, NewerFormatError, UsageError
+from zobench.files import atomic_path
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 _PIECE_BYTES = 16 << 20
 _SIZE_BYTES = 8  # the header's length comes first, and the header is padded to a multiple of this
 _DTYPES = {

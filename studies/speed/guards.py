@@ -9,7 +9,7 @@ from zobench import registry
 from zobench.estimators.conmezo import ConMeZO
 from zobench.harness.inputs import gather
 from zobench.suites.reading import load_suite
-from zobench.training.machine import describe_hardware
+from zobench.training.device.machine import describe_hardware
 from zobench.training.problem import build_problem
 from zobench.training.trainer import Trainer
 
@@ -55,12 +55,12 @@ def _pair(trainer: Any, number: int) -> tuple[float, float]:
         for guard in _GUARDS:
             checked = getattr(type(trainer.optimizer), guard).__get__(trainer.optimizer)
             setattr(trainer.optimizer, guard, checked if is_guarded else _nothing)
-        before, first = trainer.ledger.seconds, trainer.ledger.steps
+        before, first = trainer.costs.seconds, trainer.costs.steps
         trainer.step()
         # Steps of two kinds compare only over a whole cycle.
         while trainer.optimizer.uses_anchor() and not trainer.optimizer.needs_anchor():
             trainer.step()
-        seconds[is_guarded] = (trainer.ledger.seconds - before) / (trainer.ledger.steps - first)
+        seconds[is_guarded] = (trainer.costs.seconds - before) / (trainer.costs.steps - first)
     return seconds[True], seconds[False]
 
 

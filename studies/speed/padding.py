@@ -15,7 +15,7 @@ from zobench.suites.reading import load_suite
 from zobench.tasks.catalog import builtin_tasks
 from zobench.training.batches import BatchOrder, micro_batch_size
 from zobench.training.problem import FineTuning, load_model
-from zobench.training.run_spec import Setup
+from zobench.training.spec import Setup
 
 _NARROW = {"quick": None, "roberta": "roberta", "laptop": "roberta", "opt": "opt"}
 _HEADERS = ["suite", "task", "unpadded", "shapes", "tokens", "attention", "large batch"]

@@ -5,7 +5,7 @@ from pathlib import Path
 import transformers
 
 from zobench.harness.doctor.stand_ins import write_random_model
-from zobench.models.quiet import quiet_transformers
+from zobench.models.internals import quiet_transformers
 
 
 def random_model(shape: str, tokenizer: str, home: Path) -> Path:

@@ -13,7 +13,7 @@ from studies.speed.timing import EIGHT, Row, Sources, best_times
 from zobench import registry
 from zobench.estimators.base import memory_bytes
 from zobench.results.store import load_runs
-from zobench.training.memory import PeakMemory
+from zobench.training.device.memory import PeakMemory
 from zobench.training.problem import build_problem, load_model
 from zobench.training.trainer import Trainer
 

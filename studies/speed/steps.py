@@ -126,7 +126,7 @@ def _empty_steps(optimizer: Any, count: int) -> None:
 
 
 def _step_on(trainer: Trainer, step: int) -> None:
-    trainer.ledger.steps = step
+    trainer.costs.steps = step
     trainer.step()
 
 

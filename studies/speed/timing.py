@@ -9,7 +9,7 @@ from typing import Any
 from studies.speed.shapes import random_model
 from zobench.harness.inputs import gather
 from zobench.suites.reading import load_suite
-from zobench.training.run_spec import Setup
+from zobench.training.spec import Setup
 
 EIGHT = load_suite("roberta").suite.methods
 Row = tuple[str, str, str]

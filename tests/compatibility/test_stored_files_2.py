@@ -89,6 +89,8 @@ def test_a_stored_state_dict_and_a_pickled_optimizer_continue(method):
 
 @pytest.mark.parametrize("name", IDENTITIES)
 def test_a_run_keeps_its_id(name, tmp_path, monkeypatch):
-    monkeypatch.setattr("zobench.training.machine.describe_hardware", lambda device: "pinned")
+    monkeypatch.setattr(
+        "zobench.training.device.machine.describe_hardware", lambda device: "pinned"
+    )
     # `all` grows with each release.
     assert set(ids_under(IDENTITIES[name], tmp_path)) >= set(EXPECTED["run_ids"][name])

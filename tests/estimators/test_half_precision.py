@@ -101,5 +101,5 @@ def test_released_rounding_drifts_as_a_trainer_that_undoes_each_probe(name, opti
     drift = drift_of(zobench.create(name, ours, rounding="released", **options), ours, 60)
     assert drift < 1.5 * drift_of(TEXTBOOK[name](theirs, **options), theirs, 60)
     first_version = zobench.create(name, earlier, rounding="released", **options)
-    first_version.arithmetic = 1
+    first_version.algorithm_version = 1
     assert drift_of(first_version, earlier, 60) > 3 * drift

@@ -4,7 +4,7 @@ import pytest
 
 from tests.support import before_each_step
 from zobench.errors import UsageError
-from zobench.executors import cores
+from zobench.executors import local
 
 pytestmark = pytest.mark.skipif(not hasattr(os, "sched_getaffinity"), reason="needs Linux")
 
@@ -15,9 +15,9 @@ def machine(tmp_path, monkeypatch):
     for thread in range(8):
         (folder := tmp_path / f"cpu{thread}" / "topology").mkdir(parents=True)
         (folder / "thread_siblings_list").write_text(f"{thread % 4},{thread % 4 + 4}")
-    monkeypatch.setattr(cores, "_TOPOLOGY", tmp_path)
-    monkeypatch.setattr(cores, "_QUOTA", tmp_path / "cpu.max")
-    monkeypatch.setattr(cores, "_BYTES_FOR_A_WORKER", 1)
+    monkeypatch.setattr(local, "_TOPOLOGY", tmp_path)
+    monkeypatch.setattr(local, "_QUOTA", tmp_path / "cpu.max")
+    monkeypatch.setattr(local, "_BYTES_FOR_A_WORKER", 1)
     monkeypatch.setattr(os, "sched_getaffinity", lambda pid: set(range(8)))
     monkeypatch.delenv("OMP_NUM_THREADS", raising=False)
     return tmp_path
@@ -25,19 +25,19 @@ def machine(tmp_path, monkeypatch):
 
 def test_small_jobs_get_a_physical_core_each_within_the_quota(machine, monkeypatch):
     (machine / "cpu.max").write_text("max 100000")
-    assert cores.share_cores(None, small_jobs=True) == [[0], [1], [2], [3]]
-    assert cores.share_cores(None, small_jobs=False) == cores.share_cores(1, True) == []
-    assert cores.share_cores(2, small_jobs=False) == [[0, 1], [2, 3]]
+    assert local.share_cores(None, small_jobs=True) == [[0], [1], [2], [3]]
+    assert local.share_cores(None, small_jobs=False) == local.share_cores(1, True) == []
+    assert local.share_cores(2, small_jobs=False) == [[0, 1], [2, 3]]
     (machine / "cpu.max").write_text("250000 100000")
-    assert cores.share_cores(None, small_jobs=True) == [[0], [1]]
+    assert local.share_cores(None, small_jobs=True) == [[0], [1]]
     with pytest.raises(UsageError, match="workers=2"):
-        cores.share_cores(3, small_jobs=True)
+        local.share_cores(3, small_jobs=True)
     monkeypatch.setenv("OMP_NUM_THREADS", "4")
-    assert cores.share_cores(None, small_jobs=True) == []
+    assert local.share_cores(None, small_jobs=True) == []
 
 
 def test_pinned_workers_take_timed_runs_side_by_side(run, plugin, tmp_path):
-    if len(cores._usable_cores()) < 2:
+    if len(local._usable_cores()) < 2:
         pytest.skip("needs two cores")
     # Neither run can take a step before the other has begun.
     method = plugin(

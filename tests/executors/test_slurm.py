@@ -13,7 +13,7 @@ import pytest
 
 from zobench.errors import UsageError
 from zobench.executors.base import WorkerDied, open_executor
-from zobench.executors.needs import Needs
+from zobench.executors.context import Needs
 
 submitit = pytest.importorskip("submitit")
 

@@ -83,10 +83,10 @@ def test_missing_files_fail_also_when_the_hub_answers(tmp_path, monkeypatch):
         assert failure.check == "files" and "nowhere" in failure.detail
 
 
-def test_compiling_is_checked_if_the_suite_compiles(tmp_path, monkeypatch):
-    monkeypatch.setattr("zobench.models.fast.compiler_internals.is_switched_off", lambda: True)
+def test_compiling_is_checked_if_the_suite_compiles(tmp_path):
     keys = {"methods": "mezo", "executor": "inline", "out": tmp_path}
-    assert "switched off" in zobench.doctor(compile=True, **keys).failed[0].detail
+    with torch._dynamo.config.patch(disable=True):
+        assert "switched off" in zobench.doctor(compile=True, **keys).failed[0].detail
 
 
 def test_a_causal_suite_is_checked_on_a_causal_model(checkup, monkeypatch):

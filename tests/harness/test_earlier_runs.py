@@ -8,8 +8,8 @@ import zobench
 from tests.compatibility.stored import INTERRUPTED, STORED
 from tests.support import before_each_step
 from zobench import registry
-from zobench.harness.earlier_runs import algorithm_version_of
 from zobench.harness.inputs import gather
+from zobench.harness.stored_runs import algorithm_version_of
 from zobench.results.store import load_results
 from zobench.suites.reading import load_suite
 

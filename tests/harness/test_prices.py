@@ -10,7 +10,8 @@ import pytest
 import zobench
 from tests.support import assert_same_outcome, before_each_step
 from zobench.executors.context import Interrupted
-from zobench.training import machine, problem
+from zobench.training import problem
+from zobench.training.device import machine
 
 KEYS = {"suite": "quadratic", "tasks": "stated", "budget": "wallclock", "clock": "priced"}
 KEYS |= {"limit": None, "steps": 12, "methods": "mezo,hizoo,mezo-svrg"}

@@ -6,7 +6,7 @@ import pytest
 import torch
 
 import zobench
-from zobench.estimators.guards import binding
+from zobench.estimators.core import binding
 from zobench.kernels.cpu.backend import CpuBackend
 from zobench.tensor_files import read_tree, write_tree
 

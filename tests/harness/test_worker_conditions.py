@@ -10,16 +10,17 @@ import zobench
 from tests.results.factories import tables, write_scores
 from zobench.executors.context import Interrupted
 from zobench.harness.costs import calibration
-from zobench.results.slowdowns import in_words
-from zobench.training import job, kept, machine, problem
+from zobench.results.run import in_words
+from zobench.training import job, model_cache, problem
+from zobench.training.device import machine
 from zobench.training.trainer import Trainer
 
 TIMED = {"budget": "wallclock", "limit": 0.02}
 
 
 def test_a_run_that_cannot_fit_is_named_and_waits_for_a_larger_device(run, monkeypatch, capsys):
-    built, build = [], kept.start_of
-    monkeypatch.setattr(kept, "start_of", lambda *a, **k: built.append(1) or build(*a, **k))
+    built, build = [], model_cache.start_of
+    monkeypatch.setattr(model_cache, "start_of", lambda *a, **k: built.append(1) or build(*a, **k))
     with monkeypatch.context() as patch:
         patch.setattr(machine, "memory_capacity", lambda device: 600_000)  # 2.5 pocket models
         frame = run(methods="conmezo,zo-adamm")
@@ -35,7 +36,7 @@ def test_a_run_that_runs_out_of_memory_on_resuming_keeps_its_checkpoint(run, mon
     step, taken = Trainer.step, []
 
     def troubled(self):
-        taken.append(self.ledger.steps)
+        taken.append(self.costs.steps)
         if len(taken) == 3:
             os.kill(os.getpid(), 2)
         if len(taken) == 4:

@@ -13,7 +13,7 @@ from zobench.kernels import backends
 from zobench.kernels.backends import backend_for
 from zobench.kernels.cpu import backend as cpu_backend
 from zobench.kernels.expr import gaussian
-from zobench.kernels.precision import set_matmul, true_float32
+from zobench.kernels.matmul import set_matmul, true_float32
 from zobench.kernels.selfcheck import disagreement
 from zobench.kernels.space import Space
 

@@ -16,7 +16,7 @@ import torch
 from tests.models import cases, tiny
 from tests.models.naive import Naive
 from zobench.errors import UsageError
-from zobench.models.quiet import quiet_transformers
+from zobench.models.internals import quiet_transformers
 
 TASKS = {
     "masked": [cases.masked],

@@ -154,8 +154,12 @@ def test_a_packing_holds_every_sequence(lists, causal, waste):
         device=torch.device("cpu"),
         dtype=torch.float32,
     )
-    assert packing.input_ids[0, packing.picks].tolist() == [lists[r][p] for r, p in everywhere]
-    assert packing.position_ids[0, packing.picks].tolist() == [p + 2 for _, p in everywhere]
+    assert packing.input_ids[0, packing.output_positions].tolist() == [
+        lists[r][p] for r, p in everywhere
+    ]
+    assert packing.position_ids[0, packing.output_positions].tolist() == [
+        p + 2 for _, p in everywhere
+    ]
     prefixes = {tuple(lists[row][: place + 1]) for row, place in everywhere}
     assert packing.input_ids.numel() == len(prefixes if causal else everywhere)
     slots = torch.cat([group.slots for group in packing.groups])

@@ -10,7 +10,7 @@ from tests.models import cases, tiny
 from zobench.models.corrections import corrections
 from zobench.models.loading import ModelSettings
 from zobench.models.locate import locate
-from zobench.models.scoring.stops import lone_newline, shared_newlines
+from zobench.models.scoring.generation import lone_newline, shared_newlines
 
 SHARED = (".\n", "\n\n", "!\nQ")
 

@@ -7,7 +7,7 @@ import torch
 
 from tests.models import cases
 from zobench.errors import UsageError
-from zobench.kernels.precision import set_matmul, true_float32
+from zobench.kernels.matmul import set_matmul, true_float32
 
 STOCK_LINEAR = torch.nn.functional.linear
 
@@ -52,7 +52,7 @@ def test_a_precision_that_the_device_does_not_give_is_reported(saved, monkeypatc
     emulate_tf32(monkeypatch, lambda: True)
     with pytest.raises(UsageError, match="NVIDIA_TF32_OVERRIDE"):
         cases.loaded(saved("masked"), "masked")
-    monkeypatch.setattr("zobench.models.matmul.measured_matmul", lambda _: "float32")
+    monkeypatch.setattr("zobench.kernels.matmul.measured_matmul", lambda _: "float32")
     with pytest.warns(RuntimeWarning, match="no effect on this cpu device"):
         cases.loaded(saved("masked"), "masked", matmul="tf32")
 

@@ -1,7 +1,7 @@
 from hypothesis import given
 from hypothesis import strategies as st
 
-from zobench.models.scoring.micro_batches import cut_by_tokens
+from zobench.models.scoring.scorer import cut_by_tokens
 
 
 @given(st.lists(st.integers(1, 300), min_size=1, max_size=200).map(sorted), st.integers(1, 20))

@@ -9,7 +9,7 @@ import transformers
 from tests.models import architectures, cases
 from tests.models.naive import Naive
 from zobench.models.fast import forward
-from zobench.models.fast.forward import Shortcuts
+from zobench.models.fast.forward import FastPaths
 from zobench.models.files.writing import ExportError
 
 
@@ -26,7 +26,7 @@ def test_only_a_task_with_long_rows_loses_the_shortcuts(long_rope):
         long = model.scorer(scoring, check_rows=examples)
     short = model.scorer(scoring, check_rows=cases.one_token(["a", "a b"])[1])
     assert (model.forward.dropped, short.forward.dropped) == ({}, {})
-    assert long.forward.shortcuts == Shortcuts(batching=True, head_positions=True, head_words=True)
+    assert long.forward.shortcuts == FastPaths(batching=True, head_positions=True, head_words=True)
     short.encode(examples)
     assert short.forward.shortcuts.packing  # settled: a seed's rows have no say
 

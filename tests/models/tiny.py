@@ -13,7 +13,7 @@ import torch
 import transformers
 from tokenizers import Tokenizer, decoders, models, pre_tokenizers, processors
 
-from zobench.models.quiet import quiet_transformers
+from zobench.models.internals import quiet_transformers
 
 WORDS = (
     *("terrible", "bad", "okay", "good", "great", "Yes", "No", "Maybe", "It", "was", "the"),

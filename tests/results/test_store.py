@@ -50,7 +50,7 @@ def test_pandas_reads_one_tidy_frame_of_small_files(tmp_path):
     write_scores(tmp_path, "mezo", [0.7, "failed"])
     frame = pd.read_parquet(tmp_path / "runs").sort_values(["seed", "step"])
     assert frame.status.tolist() == ["done", "done", "failed"]
-    assert frame.step.dtype == "int64" and (frame.format_version == 3).all()
+    assert frame.step.dtype == "int64" and (frame.format_version == 4).all()
     assert frame.test_score.tolist() == pytest.approx([0.5, 0.7, math.nan], nan_ok=True)
     assert all(path.stat().st_size < 8000 for path in (tmp_path / "runs").iterdir())
 
@@ -109,7 +109,7 @@ def test_a_footer_that_lost_rows_is_refused(tmp_path):
 def test_a_newer_format_is_refused_by_name_whatever_its_columns(tmp_path):
     write_scores(tmp_path, "mezo", [0.7])
     pq.write_table(pa.table({"format_version": [7]}), tmp_path / "runs" / "later.parquet")
-    with pytest.raises(NewerFormatError, match=r"later\.parquet has result format 7.*format 3"):
+    with pytest.raises(NewerFormatError, match=r"later\.parquet has result format 7.*format 4"):
         load_results([tmp_path])
 
 

@@ -21,7 +21,7 @@ from pathlib import Path
 import datasets, huggingface_hub
 from unittest.mock import patch
 from zobench import hub
-from zobench.harness.fetch import fetch
+from zobench.harness.api import fetch
 from zobench.models.locate import locate
 from zobench.tasks.source import load_source
 from zobench.tasks.spec import resolve_task

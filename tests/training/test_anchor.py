@@ -23,7 +23,7 @@ def test_cutting_by_tokens_makes_fewer_passes_for_the_same_losses(run, monkeypat
 
     monkeypatch.setattr(Scorer, "collate", counting)
     by_rows = run(**keys)
-    for module in ("training.trainer", "harness.earlier_runs"):
+    for module in ("training.trainer", "harness.stored_runs"):
         monkeypatch.setattr(f"zobench.{module}.sizes_anchor_by_tokens", lambda *_: True)
     by_tokens = run(**keys)
     assert counts[0] == 20 > counts[-1]

@@ -12,10 +12,10 @@ from safetensors import safe_open
 
 import zobench
 from zobench import tensor_files
-from zobench.errors import DamagedFileError
-from zobench.training.checkpoint import Record, load_checkpoint, save_checkpoint
-from zobench.training.ledger import Ledger
-from zobench.training.memory import PeakMemory
+from zobench.errors import DamagedFileError, NewerFormatError
+from zobench.training.costs import CostCounter
+from zobench.training.device.memory import PeakMemory
+from zobench.training.state.checkpoint import Record, load_checkpoint, save_checkpoint
 
 DTYPES = [torch.bool, torch.uint8, torch.bfloat16, torch.float32, torch.int64, torch.float64]
 TENSORS = st.builds(
@@ -51,7 +51,8 @@ def test_no_damage_gives_other_values_or_another_error(tmp_path):
     for at in range(len(whole)):
         for content in (whole[:at], whole[:at] + bytes([whole[at] ^ 2]) + whole[at + 1 :]):
             path.write_bytes(content)
-            with contextlib.suppress(DamagedFileError):
+            # A damaged version number can read as a later one.
+            with contextlib.suppress(DamagedFileError, NewerFormatError):
                 torch.testing.assert_close(tensor_files.read_tree(path), tree, rtol=0, atol=0)
 
 
@@ -60,7 +61,7 @@ def trainer_of(method, layers=16):
     return SimpleNamespace(
         problem=SimpleNamespace(parameters=weights),
         optimizer=zobench.create(method, list(weights.values())),
-        ledger=Ledger.expecting([2, 0], [0, 2]),
+        costs=CostCounter.expecting([2, 0], [0, 2]),
         losses=array("d"),
         micro_batch=SimpleNamespace(size=1),
     )

@@ -11,11 +11,11 @@ import torch
 import zobench
 from tests.support import assert_same_outcome, before_each_step
 from zobench import tensor_files
-from zobench.atomic import atomic_path
 from zobench.executors.context import Interrupted
+from zobench.files import atomic_path
 from zobench.models.locate import POCKET
 from zobench.training import problem
-from zobench.training.folder import OutputFolder
+from zobench.training.state.folder import OutputFolder
 from zobench.training.trainer import Trainer
 
 
@@ -37,7 +37,7 @@ def test_an_interrupted_run_continues_bit_for_bit(run, interrupt, tmp_path, monk
     with pytest.raises(Interrupted):
         run(**keys)
     steps, step = [], Trainer.step
-    monkeypatch.setattr(Trainer, "step", lambda self: steps.append(self.ledger.steps) or step(self))
+    monkeypatch.setattr(Trainer, "step", lambda self: steps.append(self.costs.steps) or step(self))
     assert_same_outcome(run(**keys), clean)
     assert steps[0] == 5 and not list((tmp_path / "out" / "checkpoints").iterdir())
 
@@ -141,7 +141,7 @@ def test_out_of_memory_first_shrinks_the_micro_batch(run, monkeypatch, fits, sta
 
 def test_a_slow_path_that_is_met_during_a_run_is_stored_with_it(run, plugin):
     body = """def advance(self, closure, anchor):
-    from zobench.kernels.slow_paths import warn_slow
+    from zobench.errors import warn_slow
     if len(self.names) > 2:
         warn_slow("Every pass copies the tensors.")
     super().advance(closure, anchor)"""

@@ -35,7 +35,7 @@ def test_real_kernels_give_the_eager_losses_while_the_weights_move():
         trainer = Trainer(setup, problem, registry.find("mezo"), {"lr": 1e-3}, "cpu")
         for _ in range(4):
             trainer.step()
-            trainer.ledger.steps = 0  # the same batch, and so one compilation
+            trainer.costs.steps = 0  # the same batch, and so one compilation
         losses.append(list(trainer.losses))
     assert len(set(losses[0])) == 8
     assert losses[1] == pytest.approx(losses[0], abs=1e-4)
@@ -76,7 +76,7 @@ def test_a_shape_that_is_first_met_in_a_later_step_is_compiled_off_the_clock(mon
     trainer.warm_up()
     for _ in range(8):
         trainer.step()
-    assert len(hours) > 1 and trainer.ledger.seconds < 3600
+    assert len(hours) > 1 and trainer.costs.seconds < 3600
 
 
 def test_all_seeds_share_their_shapes_and_smaller_micro_batches_get_smaller_ones():

@@ -13,8 +13,9 @@ import zobench
 from tests.support import assert_same_outcome, before_each_step
 from zobench.suites.reading import load_suite
 from zobench.tasks import quadratic
-from zobench.training import machine, problem, trainer
+from zobench.training import problem, trainer
 from zobench.training.batches import BatchOrder
+from zobench.training.device import machine
 
 
 @pytest.fixture

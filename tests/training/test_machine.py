@@ -11,8 +11,8 @@ import torch
 
 import zobench
 from zobench.executors.context import Context, Interrupted
-from zobench.training import machine
-from zobench.training.folder import exclusive_device_lock
+from zobench.training.device import machine
+from zobench.training.state.folder import exclusive_device_lock
 
 
 @pytest.fixture

@@ -22,7 +22,7 @@ def real_steps(monkeypatch):
 
     def watch():
         steps, step = [], Trainer.step
-        monkeypatch.setattr(Trainer, "step", lambda t: steps.append(t.ledger.steps) or step(t))
+        monkeypatch.setattr(Trainer, "step", lambda t: steps.append(t.costs.steps) or step(t))
         return steps
 
     return watch
@@ -85,7 +85,7 @@ def test_losses_take_a_run_on_from_an_older_checkpoint(run, real_steps, monkeypa
     clean, step = run(out="clean", methods="conmezo", limit=8), Trainer.step
 
     def killed(self):
-        if self.ledger.steps == 6:
+        if self.costs.steps == 6:
             raise KeyboardInterrupt
         return step(self)
 

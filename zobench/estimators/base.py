@@ -7,16 +7,15 @@ from typing import Any, ClassVar
 import torch
 
 from zobench.errors import ClosureError, NonFiniteLossError, StepError, UsageError, unknown
+from zobench.estimators.core.binding import numbers_by_tensor
 from zobench.estimators.core.generators import PrivateGenerators
-from zobench.estimators.core.inputs import watching_inputs
-from zobench.estimators.core.layers import layer_of
+from zobench.estimators.core.layers import layer_of, watching_inputs
 from zobench.estimators.core.slope_noise import SlopeNoise, signs_of_noise, slope_noise
 from zobench.estimators.core.stepping import Closure, GuardedClosure, SteppingOptimizer
-from zobench.estimators.guards.binding import numbers_by_tensor
+from zobench.estimators.validation import Around, SearchSpace
 from zobench.kernels.expr import Expr, as_expr, by_shape, gaussian, rademacher, rounded
 from zobench.kernels.noise import noise_key
 from zobench.kernels.space import Total, Vector, add_totals
-from zobench.search import Around, SearchSpace
 
 _KEPT_SELECTIONS = 256
 _COPIED_BYTES = 256 << 20
@@ -273,7 +272,7 @@ class OneSidedEstimator(ZOEstimator):
 
     def _undoes_each_probe(self) -> bool:
         is_released = self.rounding == "released" and self.weights.space.half_precision
-        return is_released and self.arithmetic >= 2
+        return is_released and self.algorithm_version >= 2
 
 
 class _NoiseSurvey(ZOEstimator):

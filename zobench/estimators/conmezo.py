@@ -1,10 +1,9 @@
 import math
 
 from zobench.estimators.base import Closure, ZOEstimator
-from zobench.estimators.validation import FRACTION, number, one_of, whole
+from zobench.estimators.validation import FRACTION, Around, Choice, number, one_of, whole
 from zobench.kernels.expr import Expr, rounded
 from zobench.kernels.space import Total, Vector
-from zobench.search import Around, Choice
 
 CONE_OPTIONS = {"theta": 1.35, "beta": 0.99, "warmup_steps": 0}
 CONE_RULES = {

@@ -1,9 +1,8 @@
 import statistics
 
 from zobench.estimators.base import Closure, ZOEstimator
-from zobench.estimators.validation import whole
+from zobench.estimators.validation import Around, Choice, whole
 from zobench.kernels.expr import combine
-from zobench.search import Around, Choice
 
 
 class ES(ZOEstimator):

@@ -2,9 +2,8 @@ import statistics
 
 from zobench.estimators.base import Closure, OneSidedEstimator
 from zobench.estimators.core.algorithm_version import Conditions
-from zobench.estimators.validation import whole
+from zobench.estimators.validation import Around, Choice, whole
 from zobench.kernels.expr import combine, where
-from zobench.search import Around, Choice
 
 
 class FZOO(OneSidedEstimator):

@@ -1,6 +1,5 @@
 from zobench.estimators.base import Closure, ZOEstimator
-from zobench.estimators.validation import FRACTION
-from zobench.search import Around, Choice
+from zobench.estimators.validation import FRACTION, Around, Choice
 
 
 class HiZOO(ZOEstimator):

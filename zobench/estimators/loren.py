@@ -4,11 +4,10 @@ import numpy as np
 import torch
 
 from zobench.estimators.base import Closure, ZOEstimator
-from zobench.estimators.core.window import Window
 from zobench.estimators.lozo import RIGHT_STREAM
-from zobench.estimators.validation import FRACTION, POSITIVE, RATE, whole
+from zobench.estimators.validation import FRACTION, POSITIVE, RATE, Around, Choice, whole
 from zobench.kernels.expr import Expr, by_shape, combine, outer
-from zobench.search import Around, Choice
+from zobench.kernels.space import Window
 
 
 class LOREN(ZOEstimator):

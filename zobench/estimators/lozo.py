@@ -1,8 +1,7 @@
 from zobench.estimators.base import Closure, ZOEstimator
-from zobench.estimators.validation import whole
+from zobench.estimators.validation import Around, Choice, whole
 from zobench.kernels.expr import Expr, by_shape, outer
 from zobench.kernels.space import Vector
-from zobench.search import Around, Choice
 
 LEFT_STREAM, RIGHT_STREAM, CORE_STREAM = 2000, 3000, 4000
 

@@ -1,8 +1,7 @@
 from zobench.estimators.base import Closure
 from zobench.estimators.lozo import LOZO
-from zobench.estimators.validation import GROUP_FRACTION
+from zobench.estimators.validation import GROUP_FRACTION, Choice
 from zobench.kernels.expr import average
-from zobench.search import Choice
 
 
 class LOZOMomentum(LOZO):

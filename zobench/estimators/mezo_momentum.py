@@ -1,7 +1,6 @@
 from zobench.estimators.base import Closure, ZOEstimator
-from zobench.estimators.validation import GROUP_FRACTION
+from zobench.estimators.validation import GROUP_FRACTION, Around, Choice
 from zobench.kernels.expr import average
-from zobench.search import Around, Choice
 
 
 class MeZOMomentum(ZOEstimator):

@@ -1,8 +1,7 @@
 from zobench.estimators.base import Closure, ZOEstimator
 from zobench.estimators.core import rates
-from zobench.estimators.validation import RATE, number, one_of, whole
+from zobench.estimators.validation import RATE, Around, number, one_of, whole
 from zobench.kernels.expr import Expr
-from zobench.search import Around
 
 _ANNEALING_FLOORS = {"anchor_lr": 1e-5, "lr": 1e-6}
 

@@ -1,8 +1,7 @@
 from zobench.estimators.base import Closure, ZOEstimator
-from zobench.estimators.validation import FRACTION
+from zobench.estimators.validation import FRACTION, Around, Choice
 from zobench.kernels.expr import by_shape, per_tensor
 from zobench.kernels.space import Vector
-from zobench.search import Around, Choice
 
 
 class SparseMeZO(ZOEstimator):

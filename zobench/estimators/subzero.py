@@ -6,9 +6,8 @@ from zobench.estimators.base import Closure, ZOEstimator
 from zobench.estimators.core.algorithm_version import Conditions, is_thin
 from zobench.estimators.lozo import CORE_STREAM, LEFT_STREAM, RIGHT_STREAM
 from zobench.estimators.subspace import leading, set_basis
-from zobench.estimators.validation import whole
+from zobench.estimators.validation import Around, Choice, whole
 from zobench.kernels.expr import by_shape, outer
-from zobench.search import Around, Choice
 
 
 class SubZero(ZOEstimator):
@@ -34,7 +33,7 @@ class SubZero(ZOEstimator):
         return 2 if conditions.trains_thin_matrix() else 1
 
     def _shaped(self, tensor: torch.Tensor) -> torch.Tensor:
-        return tensor.squeeze() if self.arithmetic >= 2 and is_thin(tensor.shape) else tensor
+        return tensor.squeeze() if self.algorithm_version >= 2 and is_thin(tensor.shape) else tensor
 
     def advance(self, closure: Closure, anchor: Closure) -> None:
         rank = self.hyper["rank"]

@@ -1,4 +1,4 @@
-"""Refusing invalid hyperparameters."""
+"""The values that a hyperparameter may take: rules that refuse bad ones, and search spaces."""
 
 import math
 from collections.abc import Callable, Mapping
@@ -7,6 +7,11 @@ from numbers import Integral, Real
 from typing import Any
 
 from zobench.errors import UsageError
+
+MOST_PROBE_DRIFT = 0.01
+"""Of the weights' norm."""
+MOST_SLOPE_NOISE = 0.25
+"""The share of noise in the slopes beyond which there is a warning."""
 
 
 @dataclass(frozen=True)
@@ -50,3 +55,39 @@ def check(owner: str, values: Mapping[str, Any], rules: Mapping[str, Rule]) -> N
     for name, rule in rules.items():
         if name in values and not rule.holds(values[name]):
             raise UsageError(f"{owner}: {name} must be {rule.wording}, not {values[name]!r}.")
+
+
+@dataclass(frozen=True)
+class Around:
+    """Log-uniform, from ``factor`` times below the suite's value to ``factor`` times above.
+
+    Good rates differ by five decades between suites, so a method cannot name absolute bounds.
+    """
+
+    factor: float = 10.0
+
+    def __post_init__(self) -> None:
+        if not self.factor > 1:
+            raise UsageError(f"Around() takes a factor above 1, not {self.factor!r}.")
+
+    def at(self, position: float, centre: Any) -> float:
+        """The value at ``position``, between 0 and 1."""
+        return float(f"{centre * self.factor ** (2 * position - 1):.3g}")
+
+
+@dataclass(frozen=True, init=False)
+class Choice:
+    """One of a few values."""
+
+    values: tuple[Any, ...]
+
+    def __init__(self, *values: Any) -> None:
+        if not values:
+            raise UsageError("Choice() takes at least one value.")
+        object.__setattr__(self, "values", values)
+
+    def at(self, position: float, centre: Any) -> Any:
+        return self.values[min(int(position * len(self.values)), len(self.values) - 1)]
+
+
+SearchSpace = dict[str, Around | Choice]

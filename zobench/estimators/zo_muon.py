@@ -4,9 +4,8 @@ from zobench.estimators.base import Closure, OneSidedEstimator
 from zobench.estimators.core.algorithm_version import Conditions
 from zobench.estimators.lozo import CORE_STREAM, LEFT_STREAM
 from zobench.estimators.subspace import leading, set_basis
-from zobench.estimators.validation import RATE, whole
+from zobench.estimators.validation import RATE, Around, Choice, whole
 from zobench.kernels.expr import by_shape, combine, outer
-from zobench.search import Around, Choice
 
 
 def orthogonalised(matrix: torch.Tensor) -> torch.Tensor:
@@ -50,7 +49,7 @@ class ZOMuon(OneSidedEstimator):
         basis = self.buffer("left", 0.0, "full", "matrices", shape=lambda a, b: (a, rank))
         # A probe is undone from the core that made it, so consecutive probes take turns.
         cores = [self.scratch(f"core{turn}", shape=lambda a, b: (rank, b)) for turn in range(2)]
-        as_released = self.arithmetic >= 2
+        as_released = self.algorithm_version >= 2
         ranks = [
             min(rank, p.shape[0], rank if as_released else z.shape[1])
             for p, z in zip(basis.held, cores[0].held, strict=True)

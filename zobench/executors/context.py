@@ -1,4 +1,4 @@
-"""What a job hears from, and tells, whoever started it."""
+"""What a job needs of, hears from and tells whoever started it."""
 
 import signal
 import threading
@@ -46,3 +46,10 @@ def noting_signals(*numbers: int) -> Iterator[list[int]]:
     finally:
         for number, handler in previous.items():
             signal.signal(number, handler)
+
+
+@dataclass(frozen=True)
+class Needs:
+    host_bytes: int = 4 << 30
+    checkpoint_bytes: int = 0
+    """The most that it writes when it is told to stop."""

@@ -18,8 +18,7 @@ from submitit.slurm.slurm import SlurmInfoWatcher
 
 from zobench.errors import UsageError
 from zobench.executors.base import Executor, Job, Stops, WorkerDied, answer_of
-from zobench.executors.context import Context, Interrupted, noting_signals
-from zobench.executors.needs import Needs
+from zobench.executors.context import Context, Interrupted, Needs, noting_signals
 from zobench.executors.slurm_options import parameters
 
 log = logging.getLogger(__name__)

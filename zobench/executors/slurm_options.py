@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from zobench.errors import UsageError
-from zobench.executors.needs import Needs
+from zobench.executors.context import Needs
 
 _GENERAL = {"name", "timeout_min", "gpus_per_node", "mem_gb", "cpus_per_task", "stderr_to_stdout"}
 _GPU_REQUESTS = {"gpus", "gpus_per_node", "gpus_per_task", "gpus_per_socket", "num_gpus"}

@@ -1,9 +1,10 @@
-"""The commands that start runs, as one Python call each."""
+"""The commands that start runs or prepare for them, as one Python call each."""
 
 import logging
 import time
 from collections.abc import Mapping
 from dataclasses import replace
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from zobench.budgets import parse_duration
@@ -15,12 +16,14 @@ from zobench.harness.experiment import (
     output_folder,
     resolve,
 )
-from zobench.harness.study.design import Question, designs_in
-from zobench.registry import available, find, find_all
+from zobench.harness.study.design import StudyOptions, designs_in
+from zobench.models.locate import locate
+from zobench.registry import available, find, find_all, split_variant
 from zobench.results.measure import Measure
 from zobench.suites import builtin_suites
 from zobench.suites.reading import ResolvedSuite
-from zobench.variants import split_variant
+from zobench.tasks.source import load_source
+from zobench.tasks.spec import resolve_task
 
 if TYPE_CHECKING:
     from zobench.harness.grid import Outcome
@@ -123,8 +126,8 @@ def compare(
     resolved = _timed_by_default(suite, given)
     folder = output_folder(out, f"{resolved.suite.name}-comparison")
     designs = [each for each in designs_in(folder) if each.suite in ("", resolved.suite.name)]
-    earlier = Question(**(designs[0].question if designs else None) or {})
-    question = Question(metric, margin, baseline).over(stored.question if stored else earlier)
+    earlier = StudyOptions(**(designs[0].question if designs else None) or {})
+    question = StudyOptions(metric, margin, baseline).over(stored.question if stored else earlier)
 
     given = _selection(question.metric) | given | _selection(metric)
     if resolved.suite.is_timed and "clock" not in resolved.customised and not stored:
@@ -186,3 +189,26 @@ def _selection(metric: str | None) -> dict[str, str]:
     if metric is None:
         return {}
     return {"select_by": Measure(metric=metric).scale(is_objective=False).dev_column}
+
+
+def fetch(
+    suite: PathLike = "quick", *, set: Mapping[str, Any] | None = None, **keys: Any
+) -> dict[str, str]:
+    """Download and check a suite's data and model, and train nothing.
+
+    The arguments are those of `run`. Returns a line about each task, and one about the model.
+    """
+    chosen = resolve(suite, set, keys).suite
+    if not chosen.has_model:
+        return {chosen.name: "needs no model and no data"}
+    found = {}
+    for spec in [resolve_task(chosen.kind, name, chosen.task, Path()) for name in chosen.tasks]:
+        source = load_source(spec, Path(chosen.data_dir) if chosen.data_dir else None)
+        for warning in source.warnings:
+            log.warning("%s", warning)
+        splits = source.splits or next(iter(source.k_shot.values()))
+        found[spec.name] = (
+            f"{len(splits.train):,} training and {len(splits.held_out):,} held-out rows"
+        )
+    model = locate(chosen.model, chosen.kind)
+    return found | {model.name: f"{model.weight_count:,} weights in {model.folder}"}

@@ -6,11 +6,11 @@ from dataclasses import replace
 from zobench import registry
 from zobench.errors import unknown
 from zobench.harness.inputs import Inputs
+from zobench.registry import split_variant
 from zobench.suites.reading import ResolvedSuite
 from zobench.training.optimizers import resolve_hyperparameters
 from zobench.training.problem import model_settings
-from zobench.training.run_spec import digest
-from zobench.variants import split_variant
+from zobench.training.spec import digest
 
 log = logging.getLogger(__name__)
 

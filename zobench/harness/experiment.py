@@ -7,13 +7,13 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from zobench.atomic import nearest_existing
 from zobench.errors import UsageError
 from zobench.executors.base import Executor, open_executor
+from zobench.files import nearest_existing
 from zobench.harness.inputs import Inputs, gather
 from zobench.results.run import Run
 from zobench.suites.reading import ResolvedSuite, load_suite
-from zobench.training.folder import OutputFolder
+from zobench.training.state.folder import OutputFolder
 from zobench.training.trackers import require_tracker
 
 PathLike = str | os.PathLike[str]

@@ -11,32 +11,31 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
-from zobench import registry
-from zobench.atomic import WriteError
+from zobench import files, registry
 from zobench.errors import DamagedFileError, NewerFormatError, UsageError, ZobenchError
 from zobench.estimators.core.algorithm_version import LATEST
-from zobench.harness import known_paths
+from zobench.files import WriteError
 from zobench.harness.experiment import PathLike
 from zobench.harness.progress import LINE_SECONDS
 from zobench.kernels.backends import choice_giving
+from zobench.migrations import upgraded_replay
 from zobench.models.adapters.trainable import write_adapter
 from zobench.models.loading import load
 from zobench.models.locate import ModelSource, locate
 from zobench.models.quantised import is_quantised
 from zobench.models.settings import ModelSettings
-from zobench.older_formats import upgraded_replay
+from zobench.registry import split_variant, variant_name
 from zobench.results.analysis.selection import at_best_rates
 from zobench.results.run import Run
 from zobench.results.schema import RunInfo
 from zobench.results.store import load_runs
 from zobench.tensor_files import checksum, read_tree
-from zobench.training import machine
 from zobench.training.batches import StoredLoss
-from zobench.training.checkpoint import set_weights
-from zobench.training.folder import OutputFolder
+from zobench.training.device import machine
 from zobench.training.optimizers import build_optimizer
-from zobench.training.replay import ReplayError
-from zobench.variants import split_variant, variant_name
+from zobench.training.state.checkpoint import set_weights
+from zobench.training.state.folder import OutputFolder
+from zobench.training.state.replay import ReplayError
 
 log = logging.getLogger(__name__)
 
@@ -149,7 +148,7 @@ def _saved_weights(path: Path) -> dict[str, Any] | None:
 
 
 def _base_model(info: RunInfo, given: PathLike | None) -> ModelSource:
-    name = os.fspath(given) if given else known_paths.recall(info.model_fingerprint) or info.model
+    name = os.fspath(given) if given else files.recall_path(info.model_fingerprint) or info.model
     try:
         source = locate(name, info.config["kind"])
     except UsageError as error:
@@ -170,7 +169,7 @@ def _method(info: RunInfo) -> registry.Method:
         # Only a name comes from the result file, never a path to code.
         base = split_variant(info.method)[0]
         name = base if base in registry.available() else ""
-        return registry.find(name or known_paths.recall(info.method_fingerprint) or "")
+        return registry.find(name or files.recall_path(info.method_fingerprint) or "")
     except UsageError as error:
         raise UsageError(
             f"Cannot find the method {info.method}. Give it as --method FILE.py:Class."

@@ -18,25 +18,23 @@ from zobench.executors.context import Interrupted, ProgressUpdate, noting_signal
 from zobench.harness.costs.calibration import Calibration, CalibrationJob
 from zobench.harness.costs.estimate import estimate_seconds, why_too_large
 from zobench.harness.costs.prices import PriceList, warn_of_prices
-from zobench.harness.earlier_runs import continuing_earlier, stored_runs
 from zobench.harness.experiment import Experiment
 from zobench.harness.plan import Settings, plan_runs, suite_settings
-from zobench.harness.plan_text import grid_facts, plan_text
-from zobench.harness.plan_warnings import warnings_about
+from zobench.harness.plan_text import grid_facts, plan_text, warnings_about
 from zobench.harness.progress import Progress, labels_of
-from zobench.harness.shorter_runs import ShorterRuns
+from zobench.harness.stored_runs import ShorterRuns, continuing_earlier, stored_runs
 from zobench.results import wording
 from zobench.results.measure import Measure
 from zobench.results.run import Run
 from zobench.results.schema import Role, RunInfo
 from zobench.results.store import load_runs, read_run, run_path
 from zobench.suites.reading import ResolvedSuite
-from zobench.training import kept
-from zobench.training.folder import NOT_ATTEMPTED
+from zobench.training import model_cache
+from zobench.training.device.watchdog import HUNG
 from zobench.training.job import CrowdedWorker, RunJob
 from zobench.training.monitor import describe_latest
-from zobench.training.run_spec import RunSpec
-from zobench.training.watchdog import HUNG
+from zobench.training.spec import RunSpec
+from zobench.training.state.folder import NOT_ATTEMPTED
 
 log = logging.getLogger(__name__)
 _SECONDS_BETWEEN_LINES = 5.0
@@ -103,7 +101,7 @@ def open_grid(
         try:
             yield grid
         finally:
-            kept.forget()  # what inline runs have left in this process
+            model_cache.clear()  # what inline runs have left in this process
     grid.report_faults()
 
 

@@ -6,9 +6,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 
-from zobench import registry
+from zobench import files, registry
 from zobench.errors import UsageError, unknown
-from zobench.harness import known_paths
 from zobench.models.locate import ModelSource, locate
 from zobench.suites.keys import Suite
 from zobench.tasks import quadratic
@@ -17,7 +16,7 @@ from zobench.tasks.example import TaskData
 from zobench.tasks.sampling import Sampling, sample
 from zobench.tasks.source import Source, load_source
 from zobench.tasks.spec import resolve_task
-from zobench.training.run_spec import Setup, digest
+from zobench.training.spec import Setup, digest
 
 log = logging.getLogger(__name__)
 
@@ -86,7 +85,7 @@ def gather(suite: Suite, seeds: Sequence[int]) -> Inputs:
             _require_folders_to_tune_on(suite, inputs)
         inputs.setups_for(suite, seeds)
         model = model or locate(suite.model, suite.kind)
-        known_paths.remember(model.fingerprint, suite.model)
+        files.remember_path(model.fingerprint, suite.model)
         inputs = replace(inputs, model=model)
     return replace(inputs, setups=inputs.setups_for(suite, seeds))
 
@@ -106,7 +105,7 @@ def _methods(suite: Suite) -> list[registry.Method]:
     methods = registry.find_all(suite.methods)
     for method in methods:
         if method.source is not None:
-            known_paths.remember(method.fingerprint, method.target)
+            files.remember_path(method.fingerprint, method.target)
         if method.first_order and suite.objective == "metric":
             raise UsageError(
                 f"{method.name} needs a gradient, and objective=metric has none. Leave it out of "

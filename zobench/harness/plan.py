@@ -14,13 +14,13 @@ from zobench.budgets import BUDGETS, Cost
 from zobench.errors import UsageError
 from zobench.harness.costs.calibration import Calibration
 from zobench.harness.costs.noise import noise_of
-from zobench.harness.earlier_runs import algorithm_version_of
 from zobench.harness.inputs import Inputs
+from zobench.harness.stored_runs import algorithm_version_of
 from zobench.results.schema import Role, RunInfo
 from zobench.suites.keys import SHARED_HYPERPARAMETERS, Suite, keys_where
 from zobench.suites.reading import ResolvedSuite, map_paths
 from zobench.training.optimizers import resolve_hyperparameters
-from zobench.training.run_spec import RunSpec, Setup, digest, run_id, without_paths
+from zobench.training.spec import RunSpec, Setup, digest, run_id, without_paths
 
 Settings = Mapping[tuple[str, str], list[dict[str, Any]]]
 """The hyperparameters to run for each method and task: one set, or a tuning's trials."""

@@ -1,25 +1,29 @@
 """The plan that a command prints before it starts."""
 
 import logging
+import math
 import shutil
 from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 
-from zobench.atomic import nearest_existing
 from zobench.budgets import BUDGETS, duration
 from zobench.executors.base import Executor
+from zobench.files import nearest_existing
 from zobench.harness.costs.calibration import Calibration
 from zobench.harness.costs.estimate import (
     checkpoint_bytes,
+    cycle_for,
     estimate_bytes,
+    estimate_steps,
     kept_bytes,
     size,
     why_too_large,
 )
 from zobench.harness.experiment import Experiment
-from zobench.results.slowdowns import in_words
-from zobench.training.run_spec import RunSpec
+from zobench.results import trials, wording
+from zobench.results.run import in_words
+from zobench.training.spec import RunSpec
 
 log = logging.getLogger(__name__)
 
@@ -150,3 +154,37 @@ def plan_text(experiment: Experiment, facts: dict[str, str]) -> str:
     }
     rows = [f"  {name}:".ljust(_INDENT) + text for name, text in lines.items()]
     return "\n".join(["Plan", *(row.replace("\n", "\n" + " " * _INDENT) for row in rows)])
+
+
+def warnings_about(specs: Sequence[RunSpec], calibration: Calibration) -> dict[str, str]:
+    """Lines for the plan, by their headings."""
+    doubts: dict[str, tuple[Callable[[RunSpec], bool], str]] = {
+        "other length": (
+            lambda spec: trials.tuned_for_other_length(
+                spec.info, estimate_steps(spec, calibration) or math.nan
+            ),
+            "tuned for runs over twice as long or short; tune again at this length",
+        ),
+        "other source": (
+            lambda spec: trials.tuned_for_other_source(spec.info),
+            "tuned for another version of its source code; tune again",
+        ),
+        "on an edge": (
+            lambda spec: trials.on_an_edge(spec.info),
+            "tuned to the edge of the search",
+        ),
+        "no replay": (
+            lambda spec: not cycle_for(spec, calibration).replayable,
+            "it reads more than losses, so its runs keep their weights on disk, go on only from a "
+            "checkpoint, and cannot be made longer",
+        ),
+        "warm-up": (
+            lambda spec: trials.mostly_warm_up(spec.info, estimate_steps(spec, calibration) or 0),
+            "most of the run lies inside warmup_steps; set that to a tenth of the run",
+        ),
+    }
+    return {
+        heading: f"warning for {wording.some(methods, 8)}: {text}"
+        for heading, (applies, text) in doubts.items()
+        if (methods := [spec.info.method for spec in specs if applies(spec)])
+    }

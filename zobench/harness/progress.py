@@ -14,7 +14,7 @@ from zobench.executors.context import ProgressUpdate
 from zobench.results import wording
 from zobench.results.run import group_by
 from zobench.results.schema import RunInfo
-from zobench.training.run_spec import RunSpec
+from zobench.training.spec import RunSpec
 
 log = logging.getLogger(__name__)
 LINE_SECONDS = 60.0

@@ -5,13 +5,12 @@ import os
 
 import torch
 
-from zobench.errors import ZobenchError, unknown
+from zobench.errors import ZobenchError, unknown, warn_slow
 from zobench.kernels.compile_clock import compiling
 from zobench.kernels.cuda.requirements import missing_requirements, version_advice
 from zobench.kernels.plain import PlainBackend
 from zobench.kernels.program import Backend
 from zobench.kernels.selfcheck import disagreement
-from zobench.kernels.slow_paths import warn_slow
 
 CHOICES = ("auto", "precise", "plain")
 

@@ -5,9 +5,9 @@ import math
 import torch
 
 from zobench.kernels import expr
+from zobench.kernels.matmul import true_float32
 from zobench.kernels.noise import noise_key
 from zobench.kernels.plain import PlainBackend
-from zobench.kernels.precision import true_float32
 from zobench.kernels.program import Backend
 from zobench.kernels.slab import CHUNK, matrix_shape
 from zobench.kernels.space import Space, Vector

@@ -1,17 +1,22 @@
 """What decides a task's results beyond the suite's keys and the files' fingerprints."""
 
+import functools
 import hashlib
 from collections.abc import Sequence
+from fnmatch import fnmatchcase
 from typing import Any
 
+import torch
+
+from zobench.estimators.core.algorithm_version import is_thin
 from zobench.models.adapters.trainable import is_for_other_media
 from zobench.models.files import layout
-from zobench.models.files.outline import without_weights
-from zobench.models.files.reading import read_tokenizer_and_config
+from zobench.models.files.layout import ModelSource
+from zobench.models.files.reading import auto_class, read_tokenizer_and_config
+from zobench.models.internals import quiet_transformers
 from zobench.models.loading import encoder_for
-from zobench.models.locate import ModelSource
 from zobench.models.scoring.encoding import usable_rows
-from zobench.models.scoring.stops import shared_newlines
+from zobench.models.scoring.generation import shared_newlines
 from zobench.models.settings import ModelSettings
 from zobench.tasks.example import Example, Scoring
 
@@ -49,3 +54,29 @@ def _has_other_media(config: Any, settings: ModelSettings) -> bool:
     # For some such checkpoints transformers builds the text model alone.
     outline = without_weights(config, settings)
     return any(is_for_other_media(name) for name, _ in outline.named_parameters())
+
+
+def without_weights(config: Any, settings: ModelSettings) -> Any:
+    """The model that loading would give, with shapes and names but no memory."""
+    with quiet_transformers(), torch.device("meta"):
+        return auto_class(settings.kind).from_config(
+            config, trust_remote_code=settings.trust_remote_code
+        )
+
+
+@functools.lru_cache(maxsize=4)
+def may_train_thin_matrix(source: ModelSource, settings: ModelSettings) -> bool:
+    """False if no trainable matrix has a single row or column."""
+    if settings.trainable not in ("all", "pattern"):
+        return settings.trainable != "lora" or settings.lora_rank == 1
+    _, config = read_tokenizer_and_config(source, settings)
+    try:
+        module = without_weights(config, settings)
+    except Exception:  # some architectures compute with their weights as they are built
+        return True
+    return any(
+        is_thin(parameter.shape)
+        and any(fnmatchcase(name, pattern) for pattern in settings.train_patterns or ["*"])
+        and not any(fnmatchcase(name, pattern) for pattern in settings.freeze_patterns)
+        for name, parameter in module.named_parameters(remove_duplicate=False)
+    )

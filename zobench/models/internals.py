@@ -1,9 +1,12 @@
-"""The private parts of transformers that zobench uses. tests/test_internals.py covers each."""
+"""Keeping transformers quiet, and its private parts that tests/test_internals.py covers."""
 
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import transformers
+from transformers.utils import logging
 
 
 def choose_attention(config: Any, implementation: str) -> None:
@@ -31,3 +34,17 @@ def _warn_of_missing(internal: str, consequence: str) -> None:
         RuntimeWarning,
         stacklevel=2,
     )
+
+
+@contextmanager
+def quiet_transformers() -> Iterator[None]:
+    verbosity, bars = logging.get_verbosity(), logging.is_progress_bar_enabled()
+    logging.set_verbosity(logging.CRITICAL)
+    if bars:
+        logging.disable_progress_bar()
+    try:
+        yield
+    finally:
+        logging.set_verbosity(verbosity)
+        if bars:
+            logging.enable_progress_bar()

@@ -11,16 +11,15 @@ import torch
 from torch import nn
 
 from zobench.errors import UsageError
-from zobench.kernels.precision import true_float32
+from zobench.kernels.matmul import choose_matmul, true_float32
 from zobench.models.adapters.prefix import has_prefix, prefix_of_seed
 from zobench.models.adapters.trainable import choose_trainable, require_peft
 from zobench.models.fast.forward import Forward
 from zobench.models.fast.self_check import checked_forward
 from zobench.models.files.reading import dtype_warning, read_module, read_tokenizer_and_config
 from zobench.models.files.writing import write_model
+from zobench.models.internals import quiet_transformers
 from zobench.models.locate import ModelSource
-from zobench.models.matmul import choose_matmul
-from zobench.models.quiet import quiet_transformers
 from zobench.models.scoring.encoding import Encoder
 from zobench.models.scoring.scorer import Scorer, scorer_class
 from zobench.models.settings import ModelSettings
@@ -113,7 +112,7 @@ def check_examples(source: ModelSource, settings: ModelSettings, data: TaskData)
     fix = "The model takes no more" if is_models else "Raise the task's max_length"
     return [
         f"{data.scoring.task}: {cut:,} of a seed's {len(rows):,} rows are longer than "
-        f"{encoder.max_length:,} tokens, and their {encoder.loses} is cut off. {fix}."
+        f"{encoder.max_length:,} tokens, and their {encoder.truncation_side} is cut off. {fix}."
     ]
 
 

@@ -5,10 +5,10 @@ import re
 from pathlib import Path
 
 from zobench.errors import UsageError
+from zobench.models.architecture import require_kind
 from zobench.models.files import layout
-from zobench.models.files.kinds import require_kind
+from zobench.models.files.layout import ModelSource
 from zobench.models.files.snapshots import identifying_files
-from zobench.models.files.source import ModelSource
 from zobench.tasks.kinds import Kind
 
 __all__ = ["POCKET", "ModelSource", "is_hub_id", "locate"]

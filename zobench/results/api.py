@@ -1,29 +1,38 @@
-"""What ``zobench table`` and ``zobench report`` do, as one call each."""
+"""Tables, reports and pandas DataFrames of stored results, as one call each."""
 
 import math
 import os
-from collections.abc import Collection, Mapping
-from dataclasses import dataclass
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import asdict, dataclass
 from numbers import Real
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any, get_args
 
 from zobench.errors import UsageError, unknown
 from zobench.results.analysis import selection
 from zobench.results.analysis.grouping import Group, split_tables
 from zobench.results.analysis.leaderboard import Leaderboard, View, entered_groups
 from zobench.results.analysis.published import PublishedResults, read_published
-from zobench.results.analysis.selection import Listed
+from zobench.results.analysis.selection import Listed, Point, at_best_rates, read_at, renames
 from zobench.results.measure import Measure
-from zobench.results.names import Names
 from zobench.results.run import Run
+from zobench.results.schema import Role
 from zobench.results.store import Folders, load_runs
 from zobench.results.tables import csv_json, latex, layout, markup
+from zobench.results.tables.csv_json import lines_of
 from zobench.results.tables.for_print import printed_leaderboard
-from zobench.results.tables.model import Section
+from zobench.results.tables.markup import Section
+from zobench.results.wording import Names
 
 FORMATS = ("markdown", "latex", "csv", "json")
 PathLike = str | os.PathLike[str]
+if TYPE_CHECKING:
+    import pandas as pd
+
+_OF_A_RUN = (
+    *("run_id", "suite", "model", "task", "method", "seed", "budget", "limit", "status", "role"),
+    *("settings", "hyperparameters"),
+)
 
 
 def table(
@@ -192,3 +201,58 @@ def _check_renames(renamed: Mapping[str, str], boards: list[Leaderboard], runs: 
 
 def _published(path: PathLike | None) -> PublishedResults | None:
     return None if path is None else read_published(Path(path))
+
+
+def leaderboard(
+    paths: Folders,
+    score: str = "best",
+    against: PathLike | None = None,
+    run_ids: Collection[str] | None = None,
+    **choices: Any,
+) -> "pd.DataFrame":
+    """One row for each cell of `table`, with the CSV's fields and a column per hyperparameter.
+
+    The arguments are those of `table`. Tuning trials appear only if there is nothing else.
+    """
+    return _frame(lines_of(records(paths, score, against, run_ids, Choices(**choices))))
+
+
+def curves(
+    paths: Folders,
+    score: str = "best",
+    run_ids: Collection[str] | None = None,
+    *,
+    role: str = "run",
+    **choices: Any,
+) -> "pd.DataFrame":
+    """One row for each evaluation of each run, with a column per hyperparameter.
+
+    ``role`` is ``run`` for a leaderboard's runs, ``neighbour`` for a study's runs at other rates,
+    or ``trial`` for a tuning's. Of `table`'s choices, those that pick, cut or rename runs apply.
+    """
+    if role not in get_args(Role):
+        raise unknown("role", role, get_args(Role))
+    chosen = Choices(**choices)
+    stored, names = at_best_rates(chosen.runs(paths, run_ids)), Names(renames(chosen.rename))
+    if not (runs := [run for run in stored if run.info.role == role]):
+        raise UsageError(f"These results have no {role}. Give role={stored[0].info.role!r}.")
+    if chosen.at is not None:
+        runs = [read_at(run, Point.parse(chosen.at), score == "best") for run in runs]
+    return _frame(
+        [
+            {name: getattr(run.info, name) for name in _OF_A_RUN}
+            | {"method": names.method(run.info.method), "task": names.task(run.info.task)}
+            | asdict(row)
+            for run in runs
+            for row in run.evaluations()
+        ]
+    )
+
+
+def _frame(rows: Sequence[dict[str, Any]]) -> "pd.DataFrame":
+    import pandas as pd
+
+    frame = pd.DataFrame(rows)
+    settings = pd.DataFrame([row.get("hyperparameters") or {} for row in rows])
+    clashing = {name: f"hyperparameter_{name}" for name in settings if name in frame}
+    return frame.join(settings.rename(columns=clashing))

@@ -5,7 +5,7 @@ from typing import Any, Literal
 
 from zobench.budgets import BUDGETS, BudgetName
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 
 Status = Literal["done", "diverged", "oom", "failed", "unfinished"]
 Role = Literal["run", "trial", "neighbour"]

@@ -15,9 +15,9 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from zobench.atomic import atomic_path
 from zobench.errors import DamagedFileError, NewerFormatError, UsageError
-from zobench.older_formats import upgraded_run
+from zobench.files import atomic_path
+from zobench.migrations import upgraded_run
 from zobench.results.run import Run, group_by, precedence
 from zobench.results.schema import FORMAT_VERSION, NAN, Evaluation, RunInfo, added_columns
 

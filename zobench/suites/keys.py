@@ -9,6 +9,7 @@ from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, model_valida
 
 from zobench.budgets import BUDGETS, BudgetName
 from zobench.errors import UsageError
+from zobench.registry import split_variant
 from zobench.suites.effects import (
     GRID,
     OWN_COLUMN,
@@ -22,7 +23,6 @@ from zobench.suites.effects import (
     training,
 )
 from zobench.tasks.kinds import KINDS, SuiteKind
-from zobench.variants import split_variant
 
 SHARED_HYPERPARAMETERS = ("lr", "eps", "weight_decay", "decay_steps")
 _MOST_SEEDS = 100_000

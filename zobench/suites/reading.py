@@ -13,13 +13,13 @@ from typing import Any
 from pydantic import ValidationError
 
 from zobench.errors import UsageError, unknown
+from zobench.registry import split_variant
 from zobench.suites import builtin_suites
 from zobench.suites.keys import SHARED_HYPERPARAMETERS, Suite, ends_tuning
 from zobench.tasks.text import read_text
-from zobench.variants import split_variant
 
 log = logging.getLogger(__name__)
-Table = dict[str, Any]
+KeyTable = dict[str, Any]
 
 
 @dataclass(frozen=True)
@@ -29,13 +29,13 @@ class ResolvedSuite:
     suite: Suite
     source: str
     """A built-in name, or a file's absolute path."""
-    changes: Table
+    changes: KeyTable
     """What the caller set on top of the source."""
-    customised: Table
+    customised: KeyTable
     """What the user's files and the caller set on top of the built-in suite."""
     listed_methods: list[Any]
     """Every method that a layer lists, even if a later one replaces the list."""
-    built_in: Table
+    built_in: KeyTable
     """The built-in suite that it starts from, if any."""
 
     def note_for(self, task: str) -> str:
@@ -54,9 +54,9 @@ def load_suite(
     source = _locate(os.fspath(source), Path())
     own = _nest(changes or {})
     map_paths(own, lambda path: _absolute(path, Path()), Path())
-    merged: Table = {}
-    customised: Table = {}
-    built_in: Table = {}
+    merged: KeyTable = {}
+    customised: KeyTable = {}
+    built_in: KeyTable = {}
     layers = [*_layers(source, ()), (False, own)]
     for is_builtin, layer in layers:
         _apply(merged, layer)
@@ -70,7 +70,7 @@ def load_suite(
         raise UsageError(_describe(invalid)) from None
 
 
-def parse_assignments(assignments: Iterable[str]) -> Table:
+def parse_assignments(assignments: Iterable[str]) -> KeyTable:
     """``key=value`` texts. A value is TOML if it can be, and text otherwise."""
     parsed = {}
     for assignment in assignments:
@@ -83,7 +83,7 @@ def parse_assignments(assignments: Iterable[str]) -> Table:
     return parsed
 
 
-def map_paths(layer: Table, change: Callable[[str], str], base: Path) -> None:
+def map_paths(layer: KeyTable, change: Callable[[str], str], base: Path) -> None:
     """Apply ``change`` to every value of a layer that is a path."""
     model = layer.get("model")
     may_be_folder = isinstance(model, str) and model not in ("", "pocket")
@@ -146,7 +146,7 @@ def _locate(source: str, base: Path) -> str:
     raise unknown("suite", source, builtin_suites())
 
 
-def _layers(source: str, extended_by: tuple[str, ...]) -> list[tuple[bool, Table]]:
+def _layers(source: str, extended_by: tuple[str, ...]) -> list[tuple[bool, KeyTable]]:
     is_builtin = source in builtin_suites()
     path = builtin_suites()[source] if is_builtin else Path(source)
     if source in extended_by:
@@ -169,7 +169,7 @@ def _layers(source: str, extended_by: tuple[str, ...]) -> list[tuple[bool, Table
     return [*parents, (is_builtin, layer)]
 
 
-def _parse(path: Path) -> Table:
+def _parse(path: Path) -> KeyTable:
     text = read_text(path)
     # Text pasted from a web page brings no-break spaces, which TOML allows only inside strings.
     strings_or_space = (
@@ -184,9 +184,9 @@ def _parse(path: Path) -> Table:
         raise UsageError(f"{path} is nested too deeply. No key needs over five levels.") from None
 
 
-def _nest(settings: Mapping[str, Any], where: str = "") -> Table:
+def _nest(settings: Mapping[str, Any], where: str = "") -> KeyTable:
     """Dotted keys as tables. A table that is no suite key belongs to a method."""
-    layer: Table = {}
+    layer: KeyTable = {}
     for key, value in settings.items():
         names = key.split(".")
         if names[0] not in Suite.model_fields:
@@ -212,7 +212,7 @@ def _nest(settings: Mapping[str, Any], where: str = "") -> Table:
     return layer
 
 
-def _apply(merged: Table, layer: Table) -> None:
+def _apply(merged: KeyTable, layer: KeyTable) -> None:
     """Put a layer on top. What it sets in general replaces earlier, more specific values."""
     methods = merged.get("method", {})
     touched = set(layer.get("method", {}))
@@ -248,7 +248,7 @@ def _apply(merged: Table, layer: Table) -> None:
     _merge(merged, layer)
 
 
-def _merge(target: Table, layer: Mapping[str, Any]) -> None:
+def _merge(target: KeyTable, layer: Mapping[str, Any]) -> None:
     for key, value in layer.items():
         if isinstance(value, Mapping):
             if not isinstance(target.get(key), dict):

@@ -6,13 +6,13 @@ from typing import Any
 
 from zobench.errors import UsageError
 from zobench.tasks import limits
-from zobench.tasks.readers.table import Table, excerpt
+from zobench.tasks.readers.table import DataTable, excerpt
 
 _KEYS = ("role", "content")
 _ROLES = ("system", "developer", "user", "assistant", "tool")
 
 
-def conversations(table: Table, field: str) -> list[str]:
+def conversations(table: DataTable, field: str) -> list[str]:
     """Each as JSON: a list of pairs of a role and a content."""
     found = []
     for row, value in enumerate(table.columns[field]):

@@ -1,7 +1,10 @@
-"""What a task hands to a model: prompted text, not yet tokenised."""
+"""What a task hands to a model: prompted text, not yet tokenised, and rows to check it on."""
 
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, fields
-from typing import Any, Literal
+from typing import Any, Literal, TypeVar
+
+import numpy as np
 
 from zobench.tasks.kinds import Kind
 from zobench.tasks.reward import Reward
@@ -9,6 +12,7 @@ from zobench.tasks.reward import Reward
 Metric = Literal["accuracy", "f1", "exact_match", "reward", "token_accuracy"]
 GENERATING = ("f1", "exact_match", "reward")
 _ADDED = {"added": True}
+Item = TypeVar("Item")
 
 
 def identity(record: Any) -> dict[str, Any]:
@@ -95,3 +99,19 @@ class TaskData:
     """Rows to check a model's shortcuts on. They are the same for every seed."""
     corrections: tuple[str, ...] = ()
     """How this sample differs from the one that format 1 drew."""
+
+
+def extremes(items: Sequence[Item], length: Callable[[Item], int]) -> list[Item]:
+    """The shortest, a middling one and the longest: what goes wrong mostly depends on length."""
+    return [items[index] for index in _extreme_places(np.array(list(map(length, items))))]
+
+
+def rows_to_check(columns: Sequence[Sequence[str]]) -> list[int]:
+    """The same choice among all rows of a split, by their number of characters."""
+    lengths = [np.fromiter(map(len, column), np.int64) for column in columns]
+    return _extreme_places(np.sum(lengths, axis=0))
+
+
+def _extreme_places(lengths: np.ndarray) -> list[int]:
+    order = lengths.argsort(kind="stable")
+    return list(dict.fromkeys(order[[0, len(order) // 2, -1]].tolist()))

@@ -7,8 +7,7 @@ from collections import Counter
 from collections.abc import Sequence
 
 from zobench.tasks.example import Example, Scoring
-from zobench.tasks.scripts import is_unspaced
-from zobench.tasks.text import normalised
+from zobench.tasks.text import is_unspaced, normalised
 
 _UNANSWERABLE = ("CANNOTANSWER", "no answer")
 _PUNCTUATION = str.maketrans("", "", string.punctuation)

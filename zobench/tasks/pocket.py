@@ -15,7 +15,7 @@ from typing import Literal, TypeVar
 
 T = TypeVar("T")
 Split = Literal["train", "validation"]
-Row = dict[str, str | int]
+Fields = dict[str, str | int]
 
 ROWS_PER_CLASS = {"train": 1024, "validation": 300}
 
@@ -149,17 +149,17 @@ def draw(grammar: Grammar, rng: random.Random, label: int, split: str) -> Senten
             return sentence
 
 
-def sentiment_rows(split: Split) -> list[Row]:
+def sentiment_rows(split: Split) -> list[Fields]:
     """The rows of ``toy-sentiment``: ``text`` and ``label`` (negative, positive)."""
     return _rows(review, listing, len(ADJECTIVES), split)
 
 
-def topic_rows(split: Split) -> list[Row]:
+def topic_rows(split: Split) -> list[Fields]:
     """The rows of ``toy-topic``: ``text`` and ``label`` (sport, food, music, travel)."""
     return _rows(report, long_report, len(PEOPLE), split)
 
 
-def _rows(familiar: Grammar, unseen: Grammar, classes: int, split: Split) -> list[Row]:
+def _rows(familiar: Grammar, unseen: Grammar, classes: int, split: Split) -> list[Fields]:
     """A third of the rows have a form that pretraining never shows, which keeps scores off 100%."""
     if split not in ROWS_PER_CLASS:
         raise ValueError(f"split must be 'train' or 'validation', not {split!r}")

@@ -8,9 +8,9 @@ from zobench.tasks.example import Example, Piece
 from zobench.tasks.hooks import HOOKS
 from zobench.tasks.kinds import KINDS
 from zobench.tasks.reward import WHOLE_ROW
-from zobench.tasks.scripts import is_unspaced
 from zobench.tasks.spec import TaskSpec
 from zobench.tasks.template import Template
+from zobench.tasks.text import is_unspaced
 
 
 class Prompter:

@@ -14,8 +14,8 @@ from zobench.errors import UsageError
 from zobench.tasks import limits
 from zobench.tasks.conversations import conversations
 from zobench.tasks.hooks import HOOKS
-from zobench.tasks.labels import SKIPPED, class_numbers, label_key
-from zobench.tasks.readers.table import Table, excerpt, require_row_count
+from zobench.tasks.kinds import SKIPPED, class_numbers, label_key
+from zobench.tasks.readers.table import DataTable, excerpt, require_row_count
 from zobench.tasks.reward import WHOLE_ROW
 from zobench.tasks.spec import TaskSpec
 from zobench.tasks.text import normalised, require_size
@@ -47,7 +47,7 @@ class Rows:
         return digest.hexdigest()
 
 
-def validate(tables: Sequence[Table], spec: TaskSpec, notes: list[str]) -> Rows:
+def validate(tables: Sequence[DataTable], spec: TaskSpec, notes: list[str]) -> Rows:
     """The rows of one split's files. What is odd but usable is appended to ``notes``."""
     columns: dict[str, list[Any]] = {field: [] for field in spec.wanted_columns}
     for table in tables:
@@ -63,7 +63,7 @@ def validate(tables: Sequence[Table], spec: TaskSpec, notes: list[str]) -> Rows:
     return rows
 
 
-def _validate_table(table: Table, spec: TaskSpec, notes: list[str]) -> Rows:
+def _validate_table(table: DataTable, spec: TaskSpec, notes: list[str]) -> Rows:
     columns: dict[str, list[Any]] = {}
     left_out: set[int] = set()
     if spec.class_names:
@@ -98,7 +98,7 @@ def _validate_table(table: Table, spec: TaskSpec, notes: list[str]) -> Rows:
     return rows.take([i for i in range(len(rows)) if i not in left_out]) if left_out else rows
 
 
-def _classes(table: Table, spec: TaskSpec) -> list[int]:
+def _classes(table: DataTable, spec: TaskSpec) -> list[int]:
     numbers = class_numbers(spec.class_names, spec.label_aliases, spec.skip_labels)
     stored = [label_key(name) for name in table.label_names.get(spec.label_column, ())]
     if all(name in numbers for name in stored):
@@ -124,7 +124,7 @@ def _classes(table: Table, spec: TaskSpec) -> list[int]:
     return [classes[value] for value in values]
 
 
-def _texts(table: Table, field: str, verbatim: bool, left_out: set[int]) -> list[str]:
+def _texts(table: DataTable, field: str, verbatim: bool, left_out: set[int]) -> list[str]:
     values, limit = table.columns[field], limits.MAX_TEXT_CHARACTERS
     texts = [
         value
@@ -135,7 +135,7 @@ def _texts(table: Table, field: str, verbatim: bool, left_out: set[int]) -> list
     return texts if verbatim else _tidied(texts)
 
 
-def _text(value: object, table: Table, row: int, field: str) -> str:
+def _text(value: object, table: DataTable, row: int, field: str) -> str:
     def refusal(problem: str) -> UsageError:
         return UsageError(f"{table.place(row)}: column {field!r} {problem}.")
 
@@ -159,7 +159,7 @@ def _tidied(texts: Iterable[str]) -> list[str]:
 
 
 def _check_blanks(
-    table: Table, texts: dict[str, list[str]], left_out: set[int], notes: list[str]
+    table: DataTable, texts: dict[str, list[str]], left_out: set[int], notes: list[str]
 ) -> None:
     """Published data has the odd empty field, but a row with no text at all is a mistake."""
     blank = {
@@ -178,7 +178,7 @@ def _check_blanks(
             )
 
 
-def _lists(table: Table, field: str, verbatim: bool) -> list[tuple[str, ...]]:
+def _lists(table: DataTable, field: str, verbatim: bool) -> list[tuple[str, ...]]:
     lists = []
     for row, value in enumerate(table.columns[field]):
         if isinstance(value, str) and _WRITTEN_LIST.fullmatch(value):

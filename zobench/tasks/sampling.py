@@ -10,8 +10,7 @@ from typing import Literal
 from numpy.random import RandomState
 
 from zobench.errors import UsageError, unknown
-from zobench.tasks.check_rows import rows_to_check
-from zobench.tasks.example import Example, TaskData, identity
+from zobench.tasks.example import Example, TaskData, identity, rows_to_check
 from zobench.tasks.prompts import Prompter
 from zobench.tasks.rows import Rows
 from zobench.tasks.source import Source, Splits

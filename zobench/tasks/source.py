@@ -12,7 +12,7 @@ from zobench.errors import UsageError
 from zobench.tasks import folders
 from zobench.tasks.readers.formats import read_file, stem_and_extension, within_limits
 from zobench.tasks.readers.records import read_records
-from zobench.tasks.readers.table import MissingColumnError, Table
+from zobench.tasks.readers.table import DataTable, MissingColumnError
 from zobench.tasks.rows import Rows, validate
 from zobench.tasks.spec import TaskSpec
 
@@ -139,7 +139,7 @@ def _k_shot_folder(spec: TaskSpec, folder: Path, notes: list[str]) -> Splits:
     return Splits(train=rows(folders.TRAIN), dev=rows(folders.DEV), held_out=rows(folders.TEST))
 
 
-def _k_shot_table(spec: TaskSpec, path: Path) -> Table:
+def _k_shot_table(spec: TaskSpec, path: Path) -> DataTable:
     """LM-BFF's CSV files have no header, and number TREC's classes in an order of their own."""
     try:
         return read_file(path, spec.wanted_columns, spec.data)

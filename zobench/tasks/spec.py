@@ -20,8 +20,7 @@ from zobench.errors import UsageError, unknown
 from zobench.tasks.catalog import builtin_declarations
 from zobench.tasks.example import GENERATING, Metric, Scoring
 from zobench.tasks.hooks import HOOKS
-from zobench.tasks.kinds import KINDS, Kind
-from zobench.tasks.labels import label_key
+from zobench.tasks.kinds import KINDS, Kind, label_key
 from zobench.tasks.reward import WHOLE_ROW, Reward
 from zobench.tasks.template import MASK, SEPARATOR, Template
 from zobench.tasks.text import normalised

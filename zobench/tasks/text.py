@@ -36,6 +36,7 @@ _NOT_WESTERN = re.compile(
     rb"|[\x82\x83\x88\x89][\x80-\xff]|\x83[A-Za-z]"  # Shift JIS
     rb"|(?<=[a-z])[\x87-\x89\x8e\x9f\xa5\xb3\xb9\xbf\xd5](?=[a-z])"  # Mac Roman, Central European
 )
+_WITHOUT_SPACES = ("CJK", "HIRAGANA", "KATAKANA", "THAI", "LAO", "KHMER", "MYANMAR", "TIBETAN")
 
 
 def read_text(path: Path | str, encoding: str | None = None) -> str:
@@ -118,3 +119,8 @@ def _unmarked_utf16(content: bytes) -> str | None:
 
 def _unix_lines(text: str) -> str:
     return text.replace("\r\n", "\n").replace("\r", "\n")
+
+
+def is_unspaced(character: str) -> bool:
+    """Whether its script puts no spaces between words."""
+    return not character.isascii() and unicodedata.name(character, "").startswith(_WITHOUT_SPACES)

@@ -10,7 +10,7 @@ from typing import Any, TypeVar
 import torch
 from numpy.random import RandomState
 
-from zobench.models.out_of_memory import is_out_of_memory
+from zobench.kernels.torch_internals import is_out_of_memory
 from zobench.suites.keys import Suite
 from zobench.training.problem import Problem
 

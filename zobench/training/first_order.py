@@ -10,8 +10,8 @@ import torch
 from zobench.errors import NonFiniteLossError, unknown
 from zobench.estimators import validation
 from zobench.estimators.core.algorithm_version import LATEST, Conditions
-from zobench.older_formats import upgraded_first_order
-from zobench.search import Around, SearchSpace
+from zobench.estimators.validation import Around, SearchSpace
+from zobench.migrations import upgraded_first_order
 
 
 class FirstOrder:
@@ -28,7 +28,7 @@ class FirstOrder:
     experimental = replayable = False
     backend = "torch"
     update_share = probe_drift = math.nan
-    arithmetic = LATEST
+    algorithm_version = LATEST
 
     def __init__(self, params: Iterable[torch.Tensor], seed: int = 0, **options: Any) -> None:
         owner = type(self).__name__
@@ -51,7 +51,7 @@ class FirstOrder:
     @cached_property
     def _masters(self) -> list[torch.Tensor]:
         """What the optimizer updates: each parameter itself, or a wider copy of it."""
-        widen = self.arithmetic >= 2
+        widen = self.algorithm_version >= 2
         return [p.detach().float() if widen and p.itemsize == 2 else p for p in self._params]
 
     @cached_property
@@ -100,14 +100,14 @@ class FirstOrder:
     def state_dict(self) -> dict[str, Any]:
         return {
             "steps": self._steps,
-            "arithmetic": self.arithmetic,
+            "algorithm_version": self.algorithm_version,
             "optimizer": self._optimizer.state_dict(),
             "masters": [master for _, master in self._copies],
         }
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
         state = upgraded_first_order(state)
-        self._steps, self.arithmetic = state["steps"], state["arithmetic"]
+        self._steps, self.algorithm_version = state["steps"], state["algorithm_version"]
         for name in ("_masters", "_copies", "_optimizer"):
             vars(self).pop(name, None)
         for (_, master), stored in zip(self._copies, state["masters"], strict=True):

@@ -12,7 +12,7 @@ from zobench.models.scoring.encoding import Row, usable_rows
 from zobench.models.scoring.scorer import Scorer
 from zobench.models.settings import ModelSettings
 from zobench.tasks.example import Example
-from zobench.training.run_spec import Setup
+from zobench.training.spec import Setup
 
 _FORESEEN_BATCHES = 400
 _BATCHES_PER_LONGEST = 11

@@ -9,35 +9,38 @@ from collections import defaultdict
 from collections.abc import Set
 from dataclasses import dataclass
 
-from zobench.atomic import WriteError
+import torch
+
 from zobench.budgets import duration
 from zobench.errors import ClosureError, NewerFormatError, NonFiniteLossError, ZobenchError
 from zobench.estimators.base import memory_bytes
 from zobench.executors.base import WorkerDied
-from zobench.executors.context import Context
-from zobench.executors.needs import Needs
-from zobench.models.out_of_memory import is_out_of_memory
+from zobench.executors.context import Context, Needs
+from zobench.files import WriteError
+from zobench.kernels.torch_internals import is_out_of_memory
+from zobench.results.run import slowdowns
 from zobench.results.schema import RunInfo, Status
-from zobench.results.slowdowns import slowdowns
 from zobench.results.store import unfinished_path, write_run
 from zobench.results.tables.remarks import LEAST_UPDATE_SHARE
 from zobench.tensor_files import write_tree
-from zobench.training import kept, machine
-from zobench.training.checkpoint import losses_tensor
-from zobench.training.folder import Busy, OutputFolder, exclusive_device_lock
+from zobench.training import model_cache
+from zobench.training.device import machine
+from zobench.training.device.memory import memory_in_use
 from zobench.training.loop import HopelessTrial, TrainingLoop
-from zobench.training.memory import memory_in_use
 from zobench.training.problem import Problem
-from zobench.training.resume import CannotLengthen
-from zobench.training.run_spec import RunSpec, without_paths
+from zobench.training.spec import RunSpec, Setup, without_paths
+from zobench.training.state.checkpoint import losses_tensor
+from zobench.training.state.folder import Busy, OutputFolder, exclusive_device_lock
+from zobench.training.state.resume import CannotLengthen
 from zobench.training.trainer import Trainer
-from zobench.training.worker_needs import needs_of
 from zobench.user_code import describe
 
 log = logging.getLogger(__name__)
 _LEAK_BYTES = 512 << 20  # libraries keep less than this
 _plugins_run = defaultdict[OutputFolder, set[str]](set)
 """By this process."""
+_LIBRARY_BYTES = 8 << 30  # torch, CUDA's libraries, data and activations
+_STATE_BYTES_PER_WEIGHT = 8  # two buffers in float32, as Adam keeps
 
 
 class CrowdedWorker(WorkerDied):
@@ -98,7 +101,7 @@ class RunJob:
         with warnings.catch_warnings(record=True) as caught:
             try:
                 _check_hardware(info, machine.describe_hardware(device))
-                start = kept.start_of(spec.setup, device, context.is_reused)
+                start = model_cache.start_of(spec.setup, device, context.is_reused)
                 problem = start.problem
                 _check_slowdowns(info, problem, device)
                 held = memory_in_use(device)
@@ -142,7 +145,7 @@ class RunJob:
         write_run(self.folder.root, info, curve)
         unfinished_path(self.folder.root, info.run_id).unlink(missing_ok=True)
         if info.status in ("failed", "oom"):
-            kept.forget()
+            model_cache.clear()
             context.retire()  # that may have broken the process, as a CUDA error does
         else:
             self.folder.checkpoint(info.run_id).unlink(missing_ok=True)
@@ -212,8 +215,8 @@ def _summarise(info: RunInfo, loop: TrainingLoop) -> None:
     trainer, optimizer = loop.trainer, loop.trainer.optimizer
     info.trainable_weights = sum(p.numel() for p in trainer.problem.parameters.values())
     info.peak_memory_bytes, info.disturbed = loop.record.peak_memory_bytes, loop.record.disturbed
-    if info.price and trainer.ledger.charged_seconds:
-        info.price_ratio = trainer.ledger.real_seconds / trainer.ledger.charged_seconds
+    if info.price and trainer.costs.charged_seconds:
+        info.price_ratio = trainer.costs.real_seconds / trainer.costs.charged_seconds
     if info.status == "failed":  # the optimizer itself may be what is broken
         return
     info.state_bytes, info.replayable = (
@@ -234,7 +237,7 @@ def _summarise(info: RunInfo, loop: TrainingLoop) -> None:
         info.warnings.append(
             f"Memory ran out, so micro-batches shrank to {trainer.micro_batch.size}."
         )
-    if info.limit and not trainer.ledger.steps and info.status == "done":
+    if info.limit and not trainer.costs.steps and info.status == "done":
         info.warnings.insert(0, _why_no_step(info, trainer))
 
 
@@ -246,3 +249,15 @@ def _why_no_step(info: RunInfo, trainer: Trainer) -> str:
         cost += f", as it reads a large batch of {trainer.order.anchor_size:,} rows"
         fix = "Raise --limit, or set a smaller anchor_size."
     return f"Not even one step fits in the limit: the first takes {cost}. {fix}"
+
+
+def needs_of(setup: Setup) -> Needs:
+    """Upper bounds from the model's size alone, since they are asked for before it is loaded."""
+    if setup.model is None:
+        return Needs()
+    count = setup.model.weight_count
+    weights = count * getattr(torch, setup.suite.dtype).itemsize
+    checkpoint = weights + count * _STATE_BYTES_PER_WEIGHT
+    # Weights pass through the host on their way to a GPU, and the state never does.
+    held = weights + checkpoint if setup.suite.device == "cpu" else weights
+    return Needs(_LIBRARY_BYTES + held, checkpoint)

@@ -7,24 +7,23 @@ from contextlib import AbstractContextManager, nullcontext
 from functools import partial
 from typing import Any
 
-from zobench.atomic import atomic_path
 from zobench.budgets import BUDGETS
 from zobench.errors import NonFiniteLossError
 from zobench.executors.context import Context, Interrupted, ProgressUpdate
+from zobench.files import atomic_path
 from zobench.results.schema import NAN, Evaluation
 from zobench.tensor_files import checksum, write_tree
 from zobench.training.batches import AdaptiveBatchSize
-from zobench.training.checkpoint import Record, save_checkpoint, save_progress
-from zobench.training.diagnostics import momentum_alignment
-from zobench.training.folder import OutputFolder
-from zobench.training.kept import Start
-from zobench.training.ledger import Allowance
-from zobench.training.machine import OtherLoad
-from zobench.training.memory import PeakMemory
-from zobench.training.monitor import Monitor, describe_latest
+from zobench.training.costs import RunBudget
+from zobench.training.device.machine import OtherLoad
+from zobench.training.device.memory import PeakMemory
+from zobench.training.model_cache import Start
+from zobench.training.monitor import Monitor, describe_latest, momentum_alignment
 from zobench.training.problem import FineTuning, Scores, likely_cause
-from zobench.training.resume import ShorterRun, resume
-from zobench.training.run_spec import RunSpec
+from zobench.training.spec import RunSpec
+from zobench.training.state.checkpoint import Record, save_checkpoint, save_progress
+from zobench.training.state.folder import OutputFolder
+from zobench.training.state.resume import ShorterRun, resume
 from zobench.training.trainer import Trainer
 
 _REPORT_SECONDS = 0.5
@@ -46,7 +45,7 @@ class TrainingLoop:
         self._folder, self._context, self._start = folder, context, start
         # The quadratic's batch is its one example.
         batch_size = self._suite.batch_size if spec.setup.data else 1
-        self._budget = Allowance(BUDGETS[spec.info.budget], spec.info.limit, batch_size)
+        self._budget = RunBudget(BUDGETS[spec.info.budget], spec.info.limit, batch_size)
         self._eval_batch = AdaptiveBatchSize(self._suite.eval_batch_size)
         self._lengthens, self._scores_dev = spec.lengthens, spec.scores_dev
         self._shorter: ShorterRun | None = None
@@ -69,10 +68,10 @@ class TrainingLoop:
                     # Start again: libraries allocate on first use, which only one run would pay.
                     self._new_meter()
             self._train()
-            if self.record.curve[-1].step < trainer.ledger.steps:
+            if self.record.curve[-1].step < trainer.costs.steps:
                 self._evaluate()
         except Exception:
-            if self.record.curve and self.record.curve[-1].step < trainer.ledger.steps:
+            if self.record.curve and self.record.curve[-1].step < trainer.costs.steps:
                 self.record.curve.append(self._costs())
             raise
         finally:
@@ -100,13 +99,13 @@ class TrainingLoop:
         is_ranked_by_end = self._info.role == "trial" and self._suite.tune_by == "end"
         # Such a trial is looked at only to drop it, after a quarter and after a half.
         count = min(self._suite.evaluations, 4) if is_ranked_by_end else self._suite.evaluations
-        reported_at, resumed = time.monotonic(), budget.spent(trainer.ledger)
-        while self._is_replaying or budget.allows(trainer.ledger, *trainer.expected_cost()):
+        reported_at, resumed = time.monotonic(), budget.spent(trainer.costs)
+        while self._is_replaying or budget.allows(trainer.costs, *trainer.expected_cost()):
             if self._context.should_stop():
                 self._save()
                 raise Interrupted
             record.loss_sum += self._step()
-            spent = budget.spent(trainer.ledger)
+            spent = budget.spent(trainer.costs)
             # The last evaluation is made wherever the run ends.
             if (
                 record.next_evaluation < count
@@ -118,10 +117,10 @@ class TrainingLoop:
                     self._drop_if_hopeless(spent / budget.limit)
             elif (
                 not is_ranked_by_end
-                and trainer.ledger.steps in self._suite.evaluate_at
-                and budget.allows(trainer.ledger, *trainer.expected_cost())
+                and trainer.costs.steps in self._suite.evaluate_at
+                and budget.allows(trainer.costs, *trainer.expected_cost())
             ):
-                record.extra_steps.append(trainer.ledger.steps)
+                record.extra_steps.append(trainer.costs.steps)
                 self._evaluate()
             now = time.monotonic()
             if now - self._saved_at >= self._suite.checkpoint_seconds:
@@ -152,7 +151,7 @@ class TrainingLoop:
 
     def _step(self) -> float:
         if self._shorter is None or not self._is_replaying:
-            trainer, step = self.trainer, self.trainer.ledger.steps
+            trainer, step = self.trainer, self.trainer.costs.steps
             if self._suite.compile:  # a graph cannot be watched, but evaluations are
                 return trainer.step()
             # The second step is the first that has all of the state.
@@ -165,9 +164,9 @@ class TrainingLoop:
         return loss
 
     def _costs(self) -> Evaluation:
-        ledger = self.trainer.ledger
-        costs = ledger.steps, ledger.examples / self._budget.batch_size, ledger.seconds
-        return Evaluation(*costs, generated_tokens=ledger.generated_tokens)
+        costs = self.trainer.costs
+        spent = costs.steps, costs.examples / self._budget.batch_size, costs.seconds
+        return Evaluation(*spent, generated_tokens=costs.generated_tokens)
 
     def _evaluate(self) -> None:
         trainer, record, row = self.trainer, self.record, self._costs()

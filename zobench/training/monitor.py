@@ -1,4 +1,4 @@
-"""Showing a run to the outside while it goes on. All of this happens off the clock."""
+"""Observing a run while it goes on. All of this happens off the clock, and changes nothing."""
 
 import dataclasses
 import math
@@ -8,8 +8,10 @@ from contextlib import contextmanager
 
 from zobench.results.schema import Evaluation, RunInfo
 from zobench.results.store import load_writer, write_run
-from zobench.training.folder import OutputFolder
+from zobench.training.batches import AdaptiveBatchSize, BatchLoss
+from zobench.training.state.folder import OutputFolder
 from zobench.training.trackers import Tracker, open_tracker
+from zobench.training.trainer import Trainer
 
 
 class Monitor:
@@ -60,3 +62,24 @@ def _figures(row: Evaluation) -> dict[str, float]:
     figures |= figures.pop("diagnostics")
     del figures["step"], figures["selected"]
     return {name: value for name, value in figures.items() if math.isfinite(value)}
+
+
+def momentum_alignment(trainer: Trainer) -> dict[str, float]:
+    """The squared cosine between the momentum and the training set's true gradient."""
+    params = list(trainer.problem.parameters.values())
+    state = getattr(trainer.optimizer, "state", {})
+    if not all("momentum" in state.get(p, {}) for p in params):
+        return {}
+    everything = range(trainer.problem.train_size)
+    split = AdaptiveBatchSize(trainer.micro_batch.size)
+    BatchLoss(trainer.problem, lambda: everything, split, lambda loss: None).backward()
+    dot = momentum_square = gradient_square = 0.0
+    for p in params:
+        momentum = state[p]["momentum"].double()
+        momentum_square += float(momentum.square().sum())
+        if p.grad is not None:
+            dot += float((momentum * p.grad).sum())
+            gradient_square += float(p.grad.double().square().sum())
+        p.grad = None
+    scale = momentum_square * gradient_square
+    return {"cos2_momentum": dot * dot / scale} if scale else {}

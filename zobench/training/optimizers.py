@@ -16,8 +16,8 @@ from zobench.kernels.slab import CHUNK
 from zobench.registry import Method
 from zobench.suites.keys import SHARED_HYPERPARAMETERS
 from zobench.training.batches import BACKWARD_PASSES
-from zobench.training.machine import synchronise
-from zobench.training.watchdog import Watchdog
+from zobench.training.device.machine import synchronise
+from zobench.training.device.watchdog import Watchdog
 from zobench.user_code import describe
 
 log = logging.getLogger(__name__)
@@ -33,12 +33,12 @@ def build_optimizer(
     hyperparameters: Mapping[str, Any],
     seed: int,
     rounding: str = "fused",
-    arithmetic: int = LATEST,
+    algorithm_version: int = LATEST,
 ) -> Any:
     named = params if isinstance(params, Mapping) else {str(i): p for i, p in enumerate(params)}
     optimizer = method.build(named, seed, hyperparameters)
     # Not arguments, so that a plugin with a constructor of its own need not know of them.
-    optimizer.rounding, optimizer.arithmetic = rounding, arithmetic
+    optimizer.rounding, optimizer.algorithm_version = rounding, algorithm_version
     optimizer.checks_slopes = False  # the calibration does, off the clock
     return optimizer
 

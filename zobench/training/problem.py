@@ -10,12 +10,12 @@ import numpy as np
 import torch
 
 from zobench.errors import UsageError, ZobenchError
+from zobench.kernels.matmul import choose_matmul
 from zobench.models.locate import locate
-from zobench.models.matmul import choose_matmul
 from zobench.models.settings import ModelSettings
 from zobench.tasks import quadratic
-from zobench.training.machine import keep_freed_memory
-from zobench.training.run_spec import Setup
+from zobench.training.device.machine import keep_freed_memory
+from zobench.training.spec import Setup
 
 if TYPE_CHECKING:
     from zobench.models.loading import LoadedModel

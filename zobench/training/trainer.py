@@ -19,14 +19,14 @@ from zobench.training.batches import (
     micro_batch_size,
     sizes_anchor_by_tokens,
 )
-from zobench.training.ledger import Ledger
-from zobench.training.machine import synchronise
-from zobench.training.memory import PeakMemory
+from zobench.training.costs import CostCounter
+from zobench.training.device.machine import synchronise
+from zobench.training.device.memory import PeakMemory
+from zobench.training.device.watchdog import Watchdog
 from zobench.training.movement import Movement
 from zobench.training.optimizers import TOY_STEPS, build_optimizer, toy_copies, toy_steps
 from zobench.training.problem import Problem
-from zobench.training.run_spec import Setup
-from zobench.training.watchdog import Watchdog
+from zobench.training.spec import Setup
 
 _WORTH_REPEATING = 1.0  # seconds; in a longer pass, first-use costs no longer matter
 
@@ -39,7 +39,7 @@ class Trainer:
         method: Method,
         hyperparameters: Mapping[str, Any],
         device: str,
-        arithmetic: int = LATEST,
+        algorithm_version: int = LATEST,
         price: Mapping[str, Any] | None = None,
         hang_seconds: float | None = None,
     ) -> None:
@@ -52,12 +52,12 @@ class Trainer:
         count = sum(parameter.numel() for parameter in params.values())
         self._watchdog = Watchdog(hang_seconds or suite.hang_seconds, count)
         toys = toy_copies(params)
-        toy = build_optimizer(method, toys, hyperparameters, 0, suite.rounding, arithmetic)
+        toy = build_optimizer(method, toys, hyperparameters, 0, suite.rounding, algorithm_version)
         steps = islice(toy_steps(toy, toys.values(), self._watchdog), TOY_STEPS)
         calls = {step.anchored: step.passes for step in steps}
-        self.ledger = Ledger.expecting(calls.get(False, [2, 0]), calls.get(True, [0, 2]))
+        self.costs = CostCounter.expecting(calls.get(False, [2, 0]), calls.get(True, [0, 2]))
         self.optimizer = build_optimizer(
-            method, params, hyperparameters, setup.seed, suite.rounding, arithmetic
+            method, params, hyperparameters, setup.seed, suite.rounding, algorithm_version
         )
         self.movement = Movement(params.values())
         self.losses = array("d")
@@ -65,7 +65,7 @@ class Trainer:
         self.seconds_per_example = 0.0
         self.memory: PeakMemory | None = None
         """A meter whose time is not the method's."""
-        self._anchor_by_tokens = arithmetic >= 2 and sizes_anchor_by_tokens(suite, device)
+        self._anchor_by_tokens = algorithm_version >= 2 and sizes_anchor_by_tokens(suite, device)
         self._first_order = method.first_order
 
     def warm_up(self) -> None:
@@ -82,15 +82,15 @@ class Trainer:
 
     def expected_cost(self) -> tuple[int, float]:
         """The examples and seconds that the next step is likely to take."""
-        ledger, anchored = self.ledger, self.optimizer.needs_anchor()
-        passes = ledger.spending(anchored).passes
-        examples = self._examples(passes, len(self.order.minibatch(ledger.steps)))
-        seconds = examples * ledger.seconds_per_example(anchored, self.seconds_per_example)
+        costs, anchored = self.costs, self.optimizer.needs_anchor()
+        passes = costs.spending(anchored).passes
+        examples = self._examples(passes, len(self.order.minibatch(costs.steps)))
+        seconds = examples * costs.seconds_per_example(anchored, self.seconds_per_example)
         return examples, self._charge(anchored, examples, seconds)
 
     def step(self) -> float:
         """Take a step and enter its cost, even if it fails. Returns the training loss."""
-        step, anchored = self.ledger.steps, self.optimizer.needs_anchor()
+        step, anchored = self.costs.steps, self.optimizer.needs_anchor()
         with self._watchdog.step():
             return self._step(step, anchored)
 
@@ -111,9 +111,9 @@ class Trainer:
             return float(self.optimizer.step(closure, anchor=anchor))
         finally:
             real, calls = self._clock() - start, [closure.passes, anchor.passes]
-            self.ledger.real_seconds += real
-            self.ledger.generated_tokens += self.problem.generated_tokens - tokens
-            self.ledger.charged_seconds += self._enter(anchored, calls, len(rows), real)
+            self.costs.real_seconds += real
+            self.costs.generated_tokens += self.problem.generated_tokens - tokens
+            self.costs.charged_seconds += self._enter(anchored, calls, len(rows), real)
 
     def replay_step(
         self, losses: Sequence[float], remeasure: bool = False
@@ -122,7 +122,7 @@ class Trainer:
 
         Returns the training loss and, with ``remeasure``, one loss as it was and as it is now.
         """
-        rows, anchored = self.order.minibatch(self.ledger.steps), self.optimizer.needs_anchor()
+        rows, anchored = self.order.minibatch(self.costs.steps), self.optimizer.needs_anchor()
         real = BatchLoss(self.problem, lambda: rows, self.micro_batch, lambda loss: None)
         closure = StoredLoss(losses, self.losses, real if remeasure else None)
         anchor = StoredLoss(losses, self.losses)
@@ -132,7 +132,7 @@ class Trainer:
 
     def never_moved(self, curve: Sequence[Evaluation]) -> bool:
         """Whether steps were taken, and neither the weights nor the dev loss show it."""
-        steps = self.ledger.steps
+        steps = self.costs.steps
         # The loss would give away a method that moves only weights outside the sample.
         is_flat = all(math.isclose(row.dev_loss, curve[0].dev_loss, rel_tol=1e-4) for row in curve)
         return steps > 0 and is_flat and self.movement.is_only_rounding(steps)
@@ -140,7 +140,7 @@ class Trainer:
     def _enter(self, anchored: bool, calls: Sequence[int], rows: int, real: float) -> float:
         examples = self._examples(calls, rows)
         seconds = self._charge(anchored, examples, real)
-        self.ledger.record(anchored, calls, examples, seconds)
+        self.costs.record(anchored, calls, examples, seconds)
         return seconds
 
     def _charge(self, anchored: bool, examples: int, real: float) -> float:

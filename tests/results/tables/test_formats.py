@@ -14,8 +14,7 @@ from tests.results.factories import cells, curve, info, write_scores
 from zobench.errors import UsageError
 from zobench.results.api import FORMATS, table
 from zobench.results.store import write_run
-from zobench.results.tables.markup import to_markdown
-from zobench.results.tables.model import Section, Table
+from zobench.results.tables.markup import Section, Table, to_markdown
 
 NAMES = ["=1+1", "@x", "-y", "[a](b)", "*<b>|_i_", r"\input{x}$%&#^~", "é θ 模型 ą", "a\n\x1b[0mb"]
 

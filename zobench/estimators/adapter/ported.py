@@ -15,7 +15,7 @@ _NAMED = ("named_params", "named_parameters")
 _MOST_IDLE_STEPS = 100
 
 
-class Ported(ZOEstimator):
+class TorchOptimizerAdapter(ZOEstimator):
     """Gives the optimizer its own arguments, and a closure that returns a 0-dim tensor."""
 
     optimizer_class: ClassVar[Any]
@@ -128,7 +128,7 @@ class Ported(ZOEstimator):
 
 
 @functools.cache
-def ported(optimizer_class: Any) -> type[Ported]:
+def ported(optimizer_class: Any) -> type[TorchOptimizerAdapter]:
     name = optimizer_class.__name__
     step = list(inspect.signature(optimizer_class.step).parameters.values())[1:]
     if optimizer_class.step is torch.optim.Optimizer.step or not step:
@@ -146,7 +146,7 @@ def ported(optimizer_class: Any) -> type[Ported]:
     for key in ("name", "search_space", "experimental"):
         if key in vars(optimizer_class) or (key != "name" and hasattr(optimizer_class, key)):
             namespace[key] = getattr(optimizer_class, key)
-    return type(name, (Ported,), namespace)
+    return type(name, (TorchOptimizerAdapter,), namespace)
 
 
 def _constructor_arguments(optimizer_class: Any) -> tuple[dict[str, inspect.Parameter], bool]:

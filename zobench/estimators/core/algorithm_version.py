@@ -1,6 +1,6 @@
 """Versions of what the methods compute.
 
-An optimizer's ``arithmetic`` is saved with its state, so that it goes on as it began. A run stores
+An optimizer's version is saved with its state, so that it goes on as it began. A run stores
 the lowest version that gives its outcome, and so keeps its id until that outcome changes.
 
 Version 2:

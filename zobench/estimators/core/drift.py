@@ -8,7 +8,7 @@ import math
 
 import torch
 
-from zobench.estimators.guards.binding import numbers_by_tensor
+from zobench.estimators.core.binding import numbers_by_tensor
 from zobench.kernels.expr import Expr, rounded
 from zobench.kernels.space import Shape, Space, Vector
 

@@ -16,7 +16,7 @@ import numpy as np
 import torch
 
 from zobench.errors import NonFiniteLossError
-from zobench.estimators.core.limits import MOST_SLOPE_NOISE
+from zobench.estimators.validation import MOST_SLOPE_NOISE
 
 LossAlong = Callable[[int, float], float]
 """The loss at this distance along the direction with this number."""

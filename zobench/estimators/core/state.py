@@ -12,13 +12,13 @@ from zobench.errors import UsageError, unknown
 from zobench.estimators import validation
 from zobench.estimators.core import rates
 from zobench.estimators.core.algorithm_version import FIRST, LATEST, Conditions
+from zobench.estimators.core.binding import Binding, same_objects
+from zobench.estimators.core.buffers import Buffer, Recipe, Reshape, matrix_sides
 from zobench.estimators.core.generators import PrivateGenerators
 from zobench.estimators.core.layers import layer_of
-from zobench.estimators.guards.binding import Binding, same_objects
-from zobench.estimators.guards.buffers import Buffer, Recipe, Reshape, matrix_sides
 from zobench.kernels.expr import Expr, per_group
 from zobench.kernels.space import Cover, Precision, Shape, Total, Vector
-from zobench.older_formats import OPTIMIZER_STATE
+from zobench.migrations import upgraded_optimizer
 
 Value = TypeVar("Value")
 _COMMON_RULES = {
@@ -33,7 +33,7 @@ _OWN_STATE = (
     "seed",
     "rounding",
     "scalars",
-    "arithmetic",
+    "algorithm_version",
     "backend_choice",
     "uses_kernels",
     "replayable",
@@ -58,8 +58,8 @@ class StatefulOptimizer(torch.optim.Optimizer):
     follow_lr: ClassVar[tuple[str, ...]] = ()
     """Those of ``options`` that are rates, which a scheduler is to scale along with ``lr``."""
 
-    arithmetic: int
-    """The algorithm version that it computes, under the name that its stored state has."""
+    algorithm_version: int
+    """The version of the method that it computes."""
     uses_kernels = True
     replayable = True
     """Whether its losses alone decide its steps. `layer_inputs` ends that."""
@@ -100,7 +100,7 @@ class StatefulOptimizer(torch.optim.Optimizer):
         self.seed = int(seed)
         self.rounding = rounding
         self.process_group = process_group
-        self.arithmetic, self.backend_choice = LATEST, "auto"
+        self.algorithm_version, self.backend_choice = LATEST, "auto"
         self.steps = 0
         """How many steps have been completed."""
         self.scalars: dict[str, Total] = {}
@@ -239,8 +239,8 @@ class StatefulOptimizer(torch.optim.Optimizer):
         own = copy.deepcopy(state_dict.get("estimator", {}))
         if (method := own.pop("method", "another optimizer")) != type(self).__name__:
             raise UsageError(f"This state belongs to {method}, not to {type(self).__name__}.")
-        own = OPTIMIZER_STATE | own
-        if own["arithmetic"] > LATEST:
+        own = upgraded_optimizer(own)
+        if own["algorithm_version"] > LATEST:
             raise UsageError("This state was saved by a later zobench. Upgrade zobench.")
         return own
 
@@ -259,7 +259,7 @@ class StatefulOptimizer(torch.optim.Optimizer):
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         # torch's load_state_dict comes here too, with only its own part of the state.
-        super().__setstate__(OPTIMIZER_STATE | state if "seed" in state else state)
+        super().__setstate__(upgraded_optimizer(state) if "seed" in state else state)
         self._bind_afresh()
 
     def _refuse_inside_step(self, call: str) -> None:
@@ -289,7 +289,7 @@ class StatefulOptimizer(torch.optim.Optimizer):
 
     def _bind_afresh(self) -> None:
         self._binding = Binding(self._kernel_groups(), self._shaped, self.backend_choice)
-        self._bound_as = self.arithmetic, self.backend_choice
+        self._bound_as = self.algorithm_version, self.backend_choice
         self._shapes = [parameter.shape for parameter in self._binding.parameters]
         self._buffers: dict[str, Buffer] = {}
         self._loaded = weakref.WeakValueDictionary[int, torch.Tensor]()
@@ -304,7 +304,7 @@ class StatefulOptimizer(torch.optim.Optimizer):
     def _bind(self) -> None:
         """Follow the parameters and the state: either may have been moved, cast or replaced."""
         self._state_edited |= self._state_writes != self._count_state_writes()
-        wanted = self.arithmetic, self.backend_choice
+        wanted = self.algorithm_version, self.backend_choice
         if self._bound_as == wanted and self._binding.is_current(self._kernel_groups()):
             for buffer in self._buffers.values():
                 if buffer.follow(self.state, in_step=False, is_in_use=lambda vector: False):

@@ -12,9 +12,9 @@ import torch
 
 from zobench.errors import ClosureError, UsageError
 from zobench.estimators.core import drift, ranks
-from zobench.estimators.core.limits import MOST_PROBE_DRIFT
 from zobench.estimators.core.position import ExactPosition, Position
 from zobench.estimators.core.state import StatefulOptimizer
+from zobench.estimators.validation import MOST_PROBE_DRIFT
 from zobench.kernels.noise import noise_key
 
 Closure = Callable[[], torch.Tensor | float]

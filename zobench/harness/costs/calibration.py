@@ -12,26 +12,26 @@ from typing import Any, TypeVar
 import torch
 
 from zobench import registry
-from zobench.atomic import atomic_path
 from zobench.errors import UsageError
 from zobench.estimators.core.slope_noise import SlopeNoise
-from zobench.executors.context import Context, Interrupted, ProgressUpdate
-from zobench.executors.needs import Needs
+from zobench.executors.context import Context, Interrupted, Needs, ProgressUpdate
+from zobench.files import atomic_path
 from zobench.harness.costs.method_costs import MethodCost, measure_method, sample_weights
 from zobench.harness.costs.noise import measure_noise, probe_radii
 from zobench.harness.costs.prices import PriceList, merged, price_key, priced
 from zobench.harness.costs.task_costs import TaskCost, measure_task, timed
-from zobench.harness.earlier_runs import algorithm_version_of
-from zobench.models.out_of_memory import is_out_of_memory
-from zobench.results.slowdowns import slowdowns
+from zobench.harness.stored_runs import algorithm_version_of
+from zobench.kernels.torch_internals import is_out_of_memory
+from zobench.results.run import slowdowns
 from zobench.tensor_files import checksum
-from zobench.training import kept, machine
-from zobench.training.folder import OutputFolder, exclusive_device_lock
+from zobench.training import model_cache
+from zobench.training.device import machine
+from zobench.training.device.watchdog import HungError
+from zobench.training.job import needs_of
 from zobench.training.problem import Problem, build_problem, load_model, model_settings
-from zobench.training.run_spec import Setup, digest
+from zobench.training.spec import Setup, digest
+from zobench.training.state.folder import OutputFolder, exclusive_device_lock
 from zobench.training.trainer import Trainer
-from zobench.training.watchdog import HungError
-from zobench.training.worker_needs import needs_of
 
 Figures = TypeVar("Figures")
 
@@ -97,7 +97,7 @@ class CalibrationJob:
         return needs_of(self.setups[0])
 
     def __call__(self, context: Context) -> Calibration:
-        kept.forget()
+        model_cache.clear()
         suite = self.setups[0].suite
         device = machine.resolve_device(suite.device)
         with contextlib.ExitStack() as held:
@@ -338,10 +338,10 @@ def _measure(setup: Setup, problem: Problem, device: str) -> Speed:
     )
     trainer.warm_up()
     trainer.step()  # the first also allocates the momentum
-    start, seconds, steps = trainer.ledger.seconds, 0.0, 0
+    start, seconds, steps = trainer.costs.seconds, 0.0, 0
     while steps < _LEAST_STEPS or seconds < (
         _LEAST_SECONDS if steps >= _ENOUGH_STEPS else _MOST_SECONDS
     ):
         trainer.step()
-        seconds, steps = trainer.ledger.seconds - start, steps + 1
-    return Speed(trainer.ledger.seconds / trainer.ledger.examples, seconds / steps)
+        seconds, steps = trainer.costs.seconds - start, steps + 1
+    return Speed(trainer.costs.seconds / trainer.costs.examples, seconds / steps)

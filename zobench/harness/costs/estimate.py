@@ -7,7 +7,7 @@ from zobench.harness.costs.calibration import Calibration
 from zobench.harness.costs.method_costs import TWO_POINTS, Cycle, MethodCost, cycle_of
 from zobench.harness.costs.task_costs import TaskCost
 from zobench.training.batches import BACKWARD_PASSES, anchor_size
-from zobench.training.run_spec import RunSpec
+from zobench.training.spec import RunSpec
 
 # Assumed, not measured.
 _STEP_OVERHEAD = 3e-5  # seconds in the loop; it matters only for the quadratic

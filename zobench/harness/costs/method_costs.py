@@ -14,6 +14,7 @@ import torch
 from zobench.estimators.base import memory_bytes
 from zobench.harness.costs.task_costs import timed
 from zobench.registry import Method
+from zobench.training.device.watchdog import HANG_SECONDS, HungError, Watchdog
 from zobench.training.optimizers import (
     TOY_STEPS,
     build_optimizer,
@@ -21,7 +22,6 @@ from zobench.training.optimizers import (
     toy_steps,
     toy_weights,
 )
-from zobench.training.watchdog import HANG_SECONDS, HungError, Watchdog
 
 # Far beyond any cache, and small enough for every method's state to fit.
 _SAMPLE_WEIGHTS = {"cpu": 1 << 25, "accelerator": 1 << 28}

@@ -12,7 +12,7 @@ from zobench.harness.costs.task_costs import spread
 from zobench.registry import Method
 from zobench.training.optimizers import resolve_hyperparameters
 from zobench.training.problem import Problem
-from zobench.training.run_spec import Setup
+from zobench.training.spec import Setup
 
 _ROWS = 4  # more would average away noise and signal alike
 _LEAST_EPS = 1e-6  # below it, somebody else's optimizer means Adam's

@@ -12,17 +12,17 @@ from typing import Any, Self
 from zobench import registry
 from zobench.errors import UsageError
 from zobench.harness.costs.task_costs import spread, text_length, timed
-from zobench.harness.earlier_runs import algorithm_version_of
+from zobench.harness.stored_runs import algorithm_version_of
 from zobench.results import wording
 from zobench.results.run import group_by
 from zobench.results.schema import RunInfo
 from zobench.results.trials import rates_of
 from zobench.suites.keys import keys_where
-from zobench.training import machine
 from zobench.training.batches import BatchOrder
+from zobench.training.device import machine
 from zobench.training.optimizers import resolve_hyperparameters
 from zobench.training.problem import Problem
-from zobench.training.run_spec import Setup, digest
+from zobench.training.spec import Setup, digest
 from zobench.training.trainer import Trainer
 
 log = logging.getLogger(__name__)
@@ -184,16 +184,16 @@ def _turn(method: registry.Method, setup: Setup, problem: Problem, device: str) 
     trainer = Trainer(
         setup, problem, method, settings, device, algorithm_version_of(method, setup, device)
     )
-    trainer.order, ledger = _TypicalRows(setup, problem.train_size), trainer.ledger
+    trainer.order, costs = _TypicalRows(setup, problem.train_size), trainer.costs
     seen: dict[bool, list[float]] = {False: [], True: []}
-    while ledger.steps < (_LEAST_STEPS if ledger.seconds > _TURN_SECONDS else _MOST_STEPS):
+    while costs.steps < (_LEAST_STEPS if costs.seconds > _TURN_SECONDS else _MOST_STEPS):
         anchored, seconds, examples = (
             trainer.optimizer.needs_anchor(),
-            ledger.seconds,
-            ledger.examples,
+            costs.seconds,
+            costs.examples,
         )
         timed(trainer.step, device)  # for a step without garbage collection
-        seen[anchored].append((ledger.seconds - seconds) / max(ledger.examples - examples, 1))
+        seen[anchored].append((costs.seconds - seconds) / max(costs.examples - examples, 1))
     for parameter in problem.parameters.values():
         parameter.grad = None
     # The first step of each kind also allocates.

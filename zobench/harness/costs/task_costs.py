@@ -13,17 +13,17 @@ import numpy as np
 import torch
 
 from zobench.kernels.compile_clock import compile_seconds
-from zobench.models.out_of_memory import is_out_of_memory
+from zobench.kernels.torch_internals import is_out_of_memory
 from zobench.tasks.example import Example
-from zobench.training import machine
 from zobench.training.batches import (
     AdaptiveBatchSize,
     BatchOrder,
     micro_batch_size,
 )
-from zobench.training.memory import PeakMemory
+from zobench.training.device import machine
+from zobench.training.device.memory import PeakMemory
 from zobench.training.problem import Problem, build_problem, check_start
-from zobench.training.run_spec import Setup
+from zobench.training.spec import Setup
 
 Item = TypeVar("Item")
 

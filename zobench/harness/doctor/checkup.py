@@ -18,24 +18,24 @@ from typing import Any
 import torch
 
 from zobench import hub, registry
-from zobench.atomic import atomic_path, nearest_existing
 from zobench.errors import UsageError, ZobenchError
 from zobench.executors.base import Executor, open_executor
 from zobench.executors.context import Interrupted, noting_signals
+from zobench.files import atomic_path, nearest_existing
+from zobench.harness.api import fetch
 from zobench.harness.costs.estimate import size
 from zobench.harness.doctor.diagnosis import Diagnosis, attempt
 from zobench.harness.doctor.speed import TIMED_TASKS, measure_speed
 from zobench.harness.doctor.worker_checks import WorkerChecks
 from zobench.harness.experiment import PathLike, merged_keys, output_folder, resolve
-from zobench.harness.fetch import fetch
 from zobench.harness.inputs import gather
 from zobench.models.locate import is_hub_id, locate
 from zobench.suites.keys import Suite
 from zobench.suites.reading import load_suite
 from zobench.tasks.source import load_source
 from zobench.tasks.spec import resolve_task
-from zobench.training.machine import library_versions
-from zobench.training.run_spec import without_paths
+from zobench.training.device.machine import library_versions
+from zobench.training.spec import without_paths
 
 _SMALL = {"tasks": "toy-topic", "train_size": 32, "dev_size": 16, "test_size": 16}
 _PASSED_ON = {"device", "dtype", "compile", "matmul", "rounding"}

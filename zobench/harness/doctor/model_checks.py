@@ -18,17 +18,17 @@ from zobench.harness.inputs import Inputs, gather
 from zobench.harness.plan import plan_runs, suite_settings
 from zobench.integrations.zo_trainer import ZOTrainer
 from zobench.models.agreement import tolerance
-from zobench.models.fast.forward import Forward, Shortcuts
+from zobench.models.fast.forward import FastPaths, Forward
 from zobench.models.files.reading import auto_class
+from zobench.models.internals import quiet_transformers
 from zobench.models.loading import LoadedModel
-from zobench.models.quiet import quiet_transformers
 from zobench.suites.reading import ResolvedSuite, load_suite
 from zobench.tensor_files import checksum, read_tree
-from zobench.training import machine
-from zobench.training.folder import OutputFolder
+from zobench.training.device import machine
 from zobench.training.job import RunJob
 from zobench.training.problem import Problem, build_problem, load_model
-from zobench.training.run_spec import Setup
+from zobench.training.spec import Setup
+from zobench.training.state.folder import OutputFolder
 
 _KEYS = {"train_size": 128, "dev_size": 8, "test_size": 16, "anchor_size": 128, "evaluations": 1}
 _RUN = {"methods": "conmezo", "budget": "steps", "limit": 4}
@@ -66,7 +66,7 @@ def stock_loss(subject: Subject, rows: list[int], padded: bool = False) -> Any:
     """A closure over the stock model: one row at a time, or one padded batch with all logits."""
     setup, model, _ = loaded(subject)
     assert setup.data is not None
-    shortcuts = Shortcuts(batching=padded, padding=padded)
+    shortcuts = FastPaths(batching=padded, padding=padded)
     forward = Forward(model.module, model.settings.kind, shortcuts, regardless_of_cost=True)
     scorer = model.scorer(setup.data.scoring).through(forward)
     batch = scorer.collate(scorer.encode([setup.data.train[row] for row in rows]))

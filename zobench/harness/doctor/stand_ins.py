@@ -12,7 +12,7 @@ import torch
 import transformers
 from tokenizers import Tokenizer, models, pre_tokenizers, processors
 
-from zobench.models.quiet import quiet_transformers
+from zobench.models.internals import quiet_transformers
 
 # Width, layers and attention heads.
 SHAPES = {

@@ -12,9 +12,9 @@ from zobench.harness.doctor.model_checks import Subject, loaded, stock_loss
 from zobench.kernels.program import Backend, Call
 from zobench.registry import Method
 from zobench.results.trials import rates_of
-from zobench.training import machine
 from zobench.training.batches import BatchOrder
-from zobench.training.memory import PeakMemory
+from zobench.training.device import machine
+from zobench.training.device.memory import PeakMemory
 from zobench.training.optimizers import resolve_hyperparameters
 from zobench.training.trainer import Trainer
 

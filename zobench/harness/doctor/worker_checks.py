@@ -13,11 +13,10 @@ from pathlib import Path
 import psutil
 import torch
 
-from zobench.atomic import nearest_existing
-from zobench.cache import cache_folder
 from zobench.errors import ZobenchError
 from zobench.estimators.core.algorithm_version import LATEST
 from zobench.executors.context import Context, Interrupted
+from zobench.files import cache_folder, nearest_existing
 from zobench.harness.costs.estimate import size
 from zobench.harness.doctor.diagnosis import Diagnosis, attempt
 from zobench.harness.inputs import gather
@@ -27,11 +26,11 @@ from zobench.kernels.selfcheck import disagreement
 from zobench.registry import Method
 from zobench.tasks.kinds import KINDS
 from zobench.tensor_files import checksum, read_tree, write_tree
-from zobench.training import gpu, machine
-from zobench.training.folder import Busy, locked
+from zobench.training.device import machine
 from zobench.training.optimizers import resolve_hyperparameters
 from zobench.training.problem import build_problem
-from zobench.training.run_spec import Setup
+from zobench.training.spec import Setup
+from zobench.training.state.folder import Busy, locked
 from zobench.training.trainer import Trainer
 
 _REPORT = "Please report this, with all of this output."
@@ -89,7 +88,7 @@ class WorkerChecks:
         device = machine.resolve_device(self.setup.suite.device)
         text = f"{machine.describe_hardware(device)}, {size(machine.memory_capacity(device))}"
         if device.startswith("cuda"):
-            text += f", driver {gpu.driver_version() or 'unknown'}, CUDA {torch.version.cuda}"
+            text += f", driver {machine.driver_version() or 'unknown'}, CUDA {torch.version.cuda}"
             return Diagnosis("device", "ok", text, found_gpu=True)
         if self.wants_gpu and self.setup.suite.device == "auto":
             advice = "This suite is meant for a GPU. On a login node, add --executor slurm."

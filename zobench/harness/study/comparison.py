@@ -17,13 +17,14 @@ from zobench.harness.costs.estimate import estimate_steps
 from zobench.harness.experiment import Experiment
 from zobench.harness.grid import Grid, Outcome, open_grid, remote_plan
 from zobench.harness.plan import Settings, suite_settings
-from zobench.harness.study.design import Design, Question, design_path
+from zobench.harness.study.design import StudyOptions, StudyState, design_path
 from zobench.harness.study.final_runs import MOST_RATES, Cell, FinalRuns, open_tasks, seeds_of
 from zobench.harness.study.proposals import NEIGHBOUR_FACTOR, trials_in_a_round
 from zobench.harness.study.reuse import differences, require_alike
 from zobench.harness.study.time_split import FIRST_SEEDS, TaskTime, choose_length, in_turn
 from zobench.harness.study.tuned_suite import Winner, winners_of, write_tuned_suite
 from zobench.harness.study.tuning import Search, later_trials, starting_trials
+from zobench.registry import split_variant
 from zobench.results.analysis.leaderboard import REFERENCE, View, leaderboards
 from zobench.results.analysis.speedup import LEAST_SEEDS
 from zobench.results.analysis.verdicts import next_look
@@ -33,8 +34,7 @@ from zobench.results.run import Run, group_by
 from zobench.results.store import run_path, write_run
 from zobench.suites.keys import keys_where
 from zobench.suites.reading import ResolvedSuite, load_suite
-from zobench.training.run_spec import RunSpec, digest
-from zobench.variants import split_variant
+from zobench.training.spec import RunSpec, digest
 
 log = logging.getLogger(__name__)
 
@@ -63,7 +63,7 @@ def compare_experiment(
     experiment: Experiment,
     within: float,
     started: float,
-    question: Question,
+    question: StudyOptions,
     dry_run: bool,
     length: float | None = None,
 ) -> Comparison:
@@ -82,7 +82,7 @@ def compare_experiment(
             return Comparison(out, plan)
         study.carry_out()
 
-    earlier = [run.info for run in (*study.earlier_trials, *study.bystanders)]
+    earlier = [run.info for run in (*study.earlier_trials, *study.other_methods_runs)]
     runs = list({info.run_id: info for info in earlier + grid.outcomes()}.values())
     if not any(info.role == "run" for info in grid.outcomes()) and study.cells:
         if any(info.status == "failed" for info in runs):
@@ -104,7 +104,7 @@ class _Study:
         self,
         experiment: Experiment,
         grid: Grid,
-        question: Question,
+        question: StudyOptions,
         first: Settings,
         within: float,
         length: float | None,
@@ -116,7 +116,9 @@ class _Study:
         )
         full, methods = experiment.resolved, experiment.inputs.methods
         trials = Search(grid, first).first_runs()
-        self._design = design = Design.open(experiment.folder, key := _study_key(full, trials[0]))
+        self._design = design = StudyState.open(
+            experiment.folder, key := _study_key(full, trials[0])
+        )
         self._path = design_path(experiment.folder.root, key)
         design.suite, design.question = full.suite.name, design.question or asdict(question)
         self.remembered = design.question
@@ -142,7 +144,9 @@ class _Study:
 
         self._examples = grid.plan(self._centres, full.suite.seeds[:1], "run")
         stored = self._stored_runs()
-        self.bystanders = [r for r in stored if (r.info.method, r.info.task) not in self.cells]
+        self.other_methods_runs = [
+            r for r in stored if (r.info.method, r.info.task) not in self.cells
+        ]
         """The study's runs of methods that this command does not run."""
         self.earlier_trials = [run for run in stored if run.info.role == "trial"]
         self._adopt_winners(stored)
@@ -172,7 +176,9 @@ class _Study:
             "rates": f"the winning learning rate, and {NEIGHBOUR_FACTOR} times more and less",
             "compared on": f"{scale.name}; a difference under {level} counts as none",
             "baseline": self._question.baseline or REFERENCE,
-            "already there": ", ".join(dict.fromkeys(run.info.method for run in self.bystanders)),
+            "already there": ", ".join(
+                dict.fromkeys(run.info.method for run in self.other_methods_runs)
+            ),
             "this time": ", ".join(order[:fitting]) * (fitting < len(order)),
             "left for later": ", ".join(order[fitting:]),
             "estimated time": self._estimate(order[:fitting], len(seeds)),
@@ -186,7 +192,7 @@ class _Study:
     def carry_out(self) -> None:
         grid, started = self._grid, list[str]()
         self._design.save(self._path)
-        for run in self.bystanders:
+        for run in self.other_methods_runs:
             if not run_path(self._experiment.folder.root, run.info.run_id).exists():
                 write_run(self._experiment.folder.root, run.info, run.evaluations())
         has_worked = False
@@ -217,7 +223,11 @@ class _Study:
     def _add_seeds(self, count: int, among: Sequence[str] = ()) -> None:
         view = View(self._question.baseline)
         while more := next_look(count):
-            runs = [*self._grid.runs("run"), *self._grid.runs("neighbour"), *self.bystanders]
+            runs = [
+                *self._grid.runs("run"),
+                *self._grid.runs("neighbour"),
+                *self.other_methods_runs,
+            ]
             boards = leaderboards(runs, self.measure, view)
             tasks = [
                 task
@@ -237,8 +247,10 @@ class _Study:
         return False
 
     def _seeds(self, tasks: Sequence[str], count: int) -> list[int]:
-        """Only those that the bystanders have, since means are over the same seeds."""
-        ran = (r for r in self.bystanders if r.info.role == "run" and not r.info.first_order)
+        """Only those that the other_methods_runs have, since means are over the same seeds."""
+        ran = (
+            r for r in self.other_methods_runs if r.info.role == "run" and not r.info.first_order
+        )
         rows = group_by(ran, lambda run: (run.info.task, run.info.method))
         theirs = [{r.info.seed for r in runs} for (task, _), runs in rows.items() if task in tasks]
         if theirs and (shared := set.intersection(*theirs)):
@@ -376,7 +388,7 @@ class _Study:
                 f"These runs are too short to mean much: the suite needs {shortest:,} steps, and "
                 "the order of methods may change by then. Give more time or fewer methods."
             )
-        methods |= {run.info.method for run in self.bystanders}
+        methods |= {run.info.method for run in self.other_methods_runs}
         if self._question.baseline is None and REFERENCE not in methods:
             yield "Without mezo or a --baseline there will be no speed-ups."
 

@@ -6,34 +6,34 @@ from dataclasses import asdict, dataclass, field
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from zobench.atomic import atomic_path
 from zobench.errors import DamagedFileError
+from zobench.files import atomic_path
 
 if TYPE_CHECKING:
-    from zobench.training.folder import OutputFolder
+    from zobench.training.state.folder import OutputFolder
 
 log = logging.getLogger(__name__)
 _FOLDER = "comparison"
 
 
 @dataclass(frozen=True)
-class Question:
+class StudyOptions:
     """What a study compares on. None is the default of each."""
 
     metric: str | None = None
     margin: float | None = None
     baseline: str | None = None
 
-    def over(self, earlier: "Question") -> "Question":
+    def over(self, earlier: "StudyOptions") -> "StudyOptions":
         """With what is unset here taken from ``earlier``, unless that had another metric."""
         if self.metric not in (None, earlier.metric or "score"):
             return self
         given = {name: value for name, value in asdict(self).items() if value is not None}
-        return Question(**asdict(earlier) | given)
+        return StudyOptions(**asdict(earlier) | given)
 
 
 @dataclass
-class Design:
+class StudyState:
     length: float | None = None
     """The runs' share of the suite's length."""
     suite: str = ""
@@ -45,19 +45,19 @@ class Design:
     """Methods that came from another study, and are never run here."""
 
     @classmethod
-    def read(cls, path: Path) -> "Design":
+    def read(cls, path: Path) -> "StudyState":
         try:
             stored = json.loads(path.read_text())
             known = {name: stored[name] for name in asdict(cls()) if name in stored}
             design = cls(**known)
             design.length = float(stored["length"])
-            Question(**design.question or {})
+            StudyOptions(**design.question or {})
         except (OSError, ValueError, KeyError, TypeError) as error:
             raise DamagedFileError(f"{path} is damaged.") from error
         return design
 
     @classmethod
-    def open(cls, folder: "OutputFolder", key: str) -> "Design":
+    def open(cls, folder: "OutputFolder", key: str) -> "StudyState":
         path = design_path(folder.root, key)
         try:
             if path.exists():
@@ -81,12 +81,12 @@ def design_path(out: Path, key: str) -> Path:
     return out / _FOLDER / f"{key}.json"
 
 
-def designs_in(out: Path) -> list[Design]:
+def designs_in(out: Path) -> list[StudyState]:
     """The latest first."""
     found = []
     for path in sorted((out / _FOLDER).glob("[!.]*.json"), key=lambda p: -p.stat().st_mtime):
         try:
-            found.append(Design.read(path))
+            found.append(StudyState.read(path))
         except DamagedFileError:
             continue  # it is set aside if its study is asked for
     return found

@@ -12,11 +12,11 @@ from zobench.harness.grid import Grid
 from zobench.harness.plan import suite_settings
 from zobench.harness.study.proposals import neighbour
 from zobench.harness.study.tuning import confirming_seed
-from zobench.results.analysis.leaderboard import Leaderboard, Row
+from zobench.results.analysis.leaderboard import Leaderboard, MethodRow
 from zobench.results.run import Run, canonical, group_by
 from zobench.suites.keys import Suite
 from zobench.suites.reading import ResolvedSuite
-from zobench.training.run_spec import RunSpec
+from zobench.training.spec import RunSpec
 
 Cell = tuple[str, str]
 """A method and a task."""
@@ -85,13 +85,13 @@ class FinalRuns:
             settings = self._settings(cell, winners[cell][0]).items()
             rates = {power: by_setting[*cell, canonical(each)] for power, each in settings}
             powers = self._powers.get(cell, list(FIRST_POWERS))
-            if len(rates) == len(powers) and (power := further_power(rates)) is not None:
+            if len(rates) == len(powers) and (power := next_lr_exponent(rates)) is not None:
                 self._powers[cell] = sorted([*powers, power])
                 moved.append(cell[0])
         return list(dict.fromkeys(moved))
 
 
-def further_power(rates: Mapping[int, Sequence[Run]]) -> int | None:
+def next_lr_exponent(rates: Mapping[int, Sequence[Run]]) -> int | None:
     """The next rate to add, if the best by dev loss is at an edge of those that were run.
 
     Short runs favour higher rates, and a speed-up draws on the early part of a run as well.
@@ -117,7 +117,7 @@ def _dev_loss(run: Run, share: float) -> float:
 def open_tasks(board: Leaderboard) -> list[str]:
     """Those on which more seeds could still decide a verdict, or narrow a wide speed-up."""
 
-    def is_open(row: Row, column: str | None) -> bool:
+    def is_open(row: MethodRow, column: str | None) -> bool:
         cell = row.at(column)
         # Failures would only repeat themselves.
         if cell is None or row.first_order or not cell.finished or "failed" in cell.not_done:

@@ -6,10 +6,10 @@ import math
 from typing import Any
 
 from zobench.errors import UsageError
+from zobench.estimators.validation import Around, SearchSpace
 from zobench.harness.plan import combinations
 from zobench.registry import Method
 from zobench.results.trials import Trial, edges, is_rate
-from zobench.search import Around, SearchSpace
 from zobench.suites.keys import Suite
 from zobench.training.optimizers import resolve_hyperparameters
 

@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from zobench.errors import UsageError
-from zobench.harness.study.design import Question
+from zobench.harness.study.design import StudyOptions
 from zobench.results import wording
 from zobench.results.analysis.leaderboard import entered_groups
 from zobench.results.run import Run
@@ -41,8 +41,8 @@ class StoredStudy:
         self._study = next((run.info.study for run in self.runs if run.info.study), {})
 
     @property
-    def question(self) -> Question:
-        return Question(*(self._study.get(name) for name in ("metric", "margin", "baseline")))
+    def question(self) -> StudyOptions:
+        return StudyOptions(*(self._study.get(name) for name in ("metric", "margin", "baseline")))
 
     @property
     def length(self) -> float:

@@ -10,7 +10,7 @@ from zobench.harness.grid import Grid
 from zobench.harness.study.proposals import trials_in_a_round
 from zobench.results import wording
 from zobench.results.analysis import speedup
-from zobench.training.run_spec import RunSpec
+from zobench.training.spec import RunSpec
 
 FIRST_SEEDS = 5
 """What each task gets before the next is started."""

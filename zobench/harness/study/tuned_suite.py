@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 
 import tomli_w
 
-from zobench.atomic import atomic_path
+from zobench.files import atomic_path
 from zobench.results.trials import Trial, edges
 from zobench.suites.keys import TuningRecord, keys_where
 from zobench.suites.reading import ResolvedSuite, map_paths

@@ -20,7 +20,7 @@ from zobench.harness.study.proposals import (
 from zobench.harness.study.tuned_suite import winners_of, write_tuned_suite
 from zobench.results.trials import Trial, ranked
 from zobench.suites.keys import Suite
-from zobench.training.run_spec import RunSpec
+from zobench.training.spec import RunSpec
 
 log = logging.getLogger(__name__)
 

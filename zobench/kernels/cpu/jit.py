@@ -8,8 +8,7 @@ from pathlib import Path
 import llvmlite
 import llvmlite.binding as llvm
 
-from zobench.atomic import WriteError, atomic_path
-from zobench.cache import cache_folder
+from zobench.files import WriteError, atomic_path, cache_folder
 from zobench.kernels.program import Program
 
 _DIGEST_BYTES = hashlib.sha256().digest_size

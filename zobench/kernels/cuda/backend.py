@@ -8,11 +8,11 @@ from typing import Any
 
 import torch
 
+from zobench.errors import NOTICEABLE, warn_slow
 from zobench.kernels.compile_clock import compiling
 from zobench.kernels.cuda.codegen import WARPS, kernel_source, takes_strips
 from zobench.kernels.program import Call, Program
 from zobench.kernels.slab import SlabPart
-from zobench.kernels.slow_paths import NOTICEABLE, warn_slow
 
 # Fused multiply-adds would round differently from the other back ends.
 OPTIONS = {"num_warps": WARPS, "enable_fp_fusion": False}

@@ -8,7 +8,7 @@ from torch import nn
 
 from zobench.errors import UsageError
 from zobench.models.fast.forward import SEPARATOR_KEY
-from zobench.tasks.labels import label_key
+from zobench.tasks.kinds import label_key
 
 
 def has_head(config: Any) -> bool:

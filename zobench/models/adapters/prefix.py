@@ -18,10 +18,10 @@ from torch.nn.functional import pad, scaled_dot_product_attention
 from transformers import AttentionInterface, AttentionMaskInterface
 
 from zobench.errors import UsageError
+from zobench.kernels.torch_internals import is_out_of_memory
 from zobench.models import architecture
 from zobench.models.agreement import agree, ordinary_tokens
 from zobench.models.fast.attention import require_plain, with_prefix
-from zobench.models.out_of_memory import is_out_of_memory
 
 _ATTENDING, _RECORDING = "zobench_prefix", "zobench_recording"
 _NAMES = ("prefix_keys", "prefix_values")

@@ -14,9 +14,9 @@ from safetensors.torch import save_file
 from torch import Tensor, nn
 
 from zobench.errors import UsageError
+from zobench.kernels.torch_internals import is_out_of_memory
 from zobench.models.adapters.head import head_parameters
 from zobench.models.adapters.prefix import add_prefix, has_prefix, prefix_parameters
-from zobench.models.out_of_memory import is_out_of_memory
 from zobench.models.settings import ModelSettings
 
 _OTHER_MEDIA = re.compile(r"(^|[._])(vision|visual|image|audio|speech|multi_modal)([._]|$)")

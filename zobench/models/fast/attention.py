@@ -45,19 +45,19 @@ def packed_attention(
     require_plain(options)
     state: PackedPass = module.packed_pass
     packing: Packing = state.packing
-    picks_only = state.in_last_layer and packing.one_query_each
+    outputs_only = state.in_last_layer and packing.one_query_each
     state.attention_calls += 1
     state.in_last_layer = False
     queries, keys, values = (states[0].transpose(0, 1) for states in (query, key, value))
     outputs = []
     for group in packing.groups:
-        asking = _gather(queries, packing.picks if picks_only else group.slots, group)
+        asking = _gather(queries, packing.output_positions if outputs_only else group.slots, group)
         own_keys, own_values = (_gather(each, group.slots, group) for each in (keys, values))
         output = _attend(module, asking, own_keys, own_values, group.bias, packing.causal, scaling)
         outputs.append(output.transpose(1, 2).flatten(0, 1))
     padded = outputs[0] if len(outputs) == 1 else torch.cat(outputs)
-    # Where only the picks have asked, every token is given the output of its sequence's pick.
-    sources = packing.sources // own_keys.shape[2] if picks_only else packing.sources
+    # Where only the wanted tokens have asked, every token is given the output of its sequence's.
+    sources = packing.sources // own_keys.shape[2] if outputs_only else packing.sources
     return padded.index_select(0, sources)[None], None
 
 

@@ -12,11 +12,11 @@ from torch import Tensor
 
 from zobench.errors import UsageError
 from zobench.kernels.compile_clock import compiling
-from zobench.kernels.precision import measured_matmul
+from zobench.kernels.matmul import measured_matmul
 from zobench.models import architecture
 from zobench.models.agreement import tolerance
 from zobench.models.fast.compiler import CompileError, Graph, allowed_to_compile, graph_for
-from zobench.models.fast.forward import Forward, Picks, Prepared
+from zobench.models.fast.forward import Forward, OutputPositions, Prepared
 from zobench.models.fast.graph_shapes import Shape, ShapeSet, filled, pack_to
 from zobench.models.fast.packing import Layout, Packing, lay_out, on_device
 from zobench.tasks.kinds import KINDS
@@ -51,10 +51,13 @@ class ShapeRecorder(Forward):
         self.needs: list[Shape] = []
 
     def prepare(
-        self, sequences: Sequence[np.ndarray], picks: Picks, words: Sequence[int] | None = None
+        self,
+        sequences: Sequence[np.ndarray],
+        output_positions: OutputPositions,
+        words: Sequence[int] | None = None,
     ) -> Prepared:
         layout = lay_out(sequences, KINDS[self.kind].is_causal)
-        self.needs.append(Shape.of(layout, len(picks[0]), words))
+        self.needs.append(Shape.of(layout, len(output_positions[0]), words))
         return partial(torch.empty, 0)
 
 
@@ -84,23 +87,26 @@ class CompiledForward(Forward):
         self._first_checked: _PaddedPass | None = None
 
     def prepare(
-        self, sequences: Sequence[np.ndarray], picks: Picks, words: Sequence[int] | None = None
+        self,
+        sequences: Sequence[np.ndarray],
+        output_positions: OutputPositions,
+        words: Sequence[int] | None = None,
     ) -> Prepared:
         layout = lay_out(sequences, KINDS[self.kind].is_causal)
-        need = Shape.of(layout, len(picks[0]), words)
+        need = Shape.of(layout, len(output_positions[0]), words)
         require_packing(self, need.length)
         shape = self.shapes.holding(need)
         columns = None if words is None else on_device(filled(words, shape.words), self.device)
-        eager = partial(self._eager.prepare, sequences, picks, words)
-        packing = self._packed(shape, layout, picks)
-        arguments = packing, columns, self._eager.picks_early(packing)
+        eager = partial(self._eager.prepare, sequences, output_positions, words)
+        packing = self._packed(shape, layout, output_positions)
+        arguments = packing, columns, self._eager.narrows_early(packing)
         return partial(self._run, _PaddedPass(need, shape, arguments, eager))
 
-    def _packed(self, shape: Shape, layout: Layout, picks: Picks) -> Packing:
+    def _packed(self, shape: Shape, layout: Layout, output_positions: OutputPositions) -> Packing:
         return pack_to(
             shape,
             layout,
-            picks,
+            output_positions,
             causal=KINDS[self.kind].is_causal,
             first_position=self._first_position,
             device=self.device,
@@ -135,8 +141,8 @@ class CompiledForward(Forward):
         outputs = self._graph(work)(self._eager.packed_model, work.arguments, may_compile)
         if outputs is None:
             return None
-        if work.need.picks != work.shape.picks:
-            outputs = outputs[: work.need.picks]
+        if work.need.output_positions != work.shape.output_positions:
+            outputs = outputs[: work.need.output_positions]
         return outputs if work.need.words == work.shape.words else outputs[:, : work.need.words]
 
     def _make_ready(self, work: _PaddedPass) -> None:

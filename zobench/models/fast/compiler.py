@@ -11,10 +11,14 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from torch._dynamo import config as dynamo_config
+from torch._dynamo import exc
+from torch._dynamo.utils import counters
+from torch._inductor import config as inductor_config
+from torch._inductor.runtime import cache_dir_utils
 
-from zobench.cache import cache_folder
 from zobench.errors import ZobenchError
-from zobench.models.fast import compiler_internals as internals
+from zobench.files import cache_folder
 from zobench.models.fast.lean import LeanModel
 
 BACKEND = "inductor"
@@ -50,7 +54,7 @@ def _graph(key: Hashable, backend: str, device: torch.device, cuda_graphs: bool)
     if backend == "inductor":
         # Freezing would fold the weights into the graph, and timing kernels would make bits vary.
         options |= {"freezing": False, "triton.cudagraphs": cuda_graphs}
-        if internals.has_inductor_option("deterministic"):
+        if hasattr(inductor_config, "deterministic"):
             options["deterministic"] = True
         if device.type == "cpu":
             options["compile_threads"] = 1  # a pool of processes would compete with timed steps
@@ -62,7 +66,7 @@ def _graph(key: Hashable, backend: str, device: torch.device, cuda_graphs: bool)
     )
 
     # Cheaper to call than `compiled` under a stance that forbids compiling.
-    replay = internals.without_compiling(function)
+    replay = torch._dynamo.run(function)  # eager where no graph fits
 
     def graph(model: LeanModel, arguments: tuple[Any, ...], may_compile: bool) -> Tensor | None:
         if cuda_graphs:
@@ -92,31 +96,31 @@ def _guards_to_keep(guards: Sequence[Any]) -> list[bool]:
 
 @contextlib.contextmanager
 def allowed_to_compile() -> Iterator[None]:
-    if internals.is_switched_off():
+    if dynamo_config.disable:
         raise CompileError(_SWITCHED_OFF)
     # torch's own choice is under /tmp, which a cluster empties after every job.
-    if os.environ.get("TORCHINDUCTOR_CACHE_DIR") in (None, internals.default_cache_folder()):
+    if os.environ.get("TORCHINDUCTOR_CACHE_DIR") in (None, _default_cache_folder()):
         os.environ["TORCHINDUCTOR_CACHE_DIR"] = str(cache_folder() / "graphs")
-    skips, graphs = internals.cuda_graphs_skipped(), internals.graphs_made()
+    skips, graphs = _cuda_graphs_skipped(), graphs_made()
     try:
-        with internals.raising_errors(), warnings.catch_warnings():
+        with dynamo_config.patch(suppress_errors=False), warnings.catch_warnings():
             warnings.filterwarnings("ignore", "TensorFloat32")  # the key matmul decides that
             yield
-    except internals.RecompileLimitError as error:
+    except exc.FailOnRecompileLimitHit as error:
         raise CompileError(
             f"torch has reached its limit of compilations for one graph. {_WITHOUT}"
         ) from error
-    except internals.BackendError as error:
+    except exc.ShortenTraceback as error:
         raise _of_compiler(error) from error
-    except internals.TracingError as error:
+    except exc.TorchDynamoException as error:
         raise CompileError(
             f"torch cannot make one graph of this model ({_first_line(error)}). {_WITHOUT}"
         ) from error
     except OSError as error:
         raise _of_compiler(error) from error
-    if internals.graphs_made() != graphs:
+    if graphs_made() != graphs:
         gc.collect()  # now, or a timed step would clear up after the tracer
-    if internals.cuda_graphs_skipped() != skips:
+    if _cuda_graphs_skipped() != skips:
         raise CompileError(
             "torch cannot record this model as a CUDA graph, and TORCH_LOGS=cudagraphs shows why. "
             f"{_WITHOUT}"
@@ -143,3 +147,15 @@ def _of_compiler(error: Exception) -> CompileError:
 
 def _first_line(error: BaseException) -> str:
     return str(error).strip().partition("\n")[0]
+
+
+def graphs_made() -> int:
+    return counters["stats"]["unique_graphs"]
+
+
+def _cuda_graphs_skipped() -> int:
+    return counters["inductor"]["cudagraph_skips"]
+
+
+def _default_cache_folder() -> str:
+    return os.path.abspath(cache_dir_utils.default_cache_dir())

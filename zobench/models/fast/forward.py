@@ -19,7 +19,7 @@ from zobench.tasks.kinds import KINDS, Kind
 
 Prepared = Callable[[], Tensor]
 """A computation whose inputs are already on the device. It reads the weights anew at each call."""
-Picks = tuple[np.ndarray, np.ndarray]
+OutputPositions = tuple[np.ndarray, np.ndarray]
 """The sequence and the position of each wanted output."""
 
 # Padding, in tokens times model width, that costs about as much as one more call does.
@@ -34,7 +34,7 @@ SEPARATOR_KEY = "zobench_separator_id"
 
 
 @dataclass(frozen=True)
-class Shortcuts:
+class FastPaths:
     """The shortcuts that hold for a model."""
 
     batching: bool = False
@@ -63,7 +63,7 @@ class Forward:
         self,
         module: Any,
         kind: Kind,
-        shortcuts: Shortcuts,
+        shortcuts: FastPaths,
         dropped: dict[str, str] | None = None,
         *,
         regardless_of_cost: bool = False,
@@ -90,7 +90,10 @@ class Forward:
         return self.shortcuts.packing and length <= self._packable_length
 
     def prepare(
-        self, sequences: Sequence[np.ndarray], picks: Picks, words: Sequence[int] | None = None
+        self,
+        sequences: Sequence[np.ndarray],
+        output_positions: OutputPositions,
+        words: Sequence[int] | None = None,
     ) -> Prepared:
         """One row per pick: an encoder's hidden state, or logits (of ``words``, if given)."""
         columns = None if words is None else on_device(np.array(words), self.device)
@@ -103,7 +106,7 @@ class Forward:
             )
             packing = pack(
                 sequences,
-                picks,
+                output_positions,
                 groups,
                 causal=KINDS[self.kind].is_causal,
                 first_position=self._first_position,
@@ -111,11 +114,11 @@ class Forward:
                 dtype=self._dtype,
             )
             return partial(self._run_packed, packing, columns)
-        return self._prepare_padded(sequences, lengths, picks, columns)
+        return self._prepare_padded(sequences, lengths, output_positions, columns)
 
-    def picks_early(self, packing: Packing) -> bool:
-        """Whether the last layer keeps only the picks after its attention."""
-        unpicked = packing.input_ids.shape[1] - packing.picks.shape[0]
+    def narrows_early(self, packing: Packing) -> bool:
+        """Whether the last layer keeps only the output positions after its attention."""
+        unpicked = packing.input_ids.shape[1] - packing.output_positions.shape[0]
         repays = unpicked * self._width > _LAST_LAYER_FROM[self._hardware]
         # The last layer tells all tokens from the picked ones by their number.
         return self.shortcuts.last_layer and unpicked != 0 and (repays or self._regardless_of_cost)
@@ -146,13 +149,13 @@ class Forward:
         model = self.packed_model
         # Without gradients, inference mode makes each small operation a little cheaper.
         with nullcontext() if torch.is_grad_enabled() else torch.inference_mode():
-            return model.packed(packing, words, self.picks_early(packing))
+            return model.packed(packing, words, self.narrows_early(packing))
 
     def _prepare_padded(
         self,
         sequences: Sequence[np.ndarray],
         lengths: list[int],
-        picks: Picks,
+        output_positions: OutputPositions,
         words: Tensor | None,
     ) -> Prepared:
         waste = math.inf if self._regardless_of_cost else _MODEL_WASTE[self._hardware] / self._width
@@ -166,10 +169,10 @@ class Forward:
             ids, real = pad([sequences[member] for member in members], self._filler)
             row_of = np.full(len(sequences), -1)
             row_of[members] = np.arange(len(members))
-            own = np.flatnonzero(row_of[picks[0]] >= 0)
-            places = row_of[picks[0][own]]
+            own = np.flatnonzero(row_of[output_positions[0]] >= 0)
+            places = row_of[output_positions[0][own]]
             if not KINDS[self.kind].is_pooled:
-                places = places * ids.shape[1] + picks[1][own]
+                places = places * ids.shape[1] + output_positions[1][own]
             inputs = {
                 "input_ids": on_device(ids, self.device),
                 "attention_mask": on_device(real.astype(np.int64), self.device),

@@ -23,18 +23,18 @@ class Shape(NamedTuple):
     tokens: int
     sequences: int
     length: int
-    picks: int
+    output_positions: int
     words: int
     """0 if the whole output is wanted."""
 
     @classmethod
-    def of(cls, layout: Layout, picks: int, words: Sequence[int] | None) -> Self:
+    def of(cls, layout: Layout, output_positions: int, words: Sequence[int] | None) -> Self:
         sequences, length = layout.slots.shape
-        return cls(len(layout.tokens), sequences, length, picks, len(words or ()))
+        return cls(len(layout.tokens), sequences, length, output_positions, len(words or ()))
 
     @property
     def cost(self) -> float:
-        return self.tokens + _SIDE_COST * (self.sequences * self.length + self.picks)
+        return self.tokens + _SIDE_COST * (self.sequences * self.length + self.output_positions)
 
     def holds(self, need: "Shape") -> bool:
         return bool(self.words) == bool(need.words) and all(map(int.__ge__, self, need))
@@ -68,14 +68,14 @@ class ShapeSet:
 def pack_to(
     shape: Shape,
     layout: Layout,
-    picks: tuple[np.ndarray, np.ndarray],
+    output_positions: tuple[np.ndarray, np.ndarray],
     *,
     causal: bool,
     first_position: int,
     device: torch.device,
     dtype: torch.dtype,
 ) -> Packing:
-    """Spare tokens, slots and picks repeat the first token. No real token attends to them."""
+    """Spare tokens, slots and outputs repeat the first token. No real token attends to them."""
     count, width = layout.slots.shape
     slots = np.zeros((shape.sequences, shape.length), np.int64)
     real = np.zeros(slots.shape, bool)
@@ -84,7 +84,9 @@ def pack_to(
     sources[slots[real]] = np.flatnonzero(real)
     real[count:, 0] = True  # a spare sequence without any key would give NaN
     bias = None if causal else key_bias(real, device, dtype)
-    in_order = shape.picks == shape.sequences and picks[0].tolist() == list(range(count))
+    in_order = shape.output_positions == shape.sequences and output_positions[0].tolist() == list(
+        range(count)
+    )
     return Packing(
         input_ids=on_device(filled(layout.tokens, shape.tokens)[None], device),
         position_ids=on_device(
@@ -93,7 +95,7 @@ def pack_to(
         causal=causal,
         groups=[Group(on_device(slots.ravel(), device), shape.sequences, bias)],
         sources=on_device(sources, device),
-        picks=on_device(filled(slots[picks], shape.picks), device),
+        output_positions=on_device(filled(slots[output_positions], shape.output_positions), device),
         one_query_each=not causal and in_order,
     )
 

@@ -11,10 +11,10 @@ from typing import Any
 from torch import Tensor, nn
 from torch.nn.functional import linear
 
+from zobench.kernels.torch_internals import children_of, replace_children
 from zobench.models.fast.attention import IMPLEMENTATION, PackedPass, UnsupportedAttentionError
 from zobench.models.fast.packing import Packing
 from zobench.models.internals import choose_attention
-from zobench.torch_internals import children_of, replace_children
 
 Wrapper = Callable[..., Any]
 """A method of ``_Pass``. It takes a module, the module's own ``forward`` and its arguments."""
@@ -25,16 +25,16 @@ class _Pass(PackedPass):
 
     def clear(self) -> None:
         super().clear()
-        self.head_picks: Tensor | None = None
+        self.head_output_positions: Tensor | None = None
         self.head_words: Tensor | None = None
-        self.picks_early = False
+        self.narrows_early = False
         self._all_tokens: Tensor | None = None
         self._picked_tokens: Tensor | None = None
 
     def head(self, head: Any, forward: Callable[[Tensor], Tensor], hidden: Tensor) -> Tensor:
-        picks, words = self.head_picks, self.head_words
-        if picks is not None:
-            hidden = hidden.flatten(0, -2).index_select(0, picks)[None]
+        output_positions, words = self.head_output_positions, self.head_words
+        if output_positions is not None:
+            hidden = hidden.flatten(0, -2).index_select(0, output_positions)[None]
         if words is None:
             return forward(hidden)
         # So few rows are cheap in float32, which spares half-precision logits their rounding.
@@ -45,14 +45,14 @@ class _Pass(PackedPass):
         self, _: Any, forward: Callable, hidden: Tensor, *args: Any, **kwargs: Any
     ) -> Any:
         """The layer is given the picked tokens. Of the others it needs only keys and values."""
-        if self.picks_early:
+        if self.narrows_early:
             self.in_last_layer, self._all_tokens = True, hidden
-            hidden = self._picked_tokens = hidden.index_select(1, self.packing.picks)
+            hidden = self._picked_tokens = hidden.index_select(1, self.packing.output_positions)
         return forward(hidden, *args, **kwargs)
 
     def part_of_last_layer(self, _: Any, forward: Callable, *args: Any, **kwargs: Any) -> Any:
         """The parts up to its attention get all tokens back, and those after it the picked ones."""
-        if not self.picks_early:
+        if not self.narrows_early:
             return forward(*args, **kwargs)
         route = self._widened if self.in_last_layer else self._narrowed
         return forward(*map(route, args), **{name: route(value) for name, value in kwargs.items()})
@@ -63,9 +63,9 @@ class _Pass(PackedPass):
     def _narrowed(self, value: Any) -> Any:
         if not isinstance(value, Tensor) or value.shape[:2] != self.packing.input_ids.shape:
             return value
-        # OPT flattens its states to (picks, width), which is that shape if width equals tokens.
+        # OPT flattens its states to (outputs, width), which is that shape if width equals tokens.
         is_flattened = value.ndim == 2 and value.is_floating_point()
-        return value if is_flattened else value.index_select(1, self.packing.picks)
+        return value if is_flattened else value.index_select(1, self.packing.output_positions)
 
 
 class LeanModel:
@@ -97,19 +97,21 @@ class LeanModel:
             choose_attention(text, IMPLEMENTATION)
         self._module = _view(stock, wrappers, configs, self._pass)
 
-    def padded(self, inputs: dict[str, Tensor], picks: Tensor, words: Tensor | None) -> Tensor:
+    def padded(
+        self, inputs: dict[str, Tensor], output_positions: Tensor, words: Tensor | None
+    ) -> Tensor:
         try:
-            return self._run(inputs, picks, words)
+            return self._run(inputs, output_positions, words)
         finally:
             self._pass.clear()
 
-    def packed(self, packing: Packing, words: Tensor | None, picks_early: bool) -> Tensor:
-        """With ``picks_early``, the last layer keeps only the picks after its attention."""
+    def packed(self, packing: Packing, words: Tensor | None, narrows_early: bool) -> Tensor:
+        """With ``narrows_early``, the last layer keeps only the wanted tokens after attention."""
         state = self._pass
-        state.packing, state.picks_early = packing, picks_early
+        state.packing, state.narrows_early = packing, narrows_early
         inputs = {"input_ids": packing.input_ids, "position_ids": packing.position_ids}
         try:
-            outputs = self._run(inputs, None if picks_early else packing.picks, words)
+            outputs = self._run(inputs, None if narrows_early else packing.output_positions, words)
             if state.attention_calls != self._layer_count:
                 # It would have mixed tokens across sequences.
                 raise UnsupportedAttentionError("some layer does not use transformers' attention")
@@ -117,15 +119,17 @@ class LeanModel:
         finally:
             state.clear()
 
-    def _run(self, inputs: dict[str, Tensor], picks: Tensor | None, words: Tensor | None) -> Tensor:
+    def _run(
+        self, inputs: dict[str, Tensor], output_positions: Tensor | None, words: Tensor | None
+    ) -> Tensor:
         """Call the model. Whatever selection its head cannot make is made afterwards."""
         if self._head_positions:
-            self._pass.head_picks, picks = picks, None
+            self._pass.head_output_positions, output_positions = output_positions, None
             if self._head_words:
                 self._pass.head_words, words = words, None
         outputs = self._module(**inputs, **self._options)[self._output].flatten(0, -2)
-        if picks is not None:
-            outputs = outputs.index_select(0, picks)
+        if output_positions is not None:
+            outputs = outputs.index_select(0, output_positions)
         return outputs if words is None else outputs.index_select(1, words)
 
 

@@ -35,10 +35,10 @@ class Packing:
     groups: list[Group]
     sources: Tensor
     """For each packed token, its place in the groups' concatenated outputs."""
-    picks: Tensor
+    output_positions: Tensor
     """The packed tokens whose outputs are wanted."""
     one_query_each: bool
-    """Whether the picks can attend by themselves: one per sequence of a single, ordered group."""
+    """Whether the wanted tokens can attend alone: one per sequence of a single, ordered group."""
 
 
 class Layout(NamedTuple):
@@ -83,7 +83,7 @@ def group_by_length(lengths: list[int], waste: float, capacity: float) -> list[l
 
 def pack(
     sequences: Sequence[np.ndarray],
-    picks: tuple[np.ndarray, np.ndarray],
+    output_positions: tuple[np.ndarray, np.ndarray],
     groups: list[list[int]],
     *,
     causal: bool,
@@ -93,7 +93,7 @@ def pack(
 ) -> Packing:
     """Pack ``sequences`` in the ``groups`` that ``group_by_length`` gave.
 
-    ``picks`` holds the sequence and the position of each wanted output.
+    ``output_positions`` holds the sequence and the position of each wanted output.
     """
     tokens, positions, slots, real = lay_out(sequences, causal)
     sources = np.empty(len(tokens), dtype=np.int64)
@@ -116,8 +116,10 @@ def pack(
         causal=causal,
         groups=packed_groups,
         sources=on_device(sources, device),
-        picks=on_device(slots[picks], device),
-        one_query_each=not causal and len(groups) == 1 and picks[0].tolist() == groups[0],
+        output_positions=on_device(slots[output_positions], device),
+        one_query_each=not causal
+        and len(groups) == 1
+        and output_positions[0].tolist() == groups[0],
     )
 
 

@@ -12,13 +12,13 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from zobench.kernels.precision import true_float32
+from zobench.kernels.matmul import true_float32
+from zobench.kernels.torch_internals import is_out_of_memory
 from zobench.models import architecture
 from zobench.models.agreement import agree, is_sound, made_up_sequences
 from zobench.models.fast.attention import UnsupportedAttentionError
-from zobench.models.fast.forward import Forward, Picks, Shortcuts
-from zobench.models.out_of_memory import is_out_of_memory
-from zobench.models.quiet import quiet_transformers
+from zobench.models.fast.forward import FastPaths, Forward, OutputPositions
+from zobench.models.internals import quiet_transformers
 from zobench.tasks.kinds import KINDS, Kind
 
 _NEEDS = {
@@ -37,12 +37,12 @@ class Request(NamedTuple):
     """The arguments of ``Forward.prepare``."""
 
     sequences: Sequence[np.ndarray]
-    picks: Picks
+    output_positions: OutputPositions
     words: Sequence[int] | None = None
 
     def part(self, members: Sequence[int]) -> "Request":
-        """The request for some sequences alone, with its picks in their order."""
-        own = [self.picks[1][self.picks[0] == member] for member in members]
+        """The request for some sequences alone, with its output positions in their order."""
+        own = [self.output_positions[1][self.output_positions[0] == member] for member in members]
         owners = np.repeat(np.arange(len(own)), [len(positions) for positions in own])
         return Request([self.sequences[m] for m in members], (owners, np.hstack(own)), self.words)
 
@@ -51,10 +51,10 @@ def checked_forward(module: Any, kind: Kind, tokenizer: Any) -> Forward:
     """The fastest forward pass that agrees with the stock one on a few made-up sequences."""
     sequences = made_up_sequences(module.config, tokenizer)
     ends = np.array([len(sequence) - 1 for sequence in sequences])
-    picks = (np.tile(np.arange(len(sequences)), 2), np.concatenate([ends, ends // 2]))
+    output_positions = (np.tile(np.arange(len(sequences)), 2), np.concatenate([ends, ends // 2]))
     words = sequences[0].tolist() if KINDS[kind].has_head else None
-    hopeful = Forward(module, kind, Shortcuts(**dict.fromkeys(_candidates(module, kind), True)))
-    forward = checked_on(hopeful, [Request(sequences, picks, words)], padded_too=True)
+    hopeful = Forward(module, kind, FastPaths(**dict.fromkeys(_candidates(module, kind), True)))
+    forward = checked_on(hopeful, [Request(sequences, output_positions, words)], padded_too=True)
     # Packing could not have held for such a model.
     if (
         KINDS[kind].is_causal
@@ -111,7 +111,7 @@ def warn_of_dropped(dropped: dict[str, str]) -> None:
 def narrowed(forward: Forward, names: list[str], holds: Callable[[Forward], bool]) -> Forward:
     """Keep all of ``names`` if they hold together. Otherwise add those that hold, in order."""
 
-    def fault(shortcuts: Shortcuts) -> str | None:
+    def fault(shortcuts: FastPaths) -> str | None:
         try:
             return None if holds(_trial(forward, shortcuts)) else _DIFFERENT
         except Exception as error:  # a model that a shortcut does not fit may fail in any way
@@ -144,13 +144,13 @@ def _reads_ahead(forward: Forward, sequence: np.ndarray) -> bool:
     return is_sound(first) and not agree(second, first, forward.module.dtype)
 
 
-def _trial(forward: Forward, shortcuts: Shortcuts) -> Forward:
+def _trial(forward: Forward, shortcuts: FastPaths) -> Forward:
     return Forward(forward.module, forward.kind, shortcuts, regardless_of_cost=True)
 
 
 def stock_outputs(forward: Forward, request: Request) -> list[Tensor]:
     """For each sequence, the picked outputs of the stock model on that sequence alone."""
-    stock = Forward(forward.module, forward.kind, Shortcuts())
+    stock = Forward(forward.module, forward.kind, FastPaths())
     parts = (request.part([index]) for index in range(len(request.sequences)))
     return [stock.prepare(*part)() for part in parts]
 

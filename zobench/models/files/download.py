@@ -7,8 +7,8 @@ from huggingface_hub import HfApi, constants, errors, hf_hub_download
 
 from zobench import hub
 from zobench.errors import UsageError, ZobenchError
+from zobench.models.architecture import require_kind
 from zobench.models.files import layout
-from zobench.models.files.kinds import require_kind
 from zobench.models.files.snapshots import complete_snapshots
 from zobench.tasks.kinds import Kind
 

@@ -6,14 +6,14 @@ import json
 import math
 import re
 from collections.abc import Collection
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 from safetensors import SafetensorError, safe_open
 
-from zobench.atomic import WriteError, atomic_path
-from zobench.cache import cache_folder
 from zobench.errors import UsageError
+from zobench.files import WriteError, atomic_path, cache_folder
 
 CONFIG = "config.json"
 VOCABULARIES = (
@@ -173,3 +173,27 @@ def _stamp(path: Path) -> str:
 
 def _memo_path(path: Path) -> Path:
     return cache_folder() / "hashes" / hashlib.sha256(bytes(path.resolve())).hexdigest()
+
+
+@dataclass(frozen=True)
+class ModelSource:
+    folder: Path
+    name: str
+    """The Hub id, or the last part of the folder's path."""
+    fingerprint: str
+    """A hash of the content of the configuration, tokenizer and weight files."""
+    weight_count: int
+    """About how many weights the files hold."""
+    adapter: Path | None = None
+    """The folder of a peft adapter, which is merged into the weights as they are loaded."""
+
+    @property
+    def home(self) -> Path:
+        """The folder that was asked for."""
+        return self.adapter or self.folder
+
+    @property
+    def tokenizer_folder(self) -> Path:
+        return (
+            self.home if any((self.home / name).exists() for name in VOCABULARIES) else self.folder
+        )

@@ -16,14 +16,13 @@ import transformers
 from torch import nn
 
 from zobench.errors import UsageError
+from zobench.kernels.torch_internals import is_out_of_memory
 from zobench.models import quantised
 from zobench.models.adapters import head
 from zobench.models.adapters.prefix import has_prefix, restore_prefix
 from zobench.models.files import layout
-from zobench.models.files.source import ModelSource
-from zobench.models.internals import forget_ties, tied_names
-from zobench.models.out_of_memory import is_out_of_memory
-from zobench.models.quiet import quiet_transformers
+from zobench.models.files.layout import ModelSource
+from zobench.models.internals import forget_ties, quiet_transformers, tied_names
 from zobench.models.settings import ModelSettings
 from zobench.tasks.kinds import KINDS, Kind
 

@@ -6,9 +6,8 @@ import json
 from pathlib import Path
 from typing import Any
 
-from zobench.atomic import WriteError, atomic_path
-from zobench.cache import cache_folder
 from zobench.errors import UsageError
+from zobench.files import WriteError, atomic_path, cache_folder
 from zobench.models.files import layout
 from zobench.tasks.kinds import KINDS, Kind
 

@@ -8,13 +8,13 @@ import torch
 from torch import Tensor
 
 from zobench.errors import ZobenchError
-from zobench.kernels.precision import true_float32
+from zobench.kernels.matmul import true_float32
 from zobench.models.adapters.prefix import has_prefix, restore_prefix, stored_names
 from zobench.models.adapters.trainable import merged_state
 from zobench.models.agreement import agree, is_sound, made_up_sequences, relative_error
 from zobench.models.files.reading import auto_class
+from zobench.models.internals import quiet_transformers
 from zobench.models.quantised import round_only_weights
-from zobench.models.quiet import quiet_transformers
 from zobench.models.settings import ModelSettings
 from zobench.tasks.kinds import KINDS
 

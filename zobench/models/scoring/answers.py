@@ -12,9 +12,15 @@ from zobench.models.fast.forward import Forward, Prepared
 from zobench.models.fast.self_check import Request
 from zobench.models.scoring.causal import CausalScorer
 from zobench.models.scoring.encoding import Row
-from zobench.models.scoring.generation import Answer, checked_generation, generate
+from zobench.models.scoring.generation import (
+    Answer,
+    checked_generation,
+    end_tokens,
+    generate,
+    lone_newline,
+    shared_newlines,
+)
 from zobench.models.scoring.scorer import Batch, Measured, Prediction
-from zobench.models.scoring.stops import end_tokens, lone_newline, shared_newlines
 from zobench.tasks.metrics import score_of
 
 

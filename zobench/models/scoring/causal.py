@@ -133,8 +133,8 @@ def option_request(continuations: Sequence[Continuation]) -> Request:
         np.arange(length - count, length) if each.positions is None else each.positions
         for each, length, count in zip(continuations, lengths, counts, strict=True)
     ]
-    picks = (owners, np.concatenate(positions))
-    return Request([each.inputs for each in continuations], picks)
+    output_positions = (owners, np.concatenate(positions))
+    return Request([each.inputs for each in continuations], output_positions)
 
 
 def targets_of(rows: Sequence[Row]) -> list[Continuation]:

@@ -16,7 +16,7 @@ _MOST_SPLIT = 8  # tokens that a prompt may gain when an option follows
 
 
 class CausalEncoder(Encoder):
-    loses = "start"
+    truncation_side = "start"
 
     def _adapt(self, config: Any, bos_token_id: int | None, chat_template: bool) -> None:
         tokenizer = self.tokenizer

@@ -62,7 +62,7 @@ def usable_rows(
 class Encoder:
     """Tokenises the examples of one task for one model, as whole sentences."""
 
-    loses = "end"
+    truncation_side = "end"
     """Of a row that is too long."""
     moved_a_boundary = False
     """Some prompt's last tokens were others once its option followed."""

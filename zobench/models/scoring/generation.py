@@ -1,5 +1,6 @@
-"""Greedy generation of answers."""
+"""Greedy generation of answers, and the tokens at which they end."""
 
+import functools
 from collections.abc import Callable, Collection, Sequence
 from functools import partial
 from typing import Any, NamedTuple
@@ -9,12 +10,12 @@ import torch
 from torch import Tensor
 from transformers import GenerationConfig, StoppingCriteriaList
 
-from zobench.kernels.precision import true_float32
+from zobench.kernels.matmul import true_float32
 from zobench.models.agreement import agree, is_sound
 from zobench.models.fast.forward import Forward
 from zobench.models.fast.packing import on_device, pad
 from zobench.models.fast.self_check import GENERATION_SHORTCUTS, Request, narrowed, stock_outputs
-from zobench.models.quiet import quiet_transformers
+from zobench.models.internals import quiet_transformers
 
 _CHECKED_TOKENS = 3
 Ends = Callable[[list[int]], bool]
@@ -161,3 +162,34 @@ def _without_cache(
             answers[index].append(token)
         going = [i for i in going if not ends(answers[i]) and len(answers[i]) < max_new_tokens]
     return answers
+
+
+def end_tokens(generation_config: Any, tokenizer: Any) -> set[int]:
+    declared = getattr(generation_config, "eos_token_id", None)
+    ends = declared if isinstance(declared, list | tuple) else [declared]
+    return {token for token in (*ends, tokenizer.eos_token_id) if token is not None}
+
+
+def lone_newline(tokenizer: Any) -> set[int]:
+    # SentencePiece puts a word-start marker before the newline.
+    last = tokenizer.encode("\n", add_special_tokens=False)[-1:]
+    return {token for token in last if "\n" in tokenizer.decode([token])}
+
+
+def shared_newlines(tokenizer: Any, config: Any) -> set[int]:
+    """The other tokens that hold a line break, such as a full stop with one."""
+    texts = _texts_with_newline(tokenizer)
+    if config.model_type == "opt":
+        # The MeZO and ConMeZO experiments run on past OPT's token for a blank line.
+        texts = {token: text for token, text in texts.items() if not text.isspace()}
+    return set(texts) - lone_newline(tokenizer)
+
+
+@functools.lru_cache(maxsize=1)
+def _texts_with_newline(tokenizer: Any) -> dict[int, str]:
+    # As it is, in a byte-level vocabulary, or as SentencePiece's byte.
+    spellings = ("\n", "Ċ", "<0x0A>")
+    vocabulary = tokenizer.get_vocab().items()
+    likely = [token for piece, token in vocabulary if any(each in piece for each in spellings)]
+    texts = {token: tokenizer.decode([token], skip_special_tokens=True) for token in likely}
+    return {token: text for token, text in texts.items() if "\n" in text}

@@ -19,9 +19,7 @@ from zobench.models.fast.forward import Forward, Prepared
 from zobench.models.fast.packing import on_device, pad
 from zobench.models.fast.self_check import Request, checked_on, warn_of_dropped
 from zobench.models.scoring.encoding import Encoder, Row, usable_rows
-from zobench.models.scoring.micro_batches import cut_by_tokens
-from zobench.tasks.check_rows import extremes
-from zobench.tasks.example import GENERATING, Example, Scoring
+from zobench.tasks.example import GENERATING, Example, Scoring, extremes
 from zobench.tasks.kinds import KINDS
 
 Label = TypeVar("Label")
@@ -230,8 +228,8 @@ class WordScorer(Scorer):
 
 
 def _word_request(rows: Sequence[Row], words: Sequence[int]) -> Request:
-    picks = (np.arange(len(rows)), np.array([row.position for row in rows]))
-    return Request([row.tokens for row in rows], picks, words)
+    output_positions = (np.arange(len(rows)), np.array([row.position for row in rows]))
+    return Request([row.tokens for row in rows], output_positions, words)
 
 
 @dataclass(frozen=True)
@@ -276,3 +274,23 @@ def _cut(items: Sequence[Label], size: int) -> list[Sequence[Label]]:
     if size < 1:
         raise UsageError(f"A batch or micro-batch size must be at least 1, not {size}.")
     return [items[start : start + size] for start in range(0, len(items), size)]
+
+
+def cut_by_tokens(lengths: Sequence[int], size: int) -> list[slice]:
+    """Slices of rows of rising ``lengths``, none with more padded tokens than ``size`` longest.
+
+    Each but the last has ``size`` rows times a power of two, which keeps the shapes few.
+    """
+    slices, start, budget = [], 0, size * lengths[-1]
+
+    def fits(count: int) -> bool:
+        stop = min(start + count, len(lengths))
+        return (stop - start) * lengths[stop - 1] <= budget
+
+    while start < len(lengths):
+        count = size
+        while start + count < len(lengths) and fits(2 * count):
+            count *= 2
+        slices.append(slice(start, start + count))
+        start += count
+    return slices

@@ -19,7 +19,7 @@ from zobench.tasks.example import Example
 
 
 class TextEncoder(CausalEncoder):
-    loses = "end"
+    truncation_side = "end"
 
     def _adapt(self, config: Any, bos_token_id: int | None, chat_template: bool) -> None:
         super()._adapt(config, bos_token_id, chat_template=False)

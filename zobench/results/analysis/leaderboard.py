@@ -24,10 +24,10 @@ from zobench.results.analysis.speedup import Axes, Curves, Speedup, curves_of, s
 from zobench.results.analysis.stats import Estimate, estimate, paired_difference, shared_seeds
 from zobench.results.analysis.verdicts import Verdict, judge
 from zobench.results.measure import Measure, Scale
-from zobench.results.names import METHODS, Names
 from zobench.results.run import Run, group_by
 from zobench.results.schema import NAN
 from zobench.results.trials import trials_among
+from zobench.results.wording import METHODS, Names
 
 REFERENCE = "mezo"
 _LARGEST_TESTED = 1e100  # its square must not overflow
@@ -87,7 +87,7 @@ class Cell:
 
 
 @dataclass(eq=False)
-class Row:
+class MethodRow:
     label: str
     method: str
     cells: dict[str, Cell]
@@ -210,7 +210,7 @@ class Leaderboard:
             (r for fits in (is_named, matches) for r in self.rows if fits(r.runs[0], baseline)),
             None,
         )
-        self._speedups: dict[tuple[Row, str | None], Speedup] = {}
+        self._speedups: dict[tuple[MethodRow, str | None], Speedup] = {}
         self._curves: dict[tuple[Cell, float], Curves | None] = {}
         for column in self.columns:
             self._compare(column)
@@ -251,7 +251,7 @@ class Leaderboard:
         given = self.view.target
         return given / 100 if given is not None and self.scale.is_score and given > 1 else given
 
-    def speedup(self, row: Row, task: str | None = None) -> Speedup:
+    def speedup(self, row: MethodRow, task: str | None = None) -> Speedup:
         """Over the baseline, on a task or over all of them."""
         if (row, task) not in self._speedups:
             self._speedups[row, task] = self._speedup(row, [task] if task else self.tasks)
@@ -260,7 +260,7 @@ class Leaderboard:
     def stops_short(self, found: Speedup) -> bool:
         return found.shortfall > self.scale.merit_of_margin(self.margin)
 
-    def _speedup(self, row: Row, tasks: list[str]) -> Speedup:
+    def _speedup(self, row: MethodRow, tasks: list[str]) -> Speedup:
         if self.reference is None:
             return Speedup(why_none="the baseline was not run")
         pairs = []
@@ -276,7 +276,7 @@ class Leaderboard:
             return replace(found, value=1.0, low=1.0, high=1.0)
         return found
 
-    def _pair_of_curves(self, rows: list[Row], task: str) -> list[Curves | None]:
+    def _pair_of_curves(self, rows: list[MethodRow], task: str) -> list[Curves | None]:
         """Up to the pair's own end, so that a third method cannot move the points compared."""
         cells, cost = [row.cells.get(task) for row in rows], BUDGETS[self.group.info.budget].column
         done = (run for cell in cells if cell for run in cell.runs if run.info.status == "done")
@@ -300,7 +300,7 @@ class Leaderboard:
             return "Average" if capital else "average"
         return self.view.names.task(column)
 
-    def _row(self, label: str, by_task: dict[str, list[Run]]) -> Row:
+    def _row(self, label: str, by_task: dict[str, list[Run]]) -> MethodRow:
         cells = {
             task: Cell(
                 runs, [_known({r.info.seed: r.result(self.measure) for r in runs})], self.scale
@@ -313,15 +313,17 @@ class Leaderboard:
             cell.neighbours = [
                 each.runs for each in others if could_replace(each.runs[0], cell.runs[0])
             ]
-        return self._with_average(Row(self.view.names.row(label, method), method, cells, label))
+        return self._with_average(
+            MethodRow(self.view.names.row(label, method), method, cells, label)
+        )
 
-    def _with_average(self, row: Row) -> Row:
+    def _with_average(self, row: MethodRow) -> MethodRow:
         values = [cell.values[0] for cell in row.cells.values()]
         if self.averaged and len(values) == len(self.tasks) and all(values):
             row.average = Cell(row.runs, values, self.scale)
         return row
 
-    def _zero_shot(self) -> Row:
+    def _zero_shot(self) -> MethodRow:
         cells, column = {}, self.scale.column
         for task, runs in group_by(self.runs, lambda run: run.info.task).items():
             # All methods start a seed from the same weights, so one run speaks for the seed.
@@ -334,14 +336,14 @@ class Leaderboard:
         # An untrained prefix or head already changes the model.
         is_plain = not self.is_objective and self.group.info.protocol.get("trainable") != "prefix"
         is_plain &= not self.group.info.config.get("classes")
-        return self._with_average(Row("zero-shot" if is_plain else "start", "", cells))
+        return self._with_average(MethodRow("zero-shot" if is_plain else "start", "", cells))
 
     def _badness(self, cell: Cell) -> float:
         # Rounded, so that the order of a sum does not break a tie.
         mean = cell.estimate.mean
         return -round(mean, 12) if self.scale.is_score else mean
 
-    def _place(self, row: Row) -> tuple[bool, int, float, str]:
+    def _place(self, row: MethodRow) -> tuple[bool, int, float, str]:
         """Zeroth-order rows first, complete ones before the others, then the best on top."""
         means = [self._badness(cell) for cell in row.cells.values() if cell.values[0]]
         if self.is_objective:
@@ -387,7 +389,8 @@ class Leaderboard:
                 cell.verdict, cell.more_seeds = "behind", NAN
         # A method is behind only if it is also at the rate that suits it best.
         kindest = [
-            merits[cell] if cell is leader else self._kindest(cell, tasks, worst) for cell in rivals
+            merits[cell] if cell is leader else self._at_best_lr(cell, tasks, worst)
+            for cell in rivals
         ]
         if kindest != list(merits.values()):
             for cell, judgement in zip(rivals, judge(kindest, *options, preference), strict=True):
@@ -404,7 +407,7 @@ class Leaderboard:
         results = np.fmax(results, worst) if self.scale.is_score else np.fmin(results, worst)
         return dict(zip(seeds, self.scale.merit(results).mean(axis=1).tolist(), strict=True))
 
-    def _kindest(self, cell: Cell, tasks: list[str], worst: list[float]) -> dict[int, float]:
+    def _at_best_lr(self, cell: Cell, tasks: list[str], worst: list[float]) -> dict[int, float]:
         """The cell's merits, with each task at whichever rate gives the best mean."""
         row = next(row for row in self.rows if cell is row.average or cell in row.cells.values())
         seeds, chosen = cell.settled_seeds, []

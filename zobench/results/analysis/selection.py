@@ -9,10 +9,10 @@ import numpy as np
 
 from zobench.budgets import BUDGETS
 from zobench.errors import UsageError, unknown
+from zobench.registry import split_variant, variant_name
 from zobench.results import wording
 from zobench.results.run import Run, group_by
 from zobench.results.trials import Trial, is_rate, trials_among
-from zobench.variants import split_variant, variant_name
 
 Listed = str | Iterable[str] | None
 _UNITS = {

@@ -18,7 +18,7 @@ from matplotlib.lines import Line2D
 from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullFormatter
 from PIL import Image
 
-from zobench.results.analysis.leaderboard import Row
+from zobench.results.analysis.leaderboard import MethodRow
 from zobench.results.wording import one_line
 
 WIDTH_INCHES, COLUMN_INCHES = 7.0, 3.3
@@ -101,7 +101,7 @@ def legend(figure: Figure, styles: Mapping[str, dict[str, Any]]) -> None:
         text.set_fontweight("bold" if "zorder" in style else "normal")  # as its line stands out
 
 
-def name_rows(axes: Axes, rows: Sequence[Row]) -> None:
+def name_rows(axes: Axes, rows: Sequence[MethodRow]) -> None:
     axes.set_yticks(range(len(rows)), [name(row.name) for row in rows])
     for label, row in zip(axes.get_yticklabels(), rows, strict=False):  # inner panels have none
         label.set_fontweight("bold" if row.is_users else "normal")
@@ -110,7 +110,7 @@ def name_rows(axes: Axes, rows: Sequence[Row]) -> None:
     axes.grid(False, axis="y")
 
 
-def row_height(rows: Sequence[Row]) -> float:
+def row_height(rows: Sequence[MethodRow]) -> float:
     wrapped = any("\n" in name(row.name) for row in rows)
     return 0.8 + (0.3 if wrapped else 0.19) * len(rows)
 

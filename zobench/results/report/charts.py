@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from zobench.results import wording
-from zobench.results.analysis.leaderboard import Leaderboard, Row, cost
+from zobench.results.analysis.leaderboard import Leaderboard, MethodRow, cost
 from zobench.results.report import canvas
 from zobench.results.report.canvas import Chart, drawable
 from zobench.results.report.curve_charts import curves_one_by_one, learning_curves
@@ -47,7 +47,7 @@ def has_curves(board: Leaderboard) -> bool:
     return any(run.info.status != "failed" for row in board.rows for run in row.runs)
 
 
-def performance_profile(board: Leaderboard) -> dict[Row, np.ndarray]:
+def performance_profile(board: Leaderboard) -> dict[MethodRow, np.ndarray]:
     """For each zeroth-order row, how far it is behind the best on every task and seed.
 
     In points for scores and as a ratio for objectives. Infinite where a run did not finish.

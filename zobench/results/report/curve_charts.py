@@ -9,7 +9,7 @@ from matplotlib.axes import Axes
 
 from zobench.budgets import BUDGETS
 from zobench.results.analysis.curves import AXES, cost_to_reach
-from zobench.results.analysis.leaderboard import Cell, Leaderboard, Row
+from zobench.results.analysis.leaderboard import Cell, Leaderboard, MethodRow
 from zobench.results.report import canvas
 from zobench.results.report.canvas import Chart, drawable
 from zobench.results.report.mean_curves import mean_curve, quantity_name, shown_factor
@@ -91,7 +91,9 @@ def curves_one_by_one(
     yield Chart(f"each-{task}", f"One by one: {board.heading(task)}", caption, figure)
 
 
-def _scale_to_zeroth_order(axes: Axes, cells: dict[Row, Cell], column: str) -> dict[Row, str]:
+def _scale_to_zeroth_order(
+    axes: Axes, cells: dict[MethodRow, Cell], column: str
+) -> dict[MethodRow, str]:
     """Returns, for the legend, where each first-order row ends that leaves the scale."""
     means = {row: curve.mean for row, cell in cells.items() if (curve := mean_curve(cell, column))}
     ours = np.concatenate([[], *(mean for row, mean in means.items() if not row.first_order)])

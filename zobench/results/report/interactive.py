@@ -10,7 +10,7 @@ from plotly.subplots import make_subplots
 
 from zobench.budgets import BUDGETS
 from zobench.results.analysis.curves import AXES, cost_to_reach
-from zobench.results.analysis.leaderboard import Leaderboard, Row
+from zobench.results.analysis.leaderboard import Leaderboard, MethodRow
 from zobench.results.report.mean_curves import (
     MeanCurve,
     curve_columns,
@@ -79,7 +79,7 @@ def interactive_curves(board: Leaderboard, task: str, styles: Styles, element_id
 
 
 def _trace(
-    row: Row, curve: MeanCurve, axis: str, style: dict[str, Any], in_legend: bool
+    row: MethodRow, curve: MeanCurve, axis: str, style: dict[str, Any], in_legend: bool
 ) -> go.Scatter:
     name = _text(row.label + " (first-order)" * row.first_order)
     lost = sum(run.broke_down for run in curve.cell.runs)

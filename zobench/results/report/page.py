@@ -8,8 +8,8 @@ from collections.abc import Iterable, Iterator, Sequence
 from importlib import resources
 from pathlib import Path
 
-from zobench.atomic import atomic_path
 from zobench.errors import UsageError
+from zobench.files import atomic_path
 from zobench.results import wording
 from zobench.results.analysis.grouping import Group
 from zobench.results.analysis.leaderboard import Leaderboard

@@ -4,10 +4,10 @@ import zlib
 from collections.abc import Iterable
 from typing import Any
 
-from zobench.results.analysis.leaderboard import Row
+from zobench.results.analysis.leaderboard import MethodRow
 from zobench.results.run import group_by
 
-Styles = dict[Row, dict[str, Any]]
+Styles = dict[MethodRow, dict[str, Any]]
 
 # Okabe and Ito's colours for the eight core methods and Paul Tol's for the others. No palette
 # has so many colours that everyone can tell apart, so each also has a marker and a dash pattern.
@@ -65,7 +65,7 @@ class Palette:
         weight = {"linewidth": 1.2} if method in _BUILT_IN else {"linewidth": 2.6, "zorder": 4}
         return {"color": colour, "marker": marker, "linestyle": dashes, **weight}
 
-    def styles(self, rows: Iterable[Row]) -> Styles:
+    def styles(self, rows: Iterable[MethodRow]) -> Styles:
         found = {}
         for method, own in group_by(rows, lambda row: row.method).items():
             for variant, row in enumerate(sorted(own, key=lambda row: row.plain_label)):

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 import numpy as np
 from matplotlib.ticker import FuncFormatter, NullLocator
 
-from zobench.results.analysis.leaderboard import Cell, Leaderboard, Row
+from zobench.results.analysis.leaderboard import Cell, Leaderboard, MethodRow
 from zobench.results.analysis.stats import Estimate, estimate
 from zobench.results.measure import Measure
 from zobench.results.report import canvas
@@ -64,7 +64,7 @@ def rate_charts(board: Leaderboard, styles: Styles) -> Iterator[Chart]:
 
 
 def _rate_chart(
-    board: Leaderboard, task: str, results: dict[Row, dict[float, Estimate]], styles: Styles
+    board: Leaderboard, task: str, results: dict[MethodRow, dict[float, Estimate]], styles: Styles
 ) -> Chart:
     figure, panels = canvas.panels(len(results), 1.6, sharey=True, most_columns=4)
     factor, start = board.scale.factor, board.zero_shot.at(task)

@@ -8,13 +8,13 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from zobench.results.analysis.grouping import Group
-from zobench.results.names import METHODS, TASKS
 from zobench.results.report import canvas
 from zobench.results.report.canvas import Chart, drawable
 from zobench.results.report.heat_maps import Point, heat_maps
 from zobench.results.report.palette import Palette
 from zobench.results.run import group_by
 from zobench.results.trials import Trial, ranked
+from zobench.results.wording import METHODS, TASKS
 
 
 def tuning_charts(group: Group, palette: Palette) -> Iterator[Chart]:

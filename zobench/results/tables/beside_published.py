@@ -11,7 +11,7 @@ from zobench.results.analysis.stats import Estimate
 from zobench.results.measure import ABSENT, SCORE
 from zobench.results.run import group_by
 from zobench.results.tables import cells
-from zobench.results.tables.model import Table
+from zobench.results.tables.markup import Table
 
 _COSTS = {"seconds_per_step": "seconds a step", "peak_mib": "peak MiB"}
 

@@ -3,11 +3,11 @@
 import math
 
 from zobench.results import wording
-from zobench.results.analysis.leaderboard import Cell, Leaderboard, Row
+from zobench.results.analysis.leaderboard import Cell, Leaderboard, MethodRow
 from zobench.results.analysis.stats import Estimate
 from zobench.results.measure import ABSENT, Scale
 from zobench.results.run import group_by
-from zobench.results.tables.model import Best
+from zobench.results.tables.markup import Best
 
 
 def caption(board: Leaderboard) -> str:
@@ -41,7 +41,7 @@ def _quantity(board: Leaderboard) -> str:
     return f"Test {_SCORES[first]}{f' ({a})' if (a := '; '.join(rest)) else ''} {unit}"
 
 
-def result(board: Leaderboard, row: Row, column: str | None, mark: str = "") -> str:
+def result(board: Leaderboard, row: MethodRow, column: str | None, mark: str = "") -> str:
     cell = row.at(column)
     if cell is None:
         return "incomplete" if column is None else "missing"

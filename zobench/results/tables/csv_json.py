@@ -10,7 +10,13 @@ from typing import Any
 
 from zobench.results.analysis.curves import AXES, CostToReach, Interval, Reach, cost_to_reach
 from zobench.results.analysis.grouping import Group
-from zobench.results.analysis.leaderboard import Cell, Leaderboard, Row, cost, generated_tokens
+from zobench.results.analysis.leaderboard import (
+    Cell,
+    Leaderboard,
+    MethodRow,
+    cost,
+    generated_tokens,
+)
 from zobench.results.analysis.pairing import pair_with
 from zobench.results.analysis.published import PublishedResults
 from zobench.results.analysis.speedup import Speedup
@@ -118,7 +124,9 @@ def _table(group: Group, cells: list[Record], notes: list[str]) -> Record:
     }
 
 
-def _cell(board: Leaderboard, row: Row, task: str | None, to_reach: CostToReach | None) -> Record:
+def _cell(
+    board: Leaderboard, row: MethodRow, task: str | None, to_reach: CostToReach | None
+) -> Record:
     trained = row is not board.zero_shot
     cell = row.at(task) or Cell([], [], board.scale)
     runs = cell.runs if trained else []

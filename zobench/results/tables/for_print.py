@@ -2,14 +2,14 @@
 
 import math
 
-from zobench.results.analysis.leaderboard import Leaderboard, Row
+from zobench.results.analysis.leaderboard import Leaderboard, MethodRow
 from zobench.results.analysis.stats import Estimate
 from zobench.results.analysis.verdicts import ERROR_RATE
 from zobench.results.measure import ABSENT
 from zobench.results.tables import cells, remarks
 from zobench.results.tables.conclusion import MARKS
 from zobench.results.tables.latex import fits_a_column, points
-from zobench.results.tables.model import Table
+from zobench.results.tables.markup import Table
 
 
 def printed_leaderboard(board: Leaderboard) -> Table:
@@ -20,7 +20,7 @@ def printed_leaderboard(board: Leaderboard) -> Table:
     return whole
 
 
-def _table(board: Leaderboard, rows: list[Row]) -> Table:
+def _table(board: Leaderboard, rows: list[MethodRow]) -> Table:
     marks, footnotes = remarks.footnotes(board)
     lines = [["", *(board.heading(column, capital=True) for column in board.columns)]]
     for row in rows:
@@ -46,7 +46,7 @@ def _table(board: Leaderboard, rows: list[Row]) -> Table:
     )
 
 
-def _difference(board: Leaderboard, row: Row) -> str:
+def _difference(board: Leaderboard, row: MethodRow) -> str:
     cell = row.at(board.columns[-1])
     if cell is None or (gap := cell.difference) is None or not math.isfinite(gap.mean):
         return ABSENT
@@ -54,7 +54,7 @@ def _difference(board: Leaderboard, row: Row) -> str:
     return "+" * (gap.mean >= 0) + cells.mean_and_std(Estimate(gap.mean, spread), board.scale)
 
 
-def _result(board: Leaderboard, row: Row, column: str | None) -> str:
+def _result(board: Leaderboard, row: MethodRow, column: str | None) -> str:
     cell = row.at(column)
     return cells.result(board, row, column, MARKS.get((cell and cell.verdict) or "", ""))
 

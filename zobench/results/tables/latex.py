@@ -5,8 +5,7 @@ import re
 import unicodedata
 from collections.abc import Callable, Sequence
 
-from zobench.results.tables.markup import cut_to_width
-from zobench.results.tables.model import Best, Section, Table
+from zobench.results.tables.markup import Best, Section, Table, cut_to_width
 from zobench.results.wording import one_line
 
 # What fits the text block of the article class at \scriptsize.

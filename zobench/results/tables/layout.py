@@ -8,12 +8,12 @@ from zobench.results import wording
 from zobench.results.analysis import published
 from zobench.results.analysis.curves import AXES, Reach, cost_to_reach
 from zobench.results.analysis.grouping import Group
-from zobench.results.analysis.leaderboard import Cell, Leaderboard, Row, cost
+from zobench.results.analysis.leaderboard import Cell, Leaderboard, MethodRow, cost
 from zobench.results.measure import ABSENT, SCORE
 from zobench.results.run import Run, group_by
 from zobench.results.tables import cells, conclusion, remarks, speedups
 from zobench.results.tables.beside_published import beside_published
-from zobench.results.tables.model import Section, Table
+from zobench.results.tables.markup import Section, Table
 from zobench.results.tables.summary import summary_table
 from zobench.results.trials import Trial, edges, is_rate, ranked
 from zobench.results.wording import amount
@@ -139,7 +139,7 @@ def _leaderboard(board: Leaderboard) -> Table:
     return table
 
 
-def _marked_result(board: Leaderboard, row: Row, column: str | None) -> str:
+def _marked_result(board: Leaderboard, row: MethodRow, column: str | None) -> str:
     cell = row.at(column)
     return cells.result(board, row, column, conclusion.mark(cell) if cell else "")
 
@@ -183,7 +183,7 @@ def _differences(board: Leaderboard) -> Iterator[Table]:
 
 
 def _by_cell(
-    board: Leaderboard, caption: str, rows: list[Row], show: Callable[[Cell], str]
+    board: Leaderboard, caption: str, rows: list[MethodRow], show: Callable[[Cell], str]
 ) -> Table:
     def text(cell: Cell | None) -> str:
         return show(cell) if cell and cell.finished else ABSENT

@@ -1,14 +1,14 @@
-"""Markdown and HTML. Whatever a user named stays text in both."""
+"""Tables of plain text, and as Markdown and HTML. Whatever a user named stays text in both."""
 
 import html
 import re
 import textwrap
 from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field
 from itertools import pairwise
 
 from tabulate import tabulate
 
-from zobench.results.tables.model import Best, Section, Table
 from zobench.results.wording import one_line
 
 TERMINAL_COLUMNS = 120
@@ -16,6 +16,29 @@ TERMINAL_COLUMNS = 120
 # Only what could open markup is escaped, since the Markdown is also read raw in a terminal.
 _MARKDOWN_ACTIVE = re.compile(r"[\\`*<|~$]|&(?=#?\w+;)|(?<=\])[(:]|(?<![^\W_])_|_(?![^\W_])")
 _MARKDOWN_BLOCK = re.compile(r"^(\d+(?=[.)](?: |$))|(?=[#>+=-])(?!--[a-z]))")
+
+
+class Best(str):
+    """Text to be set in bold."""
+
+
+@dataclass
+class Table:
+    caption: str
+    header: list[str] = field(default_factory=list)
+    rows: list[list[str]] = field(default_factory=list)
+    notes: list[str] = field(default_factory=list)
+    labels: int = 1
+    """How many leading columns name the row. They are repeated when a wide table is cut."""
+    cuts: Sequence[int] | None = None
+    """The columns before which a wide table may be cut. None allows any."""
+    conclusions: list[str] = field(default_factory=list)
+
+
+@dataclass
+class Section:
+    title: str
+    tables: list[Table]
 
 
 def to_markdown(sections: Sequence[Section]) -> str:

@@ -7,10 +7,9 @@ from statistics import median
 import numpy as np
 
 from zobench.budgets import BUDGETS
-from zobench.estimators.core.limits import MOST_PROBE_DRIFT, MOST_SLOPE_NOISE
-from zobench.results import wording
-from zobench.results.analysis import tuning_warnings
-from zobench.results.analysis.leaderboard import Leaderboard, Row, generated_tokens
+from zobench.estimators.validation import MOST_PROBE_DRIFT, MOST_SLOPE_NOISE
+from zobench.results import trials, wording
+from zobench.results.analysis.leaderboard import Leaderboard, MethodRow, generated_tokens
 from zobench.results.run import Run, group_by
 from zobench.results.schema import NAN
 from zobench.suites.keys import keys_where
@@ -107,19 +106,19 @@ FLAGS: dict[str, tuple[Callable[[Run], bool], str]] = {
         "machine can explain if all methods are affected",
     ),
     "tuning-edge": (
-        lambda run: tuning_warnings.on_an_edge(run.info),
+        lambda run: trials.on_an_edge(run.info),
         "The tuned setting lay at an edge of the search, so a better one may lie beyond",
     ),
     "tuned-for-other-length": (
-        lambda run: tuning_warnings.tuned_for_other_length(run.info, _steps(run)),
+        lambda run: trials.tuned_for_other_length(run.info, _steps(run)),
         "The settings were tuned for runs over twice as long or short as these",
     ),
     "tuned-for-other-source": (
-        lambda run: tuning_warnings.tuned_for_other_source(run.info),
+        lambda run: trials.tuned_for_other_source(run.info),
         "The settings were tuned for another version of the method's source code",
     ),
     "mostly-warm-up": (
-        lambda run: tuning_warnings.mostly_warm_up(run.info, _steps(run)),
+        lambda run: trials.mostly_warm_up(run.info, _steps(run)),
         "Most of the run lay inside warmup_steps, before the momentum has its full decay",
     ),
 }
@@ -141,7 +140,7 @@ def grave_flags(board: Leaderboard) -> Iterator[str]:
 
 def unevenly_priced(board: Leaderboard) -> Iterator[str]:
     """Load slows all methods alike. One that strays from the others has a wrong price."""
-    relative: dict[Row, list[float]] = {row: [] for row in board.rows}
+    relative: dict[MethodRow, list[float]] = {row: [] for row in board.rows}
     # Machines differ in speed, so methods are compared only on the same hardware.
     for hardware in {run.info.hardware for run in board.runs}:
         ratios = {row: known for row in board.rows if (known := _price_ratios(row, hardware))}
@@ -157,7 +156,7 @@ def unevenly_priced(board: Leaderboard) -> Iterator[str]:
             )
 
 
-def _price_ratios(row: Row, hardware: str) -> list[float]:
+def _price_ratios(row: MethodRow, hardware: str) -> list[float]:
     there = (run.info for run in row.runs if run.info.hardware == hardware)
     return [info.price_ratio for info in there if info.price_ratio > 0]
 
@@ -194,7 +193,7 @@ def remarks(board: Leaderboard, brief: bool = False) -> Iterator[str]:
     ]
     if board.group.info.is_measured:
         yield from unsteady_speed(by_cell, "seeds")
-    yield from losses(board)
+    yield from failed_run_notes(board)
     yield from unevenly_priced(board)
     if any(row.first_order for row in board.rows) and not brief:
         yield "First-order rows use gradients. They are references, and never count as the best."
@@ -220,7 +219,7 @@ def remarks(board: Leaderboard, brief: bool = False) -> Iterator[str]:
     yield from sorted({run.info.note for run in board.runs} - {""})
 
 
-def losses(board: Leaderboard) -> Iterator[str]:
+def failed_run_notes(board: Leaderboard) -> Iterator[str]:
     """About runs that are missing, or did not end well."""
     cells = [cell for row in board.rows for cell in row.cells.values()]
     if any("unfinished" in cell.not_done for cell in cells):
@@ -316,7 +315,7 @@ def _lacks_loss(board: Leaderboard, run: Run) -> bool:
     return board.scale.name == "loss" and math.isnan(run.last("test_loss"))
 
 
-def _where(row: Row, runs: list[Run]) -> str:
+def _where(row: MethodRow, runs: list[Run]) -> str:
     if len(runs) == len(row.runs):
         return f"{row.label} (every run)"
     tasks = wording.some(run.info.task for run in runs)

@@ -6,11 +6,11 @@ from dataclasses import replace
 
 from zobench.budgets import BUDGETS
 from zobench.results import wording
-from zobench.results.analysis.leaderboard import Leaderboard, Row
+from zobench.results.analysis.leaderboard import Leaderboard, MethodRow
 from zobench.results.analysis.speedup import LEAST_SEEDS, Speedup
 from zobench.results.measure import ABSENT
-from zobench.results.names import METHODS
-from zobench.results.tables.model import Table
+from zobench.results.tables.markup import Table
+from zobench.results.wording import METHODS
 
 _PRIMARY = "conmezo"
 _MOST_SENTENCES = 2
@@ -38,7 +38,7 @@ def heading(board: Leaderboard) -> str:
     return f"Speed-up over {board.reference.label} in {unit} to {goal}"
 
 
-def text(board: Leaderboard, row: Row, column: str | None) -> str:
+def text(board: Leaderboard, row: MethodRow, column: str | None) -> str:
     if row is board.reference:
         return "baseline"
     found = board.speedup(row, column)
@@ -53,7 +53,7 @@ def sentences(board: Leaderboard) -> Iterator[str]:
     names, rivals = replace(board.view.names, proper=True), _rivals(board)
     found = {row: each for row in rivals if not math.isnan((each := board.speedup(row)).value)}
 
-    def name(row: Row) -> str:
+    def name(row: MethodRow) -> str:
         return names.row(row.plain_label, row.method)
 
     baseline = name(board.reference)
@@ -134,7 +134,7 @@ def notes(board: Leaderboard, columns: list[str | None]) -> Iterator[str]:
         yield f"No speed-up for {wording.some(rows)}: {why}."
 
 
-def _rivals(board: Leaderboard) -> list[Row]:
+def _rivals(board: Leaderboard) -> list[MethodRow]:
     return [row for row in board.rows if row is not board.reference and not row.first_order]
 
 

@@ -4,11 +4,10 @@ import math
 from collections.abc import Iterator
 
 from zobench.results import wording
-from zobench.results.analysis.leaderboard import Leaderboard, Row, cost
+from zobench.results.analysis.leaderboard import Leaderboard, MethodRow, cost
 from zobench.results.measure import ABSENT
 from zobench.results.tables import cells, conclusion, remarks, speedups
-from zobench.results.tables.markup import line_count
-from zobench.results.tables.model import Table
+from zobench.results.tables.markup import Table, line_count
 
 MOST_LINES = 25
 """With the lines that name the report and the full tables, a screen of 28."""
@@ -47,21 +46,21 @@ def summary_table(board: Leaderboard) -> Iterator[Table]:
     yield table
 
 
-def _fastest_first(board: Leaderboard) -> list[Row]:
-    def place(row: Row) -> tuple[bool, float]:
+def _fastest_first(board: Leaderboard) -> list[MethodRow]:
+    def place(row: MethodRow) -> tuple[bool, float]:
         value = 1.0 if row is board.reference else board.speedup(row).value
         return row.first_order, math.inf if math.isnan(value) else -value
 
     return sorted(board.rows, key=place) if board.has_speedups else board.rows
 
 
-def _kept(board: Leaderboard, rows: list[Row], count: int) -> list[Row]:
+def _kept(board: Leaderboard, rows: list[MethodRow], count: int) -> list[MethodRow]:
     """The baseline and the user's own methods are the last to go."""
     first = sorted(rows, key=lambda row: (row is not board.reference, not row.is_users))[:count]
     return [row for row in rows if row in first]
 
 
-def _line(board: Leaderboard, row: Row, columns: list[str | None]) -> list[str]:
+def _line(board: Leaderboard, row: MethodRow, columns: list[str | None]) -> list[str]:
     trained = row is not board.zero_shot
     line = [row.name if trained else f"{row.name} (untrained)"]
     if board.has_speedups:
@@ -74,7 +73,7 @@ def _line(board: Leaderboard, row: Row, columns: list[str | None]) -> list[str]:
 
 def _caveats(board: Leaderboard) -> Iterator[str]:
     """Those that change the reading, the gravest first."""
-    yield from remarks.losses(board)
+    yield from remarks.failed_run_notes(board)
     yield from remarks.unevenly_priced(board)
     yield from remarks.grave_flags(board)
     yield from remarks.warnings(board, most=1)

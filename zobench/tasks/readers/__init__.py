@@ -1,1 +1,1 @@
-"""Readers turn a file or a Hub data set into a ``Table`` of the columns that a task wants."""
+"""Readers turn a file or a Hub data set into a ``DataTable`` of the columns that a task wants."""

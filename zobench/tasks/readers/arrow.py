@@ -10,12 +10,12 @@ import pyarrow.parquet as pq
 from zobench.errors import UsageError
 from zobench.tasks import limits
 from zobench.tasks.readers.records import follow
-from zobench.tasks.readers.table import Table, Wanted, find_columns, require_row_count
+from zobench.tasks.readers.table import DataTable, Wanted, find_columns, require_row_count
 from zobench.tasks.reward import WHOLE_ROW
 from zobench.tasks.text import read_bytes, require_size
 
 
-def read_parquet(path: Path, wanted: Wanted) -> Table:
+def read_parquet(path: Path, wanted: Wanted) -> DataTable:
     try:
         file = pq.ParquetFile(pa.BufferReader(read_bytes(path)))
         require_row_count(file.metadata.num_rows, str(path))
@@ -42,10 +42,10 @@ def _expanded(file: pq.ParquetFile, path: Path) -> pa.Table:
     return pa.Table.from_batches(batches, file.schema_arrow)
 
 
-def read_arrow(arrow: pa.Table, name: str, wanted: Wanted) -> Table:
+def read_arrow(arrow: pa.Table, name: str, wanted: Wanted) -> DataTable:
     require_row_count(arrow.num_rows, name)
     paths = [path for column in arrow.schema for path in _paths(column)]
-    table = Table(name, {}, range(1, arrow.num_rows + 1), unit="row")
+    table = DataTable(name, {}, range(1, arrow.num_rows + 1), unit="row")
     for field, position in find_columns(wanted, [".".join(p) for p in paths], name).items():
         column, *inner = paths[position]
         if pa.types.is_dictionary(arrow[column].type):  # each text once, and not for every row

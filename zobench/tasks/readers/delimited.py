@@ -10,8 +10,8 @@ from zobench.errors import UsageError
 from zobench.tasks import limits
 from zobench.tasks.readers.table import (
     HEADER_SEARCH_ROWS,
+    DataTable,
     MissingColumnError,
-    Table,
     Wanted,
     find_columns,
     header_merit,
@@ -35,7 +35,7 @@ class _Header:
     quoted: bool = False
 
 
-def read_delimited(text: str, name: str, wanted: Wanted, options: DataSpec) -> Table:
+def read_delimited(text: str, name: str, wanted: Wanted, options: DataSpec) -> DataTable:
     # The limit is global, so it is only ever raised. Doubled, to leave the refusal to validation.
     csv.field_size_limit(max(csv.field_size_limit(), 2 * limits.MAX_TEXT_CHARACTERS))
     header = _find_header(text, wanted, options)
@@ -53,7 +53,7 @@ def read_delimited(text: str, name: str, wanted: Wanted, options: DataSpec) -> T
     # GLUE's SNLI has one to five annotators' labels a row, whatever the header says.
     gold_is_last = header.names[width - 1] == "gold_label" and "label1" in header.names
     positions: list[int] = []
-    table = Table(name, {field: [] for field in found}, positions)
+    table = DataTable(name, {field: [] for field in found}, positions)
     targets = [(table.columns[field], position) for field, position in found.items()]
     spanning: dict[int, list[str]] = {}
     for line, cells in _rows(text, name, header, quoted):
@@ -88,7 +88,11 @@ def header_and_rows(text: str, name: str, wanted: Wanted) -> list[tuple[int, lis
 
 
 def _warn_of_swallowed_rows(
-    table: Table, found: dict[str, int], spanning: dict[int, list[str]], delimiter: str, width: int
+    table: DataTable,
+    found: dict[str, int],
+    spanning: dict[int, list[str]],
+    delimiter: str,
+    width: int,
 ) -> None:
     """Two stray quotes make one valid cell of all the rows between them."""
     distinct = {at: set(map(str.strip, table.columns[field])) for field, at in found.items()}

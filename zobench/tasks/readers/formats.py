@@ -10,7 +10,7 @@ from zobench.errors import UsageError
 from zobench.tasks.readers.delimited import read_delimited
 from zobench.tasks.readers.native import trec_records
 from zobench.tasks.readers.records import read_json, read_records
-from zobench.tasks.readers.table import Table, Wanted
+from zobench.tasks.readers.table import DataTable, Wanted
 from zobench.tasks.spec import DataSpec
 from zobench.tasks.text import decode, read_bytes
 
@@ -25,7 +25,7 @@ def stem_and_extension(path: Path) -> tuple[str, str]:
     return plain.stem, plain.suffix
 
 
-def read_file(path: Path, wanted: Wanted, options: DataSpec) -> Table:
+def read_file(path: Path, wanted: Wanted, options: DataSpec) -> DataTable:
     with within_limits(path):
         return _read(path, wanted, options)
 
@@ -44,7 +44,7 @@ def within_limits(path: Path) -> Iterator[None]:
         ) from None
 
 
-def _read(path: Path, wanted: Wanted, options: DataSpec) -> Table:
+def _read(path: Path, wanted: Wanted, options: DataSpec) -> DataTable:
     name, extension = str(path), stem_and_extension(path)[1]
     if extension in WORKBOOKS:
         from zobench.tasks.readers.workbook_process import read_apart

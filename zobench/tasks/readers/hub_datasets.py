@@ -11,7 +11,7 @@ from urllib.parse import quote
 from zobench import hub
 from zobench.errors import UsageError, unknown
 from zobench.tasks.readers.arrow import read_arrow
-from zobench.tasks.readers.table import Table, Wanted
+from zobench.tasks.readers.table import DataTable, Wanted
 from zobench.tasks.spec import DataSpec
 
 log = logging.getLogger(__name__)
@@ -30,7 +30,7 @@ PINNED = {
 """The commit to read of a data set, or of one @branch, so that a change splits no table."""
 
 
-def read_hub(data: DataSpec, wanted: Wanted) -> tuple[Table, Table]:
+def read_hub(data: DataSpec, wanted: Wanted) -> tuple[DataTable, DataTable]:
     """The train and held-out splits of the data set, or of a fallback if it is gone for good."""
     if importlib.util.find_spec("datasets") is None:
         raise UsageError(f"{_title(data)} needs the Hub: pip install datasets, or use --data-dir.")
@@ -156,7 +156,7 @@ def _cache_only() -> Iterator[None]:
         config.HF_HUB_OFFLINE, constants.HF_HUB_OFFLINE = before
 
 
-def _read_split(splits: Any, data: DataSpec, split: str, wanted: Wanted) -> Table:
+def _read_split(splits: Any, data: DataSpec, split: str, wanted: Wanted) -> DataTable:
     if split not in splits:
         error = unknown("split", split, map(str, splits))
         raise UsageError(f"{_title(data)}: {error} Set data.train and data.validation.")

@@ -6,11 +6,11 @@ from typing import Any
 
 from zobench.errors import UsageError
 
-Row = dict[str, Any]
+Fields = dict[str, Any]
 _TREC_LINE = re.compile(r"(?P<label>[A-Za-z]+):(?P<fine_label>\S+)\s(?P<text>.*)")
 
 
-def trec_records(text: str, name: str) -> Iterator[tuple[int, Row]]:
+def trec_records(text: str, name: str) -> Iterator[tuple[int, Fields]]:
     for number, line in enumerate(text.split("\n"), 1):
         if match := _TREC_LINE.fullmatch(line.strip()):
             yield number, match.groupdict()
@@ -20,7 +20,7 @@ def trec_records(text: str, name: str) -> Iterator[tuple[int, Row]]:
             )
 
 
-def flatten(record: Row, place: str) -> list[Row]:
+def flatten(record: Fields, place: str) -> list[Fields]:
     """The rows in a record: itself, unless it is in one of the nested layouts."""
     passage = record.get("passage")
     if "title" in record and _holds_objects(record.get("paragraphs")):
@@ -46,7 +46,7 @@ def _holds_objects(value: Any) -> bool:
     return isinstance(value, list) and bool(value) and isinstance(value[0], dict)
 
 
-def _squad(article: Row) -> Iterator[Row]:
+def _squad(article: Fields) -> Iterator[Fields]:
     for paragraph in article["paragraphs"]:
         for question in paragraph["qas"]:
             yield {
@@ -57,7 +57,7 @@ def _squad(article: Row) -> Iterator[Row]:
             }
 
 
-def _multirc(passage: Row) -> Iterator[Row]:
+def _multirc(passage: Fields) -> Iterator[Fields]:
     for question in passage["questions"]:
         for answer in question["answers"]:
             yield {
@@ -68,7 +68,7 @@ def _multirc(passage: Row) -> Iterator[Row]:
             }
 
 
-def _wsc(record: Row) -> Iterator[Row]:
+def _wsc(record: Fields) -> Iterator[Fields]:
     """The download capitalises some nouns differently from the text; ``wsc.fixed`` does not."""
     text, target = record["text"], record["target"]
     noun = target["span1_text"]
@@ -79,7 +79,7 @@ def _wsc(record: Row) -> Iterator[Row]:
     yield {**record, "span1_text": noun, "span2_text": target["span2_text"]}
 
 
-def _record(passage: Row, queries: list[Row]) -> Iterator[Row]:
+def _record(passage: Fields, queries: list[Fields]) -> Iterator[Fields]:
     text = passage["text"]
     spans = sorted((int(span["start"]), int(span["end"])) for span in passage["entities"])
     # A span includes its end.

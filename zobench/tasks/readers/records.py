@@ -8,7 +8,7 @@ from typing import Any
 from zobench.errors import UsageError
 from zobench.tasks.readers.native import flatten
 from zobench.tasks.readers.table import (
-    Table,
+    DataTable,
     Wanted,
     excerpt,
     find_columns,
@@ -29,7 +29,7 @@ _NEXT_VALUE = re.compile(r"[^\s\ufeff]")
 Keys = tuple[str, ...]
 
 
-def read_json(text: str, name: str, wanted: Wanted) -> Table:
+def read_json(text: str, name: str, wanted: Wanted) -> DataTable:
     """Either form is read under either extension: people mix them up."""
     values = _values(text, name)
     line, first = next(values)
@@ -46,9 +46,11 @@ def read_json(text: str, name: str, wanted: Wanted) -> Table:
     return read_records(every_value(), name, wanted, unit="line")
 
 
-def read_records(records: Iterable[tuple[int, Any]], name: str, wanted: Wanted, unit: str) -> Table:
+def read_records(
+    records: Iterable[tuple[int, Any]], name: str, wanted: Wanted, unit: str
+) -> DataTable:
     positions: list[int] = []
-    table = Table(name, {field: [] for field in wanted}, positions, unit)
+    table = DataTable(name, {field: [] for field in wanted}, positions, unit)
     known_layouts: dict[tuple[str, ...], dict[str, Keys]] = {}
     for position, record in records:
         place = f"{name}, {unit} {position}"

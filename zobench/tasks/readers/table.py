@@ -21,7 +21,7 @@ class MissingColumnError(UsageError):
 
 
 @dataclass
-class Table:
+class DataTable:
     """The wanted columns of one file or Hub split, not yet validated."""
 
     name: str

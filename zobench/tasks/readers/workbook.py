@@ -14,8 +14,8 @@ from zobench.errors import UsageError
 from zobench.tasks import limits
 from zobench.tasks.readers.table import (
     HEADER_SEARCH_ROWS,
+    DataTable,
     MissingColumnError,
-    Table,
     Wanted,
     find_columns,
     header_merit,
@@ -28,7 +28,7 @@ from zobench.tasks.text import read_bytes, require_size
 _EXTENT = re.compile(rb'<(?:\w+:)?dimension ref="[A-Z]+\d+:([A-Z]{1,3})(\d{1,8})"')
 
 
-def read_workbook(path: Path, wanted: Wanted, options: DataSpec) -> Table:
+def read_workbook(path: Path, wanted: Wanted, options: DataSpec) -> DataTable:
     """The sheet that ``options`` names, or else the only visible one with the wanted columns."""
     content = read_bytes(path)
     tables, lacking = {}, []
@@ -103,7 +103,7 @@ def _titles(book: Any, path: Path, choice: str | int | None) -> list[str]:
     )
 
 
-def _read_sheet(sheet: Any, name: str, wanted: Wanted, options: DataSpec) -> Table:
+def _read_sheet(sheet: Any, name: str, wanted: Wanted, options: DataSpec) -> DataTable:
     grid = sheet.to_python(skip_empty_area=False)
     _fill_merged(grid, sheet.merged_cell_ranges or ())
     if options.column_names:
@@ -115,7 +115,7 @@ def _read_sheet(sheet: Any, name: str, wanted: Wanted, options: DataSpec) -> Tab
         header, names = first + best + 1, top[best]
     found = find_columns(wanted, names, f"{name}, row {header or 1}")
     positions: list[int] = []
-    table = Table(name, {field: [] for field in found}, positions, unit="row")
+    table = DataTable(name, {field: [] for field in found}, positions, unit="row")
     reformatted: dict[str, str] = {}
     for number, row in _filled_rows(grid, header, len(names)):
         for field, position in found.items():

@@ -14,11 +14,11 @@ from pathlib import Path
 
 from zobench.errors import UsageError
 from zobench.tasks import limits
-from zobench.tasks.readers.table import Table, Wanted
+from zobench.tasks.readers.table import DataTable, Wanted
 from zobench.tasks.spec import DataSpec
 
 
-def read_apart(path: Path, wanted: Wanted, options: DataSpec) -> Table:
+def read_apart(path: Path, wanted: Wanted, options: DataSpec) -> DataTable:
     if importlib.util.find_spec("python_calamine") is None:
         raise UsageError(f"{path} is a workbook: pip install python-calamine, or save it as CSV.")
     caps = {name: value for name, value in vars(limits).items() if name.startswith("MAX_")}
@@ -48,7 +48,7 @@ def _main() -> None:
         with contextlib.suppress(ValueError, OSError):  # a lower limit is in force
             resource.setrlimit(kind, (most, most))
     try:
-        found: Table | UsageError = read_workbook(*arguments)
+        found: DataTable | UsageError = read_workbook(*arguments)
     except UsageError as error:
         found = error
     pickle.dump(found, sys.stdout.buffer)

@@ -1,1 +1,0 @@
-"""Following tensors that others may move, so that kernels never use a stale address."""

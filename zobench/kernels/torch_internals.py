@@ -1,0 +1,42 @@
+"""The private parts of torch that zobench uses. tests/test_internals.py fails if one goes away."""
+
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+
+def write_counts(tensors: Iterable[Tensor]) -> list[int]:
+    """Each rises with every write through torch."""
+    return [tensor._version for tensor in tensors]
+
+
+def view_base(tensor: Tensor) -> Tensor:
+    """The tensor that this is a view of, or itself."""
+    return tensor if tensor._base is None else tensor._base
+
+
+def add_to_each(tensors: list[Tensor], numbers: Sequence[float]) -> None:
+    """In one launch."""
+    torch._foreach_add_(tensors, [float(number) for number in numbers])
+
+
+def children_of(module: nn.Module) -> dict[str, Any]:
+    """Unlike ``named_children``, with empty places and with each name of a shared module."""
+    return module._modules
+
+
+def replace_children(module: nn.Module, children: dict[str, Any]) -> None:
+    """For a shallow copy, whose own table of children is still the original's."""
+    module._modules = children
+
+
+def is_out_of_memory(error: BaseException | None) -> bool:
+    while error is not None:
+        # torch's CPU allocator, and mapping a file, raise plain errors.
+        refused = isinstance(error, RuntimeError | OSError) and "allocate memory" in str(error)
+        if refused or isinstance(error, MemoryError | torch.OutOfMemoryError):
+            return True
+        error = error.__cause__
+    return False

@@ -1,0 +1,60 @@
+"""What earlier releases stored, brought to the present format as it is read.
+
+The rest of the package knows only the present format. New columns need nothing here: the store
+fills them with their defaults. `harness/stored_runs.py` finds the ids that older runs went by.
+"""
+
+from typing import Any
+
+Stored = dict[str, Any]
+
+
+def upgraded_run(fields: Stored) -> Stored:
+    """The fields of a `RunInfo`."""
+    config = fields["config"]
+    # Packing raises a file's version, so the trace of format 1 is a key that it lacked.
+    if "matmul" in config or "device" not in config:
+        return fields
+    config = config | {"matmul": "float32", "train_other_media": True}
+    had_kernels = config["device"] == "cuda" and fields["backend"] != "plain"
+    slowed = had_kernels and fields["budget"] == "wallclock" and config.get("dtype") != "float64"
+    return fields | {
+        "config": config,
+        "slowdowns": ["triton-precise kernels"] if slowed else fields["slowdowns"],
+    }
+
+
+def upgraded_replay(tree: Stored, backend: str) -> Stored:
+    """``backend`` is that of the run's result."""
+    # Replays of format 1 name no kernels, and its Triton kernels are now the precise ones.
+    backend = "triton-precise" if backend == "triton" else backend
+    return {"backend": backend, "weight_sample": None, "micro_batch_size": None} | tree
+
+
+def upgraded_ledger(ledger: Stored) -> Stored:
+    clocks = {"real_seconds": 0.0, "charged_seconds": 0.0, "generated_tokens": 0}
+    if "calls" not in ledger:
+        return clocks | ledger
+    # Format 1 has a list for each figure, with the ordinary step first.
+    columns = {"passes": "calls", "seconds": "seconds_by_kind", "examples": "examples_by_kind"}
+    kinds = {
+        kind: {new: ledger[old][index] for new, old in columns.items()}
+        for index, kind in enumerate(("ordinary", "anchored"))
+    }
+    return clocks | kinds | {"steps": ledger["steps"]}
+
+
+def upgraded_optimizer(state: Stored) -> Stored:
+    """An estimator's own part of its state dict, or a pickled estimator."""
+    return {"backend_choice": "precise", "uses_kernels": True} | _with_algorithm_version(state)
+
+
+def upgraded_first_order(state: Stored) -> Stored:
+    return {"masters": []} | _with_algorithm_version(state)
+
+
+def _with_algorithm_version(state: Stored) -> Stored:
+    """Format 1 has none, and formats 2 and 3 call it ``arithmetic``."""
+    state = dict(state)
+    state.setdefault("algorithm_version", state.pop("arithmetic", 1))
+    return state

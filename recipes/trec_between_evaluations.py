@@ -6,7 +6,6 @@ scores them, with a prompt written out here, so an evaluated step also checks th
 
 import argparse
 import tempfile
-from array import array
 from collections.abc import Collection, Iterator
 from pathlib import Path
 
@@ -23,9 +22,9 @@ from zobench.results.store import load_runs
 from zobench.tasks.source import load_source
 from zobench.tasks.spec import resolve_task
 from zobench.tensor_files import read_tree
-from zobench.training.batches import StoredLoss
 from zobench.training.optimizers import build_optimizer
 from zobench.training.state.folder import OutputFolder
+from zobench.training.state.replay import Replay, Replayer
 
 _LABEL_WORDS = " Expression Entity Description Human Location Number"
 
@@ -62,10 +61,10 @@ def accuracies(
         info.config["rounding"],
         info.arithmetic,
     )
-    stored = StoredLoss(losses, array("d"))
+    replayer = Replayer(Replay(losses, max(steps)), optimizer)
     for step in sorted(steps):
         while optimizer.steps < step:
-            optimizer.step(stored)
+            replayer.step()
         with tempfile.TemporaryDirectory() as saved:
             loaded.save_pretrained(Path(saved))
             yield step, accuracy(saved, list(test["text"]), list(test["label"]))

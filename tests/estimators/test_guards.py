@@ -100,13 +100,13 @@ class Meddling(RuleBasedStateMachine):
     def move_a_parameter(self, move, index, at_call):
         self.when(at_call, lambda: move(self.params[index]))
 
-    @rule(move=moves, at_call=st.sampled_from([None, 0, 1]))
-    def move_the_state(self, move, at_call):
-        self.when(at_call, lambda: [move(tensor) for tensor in self.state_tensors()])
+    @rule(move=moves)
+    def move_the_state(self, move):
+        self.when(None, lambda: [move(tensor) for tensor in self.state_tensors()])
 
-    @rule(at_call=st.sampled_from([None, 0, 1]))
-    def replace_the_state(self, at_call):
-        self.when(at_call, lambda: replace_state(self.ours, torch.clone))
+    @rule()
+    def replace_the_state(self):
+        self.when(None, lambda: replace_state(self.ours, torch.clone))
 
     @rule(index=tensors)
     def replace_a_parameter_by_another_of_the_same_values(self, index):
@@ -220,7 +220,12 @@ def test_memory_freed_in_the_closure_stops_the_step_and_spares_the_others():
 
 
 @pytest.mark.parametrize(
-    "meddle", [lambda opt: opt.state.clear(), lambda opt: replace_state(opt, torch.zeros_like)]
+    "meddle",
+    [
+        lambda opt: opt.state.clear(),
+        lambda opt: replace_state(opt, torch.zeros_like),
+        lambda opt: rebind(next(iter(opt.state.values()))["momentum"]),
+    ],
 )
 def test_state_changed_in_the_closure_stops_the_step_with_the_probe_undone(meddle):
     params = parameters()

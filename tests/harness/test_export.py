@@ -1,5 +1,4 @@
 import itertools
-import sys
 from types import SimpleNamespace
 
 import pytest
@@ -91,11 +90,11 @@ def test_export_says_what_it_needs(run, tmp_path):
 
 
 def test_a_slow_replay_says_once_a_minute_how_far_it_is(run, tmp_path, monkeypatch, capsys):
-    frame = run(methods="conmezo", limit=8, evaluations=1, select_by="dev_loss")
-    assert list(frame.step[frame.selected]) == [8]
-    clock = SimpleNamespace(monotonic=itertools.count(step=20).__next__)
-    monkeypatch.setattr(sys.modules[zobench.export.__module__], "time", clock)
+    frame = run(methods="conmezo", limit=55, evaluations=1, select_by="dev_loss")
+    assert list(frame.step[frame.selected]) == [55]
+    clock = SimpleNamespace(monotonic=itertools.count(step=40).__next__)
+    monkeypatch.setattr("zobench.harness.rebuild.time", clock)
     capsys.readouterr()
     zobench.export(tmp_path / "out", tmp_path / "model")
     lines = [line for line in capsys.readouterr().err.splitlines() if "rebuilding" in line]
-    assert lines == [f"rebuilding step {step} of 8 from losses" for step in (3, 6)]
+    assert lines == ["rebuilding step 25 of 55 from losses"]

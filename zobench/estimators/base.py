@@ -10,8 +10,9 @@ from zobench.errors import ClosureError, NonFiniteLossError, StepError, UsageErr
 from zobench.estimators.core.binding import numbers_by_tensor
 from zobench.estimators.core.generators import PrivateGenerators
 from zobench.estimators.core.layers import layer_of, watching_inputs
+from zobench.estimators.core.objective import Closure, Objective
 from zobench.estimators.core.slope_noise import SlopeNoise, signs_of_noise, slope_noise
-from zobench.estimators.core.stepping import Closure, GuardedClosure, SteppingOptimizer
+from zobench.estimators.core.stepping import SteppingOptimizer, objective_of
 from zobench.estimators.validation import Around, SearchSpace
 from zobench.kernels.expr import Expr, as_expr, by_shape, gaussian, rademacher, rounded
 from zobench.kernels.noise import noise_key
@@ -140,9 +141,7 @@ class ZOEstimator(SteppingOptimizer):
         position = self._before_pass(writes_state=around is not None)
         position.move(offset, around, self._undoes_each_probe())
         try:
-            value, loss = self._evaluate(
-                closure.closure if isinstance(closure, GuardedClosure) else closure
-            )
+            value, loss = self._evaluate(objective_of(closure))
         except Exception as error:
             raise ClosureError(f"The closure raised {type(error).__name__}: {error}") from error
         if loss is None:
@@ -161,10 +160,10 @@ class ZOEstimator(SteppingOptimizer):
         """Like `loss_at`, but one loss for each example, in float64 on the CPU."""
         if not self.per_example:
             raise UsageError(f"{type(self).__name__} calls losses_at(): set per_example = True.")
-        each, found = self._variant(closure, "per_example"), []
+        objective, found = self._on_one_rank(closure), []
 
         def mean() -> torch.Tensor:
-            found.append(torch.as_tensor(each(), dtype=torch.float64).cpu())
+            found.append(torch.as_tensor(objective.example_losses(), dtype=torch.float64).cpu())
             return found[0].mean()
 
         self.loss_at(mean, offset)
@@ -182,17 +181,15 @@ class ZOEstimator(SteppingOptimizer):
         A trained layer's input is a matrix of tokens by features. ``keep`` may reduce it at once,
         to save memory. Its results are listed, one for each call, under the name of the weight.
         """
-        plain, self.replayable = self._variant(closure, "with_every_input"), False
+        objective, self.replayable = self._on_one_rank(closure), False
         with watching_inputs(self._binding.parameters, self._binding.names, keep) as found:
-            self.loss_at(plain)
+            self.loss_at(objective.loss_with_every_input)
         return found
 
-    def _variant(self, closure: Closure, name: str) -> Closure:
-        """The harness's closures have other forms as attributes. A user's is taken as it is."""
+    def _on_one_rank(self, closure: Closure) -> Objective:
         if self.process_group:
             raise UsageError(f"{type(self).__name__} needs more than the mean loss, so one rank.")
-        given = closure.closure if isinstance(closure, GuardedClosure) else closure
-        return getattr(given, name, given)
+        return objective_of(closure)
 
     def _reduced(self, value: Any) -> Any:
         return value.double().mean() if self.per_example and torch.is_tensor(value) else value

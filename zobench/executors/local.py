@@ -110,9 +110,12 @@ class LocalExecutor(Executor):
         for worker in self._workers[:_STARTED_EARLY]:
             worker.start()
         self.workers = len(self._workers)
-        self.description = f"{self.workers} local worker{'s' * (self.workers > 1)}"
+        self.description = (
+            "1 local worker" if self.workers == 1 else f"{self.workers} local workers"
+        )
         if cores := self._workers[0].cores:
-            self.description += f", each pinned to {len(cores)} core{'s' * (len(cores) > 1)}"
+            own = "1 core" if len(cores) == 1 else f"{len(cores)} cores"
+            self.description += f", each pinned to {own}"
 
     def map(
         self, jobs: Sequence[Job], report: Callable[[Job, Any], None], stops: Stops

@@ -3,9 +3,9 @@
 import math
 import signal
 import warnings
-from collections.abc import Iterable, Mapping, Sized
+from collections.abc import Callable, Iterable, Mapping, Sized
 from dataclasses import fields
-from functools import cache, cached_property, partial
+from functools import cache, cached_property
 from typing import Any
 
 import torch
@@ -14,9 +14,11 @@ import transformers
 from zobench import registry
 from zobench.errors import NonFiniteLossError, UsageError
 from zobench.estimators.base import ZOEstimator
+from zobench.estimators.core.objective import Objective
 from zobench.executors.context import noting_signals
 
 Inputs = dict[str, Any]
+LossOn = Callable[[Iterable[Inputs], Any], torch.Tensor]
 _IGNORED = -100
 _MOST_SKIPPED = 5  # in a row; then the weights are at fault, and not a batch
 _CHECKED_WITHIN = 10  # steps; the first may have no labels
@@ -130,11 +132,7 @@ class ZOTrainer(transformers.Trainer):
                 losses.append(loss_on(map(self._prepare_inputs, some), items))
             return torch.stack(losses).mean()
 
-        estimator, closure = self.estimator, partial(loss_on, batches, items)
-        # The Trainer's loss is a mean, so a loss for each example takes a call for each.
-        vars(closure)["per_example"] = lambda: torch.stack(
-            [loss_on([row], None) for inputs in batches for row in _rows_of(inputs)]
-        )
+        estimator, closure = self.estimator, _BatchLoss(loss_on, batches, items)
         if self._progress.get("stepped_at") == self.state.global_step:
             with torch.no_grad():  # it was saved after this update, and before that was counted
                 return float(closure())
@@ -180,6 +178,22 @@ class ZOTrainer(transformers.Trainer):
         return self.get_test_dataloader(dataset)
 
 
+class _BatchLoss(Objective):
+    """The Trainer's loss on a step's micro-batches, which hold ``items`` labels in all."""
+
+    def __init__(self, loss_on: LossOn, batches: list[Inputs], items: Any) -> None:
+        super().__init__(sum(map(_row_count, batches)))
+        self._loss_on, self._batches, self._items = loss_on, batches, items
+
+    def _loss(self) -> torch.Tensor:
+        return self._loss_on(self._batches, self._items)
+
+    def _example_losses(self) -> torch.Tensor:
+        # The Trainer's loss is a mean, so a loss for each example takes a call for each.
+        rows = [row for inputs in self._batches for row in _rows_of(inputs)]
+        return torch.stack([self._loss_on([row], None) for row in rows])
+
+
 class _AlreadyStepped(torch.optim.Optimizer):
     """What the Trainer schedules, saves and steps. The real step was in `training_step`."""
 
@@ -213,14 +227,17 @@ class _AlreadyStepped(torch.optim.Optimizer):
         return own | {"seed": estimator.seed, "rounding": estimator.rounding}
 
 
+def _row_count(inputs: Inputs) -> int:
+    return next((len(v) for v in inputs.values() if torch.is_tensor(v) and v.ndim), 1)
+
+
 def _rows_of(inputs: Inputs) -> list[Inputs]:
-    count = len(next(value for value in inputs.values() if torch.is_tensor(value)))
     return [
         {
             name: v[row : row + 1] if torch.is_tensor(v) and v.ndim else v
             for name, v in inputs.items()
         }
-        for row in range(count)
+        for row in range(_row_count(inputs))
     ]
 
 

@@ -1,21 +1,22 @@
-"""The rows of each step, and the closures that an optimizer sees."""
+"""The rows of each step, and the loss on them that a method is given."""
 
 import gc
 import time
-from array import array
 from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager, nullcontext
-from typing import Any, TypeVar
+from functools import cached_property
+from typing import Any, Self, TypeVar
 
 import torch
 from numpy.random import RandomState
 
+from zobench.estimators.core.objective import BACKWARD_PASSES as BACKWARD_PASSES
+from zobench.estimators.core.objective import Objective
 from zobench.kernels.torch_internals import is_out_of_memory
 from zobench.suites.keys import Suite
 from zobench.training.problem import Problem
 
 Result = TypeVar("Result")
-BACKWARD_PASSES = 2
 
 
 def micro_batch_size(suite: Suite) -> int:
@@ -82,98 +83,68 @@ class AdaptiveBatchSize:
             self.lost_seconds += time.perf_counter() - start
 
 
-class StoredLoss:
-    """A closure that gives the next of a run's stored losses, and appends it to ``given``."""
+class BatchLoss(Objective):
+    """A problem's loss on ``size`` rows, which ``draw`` gives if they are ever needed.
 
-    def __init__(
-        self, stored: Sequence[float], given: array, measure: Callable[[], float] | None = None
-    ) -> None:
-        self._stored, self._given, self._measure = stored, given, measure
-        self.passes = 0
-        self.remeasured: tuple[float, float] | None = None
-        """With ``measure``: the first loss, as it was stored and as it is now."""
-
-    def __call__(self) -> float:
-        loss = self._stored[len(self._given)]
-        if self._measure and not self.passes:
-            self.remeasured = loss, self._measure()
-        self._given.append(loss)
-        self.passes += 1
-        return loss
-
-    def per_example(self) -> list[float]:
-        start = len(self._given)
-        stored = self._stored[start : start + 1 + int(self._stored[start])]
-        self._given.extend(stored)
-        self.passes += 1
-        return list(stored[1:])
-
-
-class BatchLoss:
-    """A closure over one batch. It counts its own passes, whatever the method says of itself."""
+    Each answer is given to ``record``, for replays.
+    """
 
     def __init__(
         self,
         problem: Problem,
-        rows: Callable[[], Sequence[int]],
+        draw: Callable[[], Sequence[int]],
+        size: int,
         micro_batch: AdaptiveBatchSize,
-        record: Callable[[float], None],
+        record: Callable[[float], None] = lambda loss: None,
         by_tokens: bool = False,
         watched: Callable[[], AbstractContextManager] = nullcontext,
     ) -> None:
-        self._problem, self._rows, self._micro_batch, self._record = (
-            problem,
-            rows,
-            micro_batch,
-            record,
-        )
-        self._by_tokens, self._watched = by_tokens, watched
+        super().__init__(size)
+        self._problem, self._draw, self._micro_batch = problem, draw, micro_batch
+        self._record, self._by_tokens, self._watched = record, by_tokens, watched
         self._batch: Any = None
         self._batch_split = 0
-        self.passes = 0
 
-    def __call__(self) -> float:
-        self.passes += 1
-        # Retrying in here, with the probe still in place, leaves the trajectory as it would be.
-        with self._watched():
-            loss = self._micro_batch.attempt(self._loss)
+    @classmethod
+    def on(cls, problem: Problem, rows: Sequence[int], micro_batch: AdaptiveBatchSize) -> Self:
+        """The loss on rows that are no step's, so that nothing is recorded."""
+        return cls(problem, lambda: rows, len(rows), micro_batch)
+
+    @cached_property
+    def _rows(self) -> Sequence[int]:
+        return self._draw()
+
+    def _loss(self) -> float:
+        loss = self._attempt(lambda split: float(self._problem.loss(self._collated(split))))
         self._record(loss)
         return loss
 
-    def per_example(self) -> list[float]:
-        """They are recorded after their number."""
-        losses = self._other_pass(self._problem.losses_by_row)
+    def _example_losses(self) -> list[float]:
+        losses = self._attempt(lambda split: self._problem.losses_by_row(self._rows, split))
         for value in (len(losses), *losses):
             self._record(value)
         return losses
 
-    def with_every_input(self) -> float:
-        self._record(loss := self._other_pass(self._problem.loss_with_every_input))
+    def _loss_with_every_input(self) -> float:
+        loss = self._attempt(lambda split: self._problem.loss_with_every_input(self._rows, split))
+        self._record(loss)
         return loss
 
-    def _other_pass(self, work: Callable[[Sequence[int], int], Result]) -> Result:
-        self.passes += 1
-        with self._watched(), torch.no_grad():
-            return self._micro_batch.attempt(lambda split: work(self._rows(), split))
+    def _backward(self) -> float:
+        def backward(split: int) -> float:
+            for parameter in self._problem.parameters.values():
+                parameter.grad = None
+            return float(self._problem.backward(self._collated(split)))
 
-    def backward(self) -> float:
-        self.passes += 1 + BACKWARD_PASSES
-        with self._watched():
-            return self._micro_batch.attempt(self._backward)
+        return self._attempt(backward)
 
-    def _loss(self, split: int) -> float:
-        if not torch.is_grad_enabled():
-            return float(self._problem.loss(self._collated(split)))
-        with torch.no_grad():
-            return self._loss(split)
-
-    def _backward(self, split: int) -> float:
-        for parameter in self._problem.parameters.values():
-            parameter.grad = None
-        return float(self._problem.backward(self._collated(split)))
+    def _attempt(self, work: Callable[[int], Result]) -> Result:
+        # Retrying in here, with the probe still in place, leaves the trajectory as it would be.
+        with self._watched(), torch.no_grad() if torch.is_grad_enabled() else nullcontext():
+            return self._micro_batch.attempt(work)
 
     def _collated(self, split: int) -> Any:
         if split != self._batch_split:
-            self._batch = self._problem.batch(self._rows(), split, self._by_tokens)
+            self._batch = self._problem.batch(self._rows, split, self._by_tokens)
             self._batch_split = split
         return self._batch

@@ -25,9 +25,9 @@ from zobench.results.tables.remarks import LEAST_UPDATE_SHARE
 from zobench.tensor_files import write_tree
 from zobench.training import model_cache
 from zobench.training.device import machine
-from zobench.training.device.memory import memory_in_use
-from zobench.training.loop import HopelessTrial, TrainingLoop
+from zobench.training.loop import TrainingLoop
 from zobench.training.problem import Problem
+from zobench.training.schedule import HopelessTrial
 from zobench.training.spec import RunSpec, Setup, without_paths
 from zobench.training.state.checkpoint import losses_tensor
 from zobench.training.state.folder import Busy, OutputFolder, exclusive_device_lock
@@ -36,9 +36,8 @@ from zobench.training.trainer import Trainer
 from zobench.user_code import describe
 
 log = logging.getLogger(__name__)
-_LEAK_BYTES = 512 << 20  # libraries keep less than this
 _plugins_run = defaultdict[OutputFolder, set[str]](set)
-"""By this process."""
+"""The plugins that this process has run, which may have kept memory."""
 _LIBRARY_BYTES = 8 << 30  # torch, CUDA's libraries, data and activations
 _STATE_BYTES_PER_WEIGHT = 8  # two buffers in float32, as Adam keeps
 
@@ -95,7 +94,7 @@ class RunJob:
         return info
 
     def _carry_out(self, spec: RunSpec, device: str, context: Context) -> RunInfo:
-        loop, held = None, 0
+        loop = None
         info = dataclasses.replace(spec.info, warnings=list(spec.info.warnings))
         info.versions = machine.library_versions()
         with warnings.catch_warnings(record=True) as caught:
@@ -104,7 +103,6 @@ class RunJob:
                 start = model_cache.start_of(spec.setup, device, context.is_reused)
                 problem = start.problem
                 _check_slowdowns(info, problem, device)
-                held = memory_in_use(device)
                 patience = 0.1 if spec.method.name in self.hung else 1
                 trainer = Trainer(
                     spec.setup,
@@ -139,9 +137,6 @@ class RunJob:
         curve = loop.record.curve if loop else []
         if spec.method.fingerprint:
             _plugins_run[self.folder].add(spec.method.name)
-            if info.status == "done" and not spec.setup.suite.compile:
-                del loop, trainer
-                _check_leak(info, held, device, context)
         write_run(self.folder.root, info, curve)
         unfinished_path(self.folder.root, info.run_id).unlink(missing_ok=True)
         if info.status in ("failed", "oom"):
@@ -163,17 +158,6 @@ class RunJob:
                 "micro_batch_size": trainer.micro_batch.size,
             }
             write_tree(self.folder.replay(info.run_id), tree)
-
-
-def _check_leak(info: RunInfo, held: int, device: str, context: Context) -> None:
-    if memory_in_use(device) - held > _LEAK_BYTES:
-        machine.release_memory()
-        if (size := memory_in_use(device) - held) > _LEAK_BYTES:
-            info.warnings.append(
-                f"The method kept {size / 2**30:.1f} GiB after its run. Keep state on the "
-                "optimizer, not in a module or class."
-            )
-            context.retire()
 
 
 def _is_about_the_run(warning: warnings.WarningMessage) -> bool:

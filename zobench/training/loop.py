@@ -20,6 +20,7 @@ from zobench.training.device.memory import PeakMemory
 from zobench.training.model_cache import Start
 from zobench.training.monitor import Monitor, describe_latest, momentum_alignment
 from zobench.training.problem import FineTuning, Scores, likely_cause
+from zobench.training.schedule import Schedule
 from zobench.training.spec import RunSpec
 from zobench.training.state.checkpoint import Record, save_checkpoint, save_progress
 from zobench.training.state.folder import OutputFolder
@@ -29,11 +30,6 @@ from zobench.training.trainer import Trainer
 _REPORT_SECONDS = 0.5
 # Between two writes of the small files. An evaluation is worth writing sooner than a step.
 _SECONDS_AFTER_STEP, _SECONDS_AFTER_EVALUATION = 30.0, 5.0
-_HOPELESS_LOSS = 1.1  # times the loss at step 0
-
-
-class HopelessTrial(Exception):
-    """A tuning trial is worse than where it began, with much of its budget still to go."""
 
 
 class TrainingLoop:
@@ -46,6 +42,7 @@ class TrainingLoop:
         # The quadratic's batch is its one example.
         batch_size = self._suite.batch_size if spec.setup.data else 1
         self._budget = RunBudget(BUDGETS[spec.info.budget], spec.info.limit, batch_size)
+        self._schedule = Schedule(spec.info, self._suite)
         self._eval_batch = AdaptiveBatchSize(self._suite.eval_batch_size)
         self._lengthens, self._scores_dev = spec.lengthens, spec.scores_dev
         self._shorter: ShorterRun | None = None
@@ -96,30 +93,18 @@ class TrainingLoop:
 
     def _train(self) -> None:
         trainer, record, budget = self.trainer, self.record, self._budget
-        is_ranked_by_end = self._info.role == "trial" and self._suite.tune_by == "end"
-        # Such a trial is looked at only to drop it, after a quarter and after a half.
-        count = min(self._suite.evaluations, 4) if is_ranked_by_end else self._suite.evaluations
         reported_at, resumed = time.monotonic(), budget.spent(trainer.costs)
-        while self._is_replaying or budget.allows(trainer.costs, *trainer.expected_cost()):
+        while self._is_replaying or self._can_step():
             if self._context.should_stop():
                 self._save()
                 raise Interrupted
             record.loss_sum += self._step()
             spent = budget.spent(trainer.costs)
-            # The last evaluation is made wherever the run ends.
-            if (
-                record.next_evaluation < count
-                and spent * count >= record.next_evaluation * budget.limit
-            ):
-                record.next_evaluation = int(spent * count / budget.limit + 1e-9) + 1
-                if not is_ranked_by_end or record.next_evaluation < count:
-                    self._evaluate()
-                    self._drop_if_hopeless(spent / budget.limit)
-            elif (
-                not is_ranked_by_end
-                and trainer.costs.steps in self._suite.evaluate_at
-                and budget.allows(trainer.costs, *trainer.expected_cost())
-            ):
+            if self._schedule.is_due(record.next_evaluation, spent):
+                record.next_evaluation = self._schedule.mark_after(spent)
+                self._evaluate()
+                self._schedule.drop_if_hopeless(record.curve, spent)
+            elif trainer.costs.steps in self._schedule.extra_steps and self._can_step():
                 record.extra_steps.append(trainer.costs.steps)
                 self._evaluate()
             now = time.monotonic()
@@ -134,16 +119,8 @@ class TrainingLoop:
                 )
                 reported_at = now
 
-    def _drop_if_hopeless(self, share: float) -> None:
-        start, now = self.record.curve[0], self.record.curve[-1]
-        applies = self._info.role == "trial" and self._suite.tune_by == "end" and 0.25 <= share < 1
-        worse = now.dev_loss > _HOPELESS_LOSS * start.dev_loss > 0 and self._info.metric != "reward"
-        # A model that overfits has a rising loss too, but keeps its score.
-        if applies and worse and not now.dev_score > start.dev_score:
-            raise HopelessTrial(
-                f"Dropped as hopeless at step {now.step}: the dev loss has risen from "
-                f"{start.dev_loss:.4g} to {now.dev_loss:.4g}."
-            )
+    def _can_step(self) -> bool:
+        return self._budget.allows(self.trainer.costs, *self.trainer.expected_cost())
 
     @property
     def _is_replaying(self) -> bool:

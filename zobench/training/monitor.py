@@ -72,7 +72,7 @@ def momentum_alignment(trainer: Trainer) -> dict[str, float]:
         return {}
     everything = range(trainer.problem.train_size)
     split = AdaptiveBatchSize(trainer.micro_batch.size)
-    BatchLoss(trainer.problem, lambda: everything, split, lambda loss: None).backward()
+    BatchLoss.on(trainer.problem, everything, split).backward()
     dot = momentum_square = gradient_square = 0.0
     for p in params:
         momentum = state[p]["momentum"].double()

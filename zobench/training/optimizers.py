@@ -12,10 +12,10 @@ import torch
 
 from zobench.errors import UsageError, ZobenchError
 from zobench.estimators.core.algorithm_version import LATEST
+from zobench.estimators.core.objective import Objective
 from zobench.kernels.slab import CHUNK
 from zobench.registry import Method
 from zobench.suites.keys import SHARED_HYPERPARAMETERS
-from zobench.training.batches import BACKWARD_PASSES
 from zobench.training.device.machine import synchronise
 from zobench.training.device.watchdog import Watchdog
 from zobench.user_code import describe
@@ -119,15 +119,14 @@ def toy_copies(parameters: Mapping[str, torch.Tensor]) -> dict[str, torch.Tensor
     return toys | {next(matrices, next(iter(toys))): large}
 
 
-class _ToyLoss:
+class _ToyLoss(Objective):
     """A smooth and bounded function of each tensor's first weight, on which a line search ends."""
 
     def __init__(self, weights: list[torch.Tensor], watchdog: Watchdog) -> None:
-        self._weights, self._watchdog = weights, watchdog
-        self.passes, self.seconds = 0, 0.0
+        super().__init__(3)
+        self._weights, self._watchdog, self.seconds = weights, watchdog, 0.0
 
-    def __call__(self) -> float:
-        self.passes += 1
+    def _loss(self) -> float:
         with self._watchdog.model_call():
             synchronise(str(self._weights[0].device))  # the method's own work is not the loss's
             start = time.perf_counter()
@@ -136,11 +135,10 @@ class _ToyLoss:
             self.seconds += time.perf_counter() - start
         return loss
 
-    def per_example(self) -> list[float]:
-        return [(loss := self()), 1.5 * loss, 0.5 * loss]
+    def _example_losses(self) -> list[float]:
+        return [(loss := self._loss()), 1.5 * loss, 0.5 * loss]
 
-    def backward(self) -> float:
+    def _backward(self) -> float:
         for tensor in self._weights:
             tensor.grad = tensor.detach().clone()
-        self.passes += BACKWARD_PASSES
-        return self()
+        return self._loss()

@@ -150,7 +150,7 @@ class FineTuning:
         for row, said in zip(self._test, scorer.predict(self._test, batch_size), strict=True):
             example = row.example
             record: dict[str, Any] = {
-                "input": "".join(p.text or "{mask}" * p.is_mask for p in example.pieces)
+                "input": "".join("{mask}" if p.is_mask else p.text for p in example.pieces)
             }
             if names := [candidate.strip() for candidate in example.candidates]:
                 record["prediction"] = names[int(said)] if said != -1 else None

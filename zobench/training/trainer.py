@@ -3,11 +3,12 @@
 import math
 import time
 from array import array
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from itertools import islice
 from typing import Any
 
 from zobench.estimators.core.algorithm_version import LATEST
+from zobench.estimators.core.objective import Objective
 from zobench.kernels.compile_clock import compile_seconds
 from zobench.registry import Method
 from zobench.results.schema import Evaluation
@@ -15,7 +16,6 @@ from zobench.training.batches import (
     AdaptiveBatchSize,
     BatchLoss,
     BatchOrder,
-    StoredLoss,
     micro_batch_size,
     sizes_anchor_by_tokens,
 )
@@ -72,11 +72,11 @@ class Trainer:
         """Time the model on the first batch without changing it."""
         rows = self.order.minibatch(0)
         for _ in range(2):
-            closure = BatchLoss(self.problem, lambda: rows, self.micro_batch, lambda loss: None)
+            closure = BatchLoss.on(self.problem, rows, self.micro_batch)
             start = self._clock()
             closure.backward() if self._first_order else closure()
             seconds = self._clock() - start
-            self.seconds_per_example = seconds / (closure.passes * len(rows))
+            self.seconds_per_example = seconds / closure.examples
             if seconds > _WORTH_REPEATING:
                 break
 
@@ -84,7 +84,8 @@ class Trainer:
         """The examples and seconds that the next step is likely to take."""
         costs, anchored = self.costs, self.optimizer.needs_anchor()
         passes = costs.spending(anchored).passes
-        examples = self._examples(passes, len(self.order.minibatch(costs.steps)))
+        rows = len(self.order.minibatch(costs.steps))
+        examples = passes.minibatch * rows + passes.anchor * self.order.anchor_size
         seconds = examples * costs.seconds_per_example(anchored, self.seconds_per_example)
         return examples, self._charge(anchored, examples, seconds)
 
@@ -95,40 +96,23 @@ class Trainer:
             return self._step(step, anchored)
 
     def _step(self, step: int, anchored: bool) -> float:
-        tokens = self.problem.generated_tokens
-        start, watched = self._clock(), self._watchdog.model_call
-        rows, record = self.order.minibatch(step), self.losses.append
-        closure = BatchLoss(self.problem, lambda: rows, self.micro_batch, record, False, watched)
-        anchor = BatchLoss(
-            self.problem,
-            lambda: self.order.anchor(step),
-            self.micro_batch,
-            record,
-            self._anchor_by_tokens,
-            watched,
+        tokens, start = self.problem.generated_tokens, self._clock()
+        order, rows = self.order, self.order.minibatch(step)
+        closure = self._loss_on(lambda: rows, len(rows), by_tokens=False)
+        anchor = self._loss_on(
+            lambda: order.anchor(step), order.anchor_size, self._anchor_by_tokens
         )
         try:
             return float(self.optimizer.step(closure, anchor=anchor))
         finally:
-            real, calls = self._clock() - start, [closure.passes, anchor.passes]
+            real = self._clock() - start
             self.costs.real_seconds += real
             self.costs.generated_tokens += self.problem.generated_tokens - tokens
-            self.costs.charged_seconds += self._enter(anchored, calls, len(rows), real)
+            self.costs.charged_seconds += self.enter(anchored, closure, anchor, real)
 
-    def replay_step(
-        self, losses: Sequence[float], remeasure: bool = False
-    ) -> tuple[float, tuple[float, float] | None]:
-        """Take a step on the run's stored ``losses``, and enter its passes and any price.
-
-        Returns the training loss and, with ``remeasure``, one loss as it was and as it is now.
-        """
-        rows, anchored = self.order.minibatch(self.costs.steps), self.optimizer.needs_anchor()
-        real = BatchLoss(self.problem, lambda: rows, self.micro_batch, lambda loss: None)
-        closure = StoredLoss(losses, self.losses, real if remeasure else None)
-        anchor = StoredLoss(losses, self.losses)
-        loss = float(self.optimizer.step(closure, anchor=anchor))
-        self._enter(anchored, [closure.passes, anchor.passes], len(rows), 0.0)
-        return loss, closure.remeasured
+    def _loss_on(self, draw: Callable[[], Sequence[int]], size: int, by_tokens: bool) -> BatchLoss:
+        record, watched = self.losses.append, self._watchdog.model_call
+        return BatchLoss(self.problem, draw, size, self.micro_batch, record, by_tokens, watched)
 
     def never_moved(self, curve: Sequence[Evaluation]) -> bool:
         """Whether steps were taken, and neither the weights nor the dev loss show it."""
@@ -137,19 +121,17 @@ class Trainer:
         is_flat = all(math.isclose(row.dev_loss, curve[0].dev_loss, rel_tol=1e-4) for row in curve)
         return steps > 0 and is_flat and self.movement.is_only_rounding(steps)
 
-    def _enter(self, anchored: bool, calls: Sequence[int], rows: int, real: float) -> float:
-        examples = self._examples(calls, rows)
+    def enter(self, anchored: bool, closure: Objective, anchor: Objective, real: float) -> float:
+        """Count a step that took ``real`` seconds, and return the seconds that it is charged."""
+        examples = closure.examples + anchor.examples
         seconds = self._charge(anchored, examples, real)
-        self.costs.record(anchored, calls, examples, seconds)
+        self.costs.record(anchored, [closure.passes, anchor.passes], examples, seconds)
         return seconds
 
     def _charge(self, anchored: bool, examples: int, real: float) -> float:
         if not self._price:
             return real
         return max(examples, 1) * self._price["anchored" if anchored else "ordinary"]
-
-    def _examples(self, calls: Sequence[int], minibatch_size: int) -> int:
-        return calls[0] * minibatch_size + calls[1] * self.order.anchor_size
 
     def _clock(self) -> float:
         synchronise(self.device)

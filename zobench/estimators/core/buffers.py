@@ -15,7 +15,7 @@ from zobench.kernels.space import Cover, Precision, Shape, Vector, buffer_dtype
 from zobench.kernels.torch_internals import view_base, write_counts
 
 Reshape = Callable[[int, int], Shape]
-"""From a matrix's rows and columns to the shape that a buffer has for it."""
+"""Gives a buffer's shape for a matrix of so many rows and columns."""
 State = MutableMapping[Tensor, dict[str, Any]]
 
 
@@ -27,7 +27,7 @@ class Recipe:
     precision: Precision
     cover: Cover
     shapes: dict[Shape, Shape] | None
-    """For each matrix's sides. The method's own function would keep its optimizer alive."""
+    """Its shape by each matrix's sides. The method's function would keep its optimizer alive."""
 
     def covers(self, binding: Binding) -> bool:
         return self.shapes is None or matrix_sides(binding) <= self.shapes.keys()
@@ -44,8 +44,6 @@ class Buffer:
     _all: list[Any]
     """The keys and values of the state when its entries were last looked up."""
     _in_place: list[Tensor | None]
-    _homes: list[Tensor]
-    """Our memory, under objects that nobody else can rebind."""
 
     def __init__(
         self, recipe: Recipe, binding: Binding, state: State, loaded: Container[int] = ()
@@ -84,36 +82,30 @@ class Buffer:
         """Whether kernels may still read our memory."""
         return not self._watch.reallocated()
 
-    def follow(self, state: State, in_step: bool, is_in_use: Callable[[Vector], bool]) -> bool:
-        """Take over tensors that were replaced or rebound, and say whether there were any.
+    def has_moved(self, state: State) -> bool:
+        """Whether any tensor was replaced or rebound. This is quick enough for each pass."""
+        return (
+            (self.recipe.saved and not self._is_listed(state))
+            or not same_objects(self.vector.tensors, self._in_place)
+            or self._watch.moved()
+        )
 
-        New values are refused while it ``is_in_use``: a probe is undone from the old ones.
-        """
-        if (
-            (not self.recipe.saved or self._is_listed(state))
-            and same_objects(self.vector.tensors, self._in_place)
-            and not (
-                self._watch.moved() or self._watch.resized() if in_step else self._watch.changed()
-            )
-        ):
+    def follow(self, state: State) -> bool:
+        """Take over tensors that were changed in any way, and say whether there were any."""
+        if not (self.has_moved(state) or self._watch.changed()):
             return False
         ours = [self.vector.tensors[index] for index in self._covered]
         listed = self._listed(state) if self.recipe.saved else self._tensors
         rows = zip(listed, ours, self._tensors, strict=True)
         sources = self._checked([mine if theirs is own else theirs for theirs, mine, own in rows])
-        if is_in_use(self.vector) and not all(map(_has_values_of, sources, self._homes)):
-            raise UsageError(f"Its {self.recipe.name!r} was replaced. Do that between steps.")
         self.gaps = sum(source is None for source in sources)
-        self._renew(sources)
+        # Into new memory, since the old may be gone, but under the objects that others hold.
+        fresh = self._allocate().held
+        self._fill_from(sources, fresh)
+        for own, tensor in zip(self._tensors, fresh, strict=True):
+            own.data = tensor
         self._publish(state)
         return True
-
-    def rescue(self) -> None:
-        """After `follow` has refused: fall back on memory that kernels can safely reach."""
-        kept = [None if defect(home) else home for home in self._homes]
-        self._tensors = self._allocate().held
-        self._fill_from(kept, self._tensors)
-        self._remember()
 
     def writes(self) -> int:
         """A count that rises with each write to saved state through torch."""
@@ -162,32 +154,18 @@ class Buffer:
             if source is not None:
                 target.copy_(source.detach())
 
-    def _renew(self, sources: list[Any]) -> None:
-        """Into new memory, since the old may be gone, but under the objects that others hold."""
-        fresh = self._allocate().held
-        self._fill_from(sources, fresh)
-        for own, tensor in zip(self._tensors, fresh, strict=True):
-            own.data = tensor
-
     def _placed(self) -> list[Tensor | None]:
         placed = dict(zip(self._covered, self._tensors, strict=True))
         return [placed.get(index) for index in range(len(self._binding.parameters))]
 
-    def _remember(self) -> None:
+    def _publish(self, state: State) -> None:
         self._in_place = self._placed()
         repoint(self.vector, self._in_place)
-        self._watch, self._homes = Watch(self._tensors), [t.detach() for t in self._tensors]
+        self._watch = Watch(self._tensors)
         # Views of one flat buffer share their count of writes.
         bases = {id(view_base(t)): t for t in self._tensors}
         self._counted = list(bases.values()) if self.recipe.saved else []
-
-    def _publish(self, state: State) -> None:
-        self._remember()
         self._keys, self._all = [None], []
         if self.recipe.saved:
             for parameter, tensor in zip(self._owners, self._tensors, strict=True):
                 state.setdefault(parameter, {})[self.recipe.name] = tensor
-
-
-def _has_values_of(source: Tensor | None, home: Tensor) -> bool:
-    return source is not None and not defect(home) and torch.equal(source.to(home), home)

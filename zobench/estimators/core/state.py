@@ -307,7 +307,7 @@ class StatefulOptimizer(torch.optim.Optimizer):
         wanted = self.algorithm_version, self.backend_choice
         if self._bound_as == wanted and self._binding.is_current(self._kernel_groups()):
             for buffer in self._buffers.values():
-                if buffer.follow(self.state, in_step=False, is_in_use=lambda vector: False):
+                if buffer.follow(self.state):
                     self._state_edited = True
                     self._state_needs_init |= buffer.gaps > 0
             return

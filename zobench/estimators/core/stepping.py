@@ -4,7 +4,6 @@ import contextlib
 import math
 import warnings
 import weakref
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -12,25 +11,25 @@ import torch
 
 from zobench.errors import ClosureError, UsageError
 from zobench.estimators.core import drift, ranks
+from zobench.estimators.core.objective import Closure, ClosureObjective, Objective
 from zobench.estimators.core.position import ExactPosition, Position
 from zobench.estimators.core.state import StatefulOptimizer
 from zobench.estimators.validation import MOST_PROBE_DRIFT
 from zobench.kernels.noise import noise_key
 
-Closure = Callable[[], torch.Tensor | float]
 _FLAT_STEPS = 20
 
 
 class SteppingOptimizer(StatefulOptimizer):
     rate_ends_at = 0
-    """If set, the step at which a linearly falling rate reaches zero."""
+    """The step at which a linearly falling rate reaches zero, or 0 for a constant rate."""
     _flat_steps = 0
     _fault: str
     """Why the current step must be abandoned, if it must."""
     _warned: frozenset[str] = frozenset()
     _position: Position
     _losses: list[float]
-    """Those measured around the weights by `loss_at`."""
+    """The losses that `loss_at` has measured around the weights."""
     _all_losses: list[float]
 
     def advance(self, closure: Closure, anchor: Closure) -> None:
@@ -103,7 +102,8 @@ class SteppingOptimizer(StatefulOptimizer):
 
     def _end(self) -> None:
         self._follow_method(writes_state=True)
-        self._position.settle({})
+        if self._buffers_are_safe():
+            self._position.settle({})
         torch.clear_autocast_cache()
         if self._fault:
             self._binding.hand_back()
@@ -132,25 +132,26 @@ class SteppingOptimizer(StatefulOptimizer):
         self._ranks_checked = True
 
     def _follow_buffers(self) -> None:
-        # A method that may rebind its own state cannot be told from a closure that does.
-        is_in_use = self._position.depends_on if self._may_rebind else lambda vector: True
-        for buffer in self._buffers.values():
-            try:
-                buffer.follow(self.state, in_step=True, is_in_use=is_in_use)
-            except UsageError as error:
-                buffer.rescue()
+        """State is followed as between steps, unless it is needed to undo a probe."""
+        for name, buffer in self._buffers.items():
+            if not buffer.has_moved(self.state):
+                continue
+            # A method that may rebind its own state cannot be told from a closure that does.
+            if self._position.depends_on(buffer.vector) or not self._may_rebind:
                 self._fault = self._fault or (
-                    f"The optimizer's state changed during the step, so no update was made. {error}"
+                    f"The optimizer's state changed during the step, so no update was made. Its "
+                    f"{name!r} was moved or replaced. Do that between steps, or write it in place."
                 )
+            else:
+                buffer.follow(self.state)
         self._closure_ran = False
 
     def _follow_closure(self) -> None:
         """Keep the kernels' addresses true. What cannot be followed is noted in `_fault`."""
         self._binding.follow(ours_too=False)
         self._fault, self._closure_ran = self._fault or self._binding.failure_reason or "", True
-        # State that was only rebound can still be read where it was, until it is to be written.
         if not self._buffers_are_safe():
-            self._follow_buffers()
+            self._fault = "The optimizer's state was freed during the step. Reload the weights."
 
     def _follow_method(self, writes_state: bool) -> None:
         # Between two probes a method keeps off the tensors, which hold the first.
@@ -255,13 +256,19 @@ class GuardedClosure:
     """The closure that a method is given. It may call this itself, instead of `loss_at`."""
 
     def __init__(self, optimizer: SteppingOptimizer, closure: Closure) -> None:
-        self._optimizer, self.closure = optimizer, closure
+        self._optimizer, self.objective = optimizer, objective_of(closure)
 
     def __call__(self) -> Any:
         self._optimizer._before_pass()
-        value, _ = self._optimizer._evaluate(self.closure)
+        value, _ = self._optimizer._evaluate(self.objective)
         # Still a float, but with the .item() that code written for tensors calls.
         return np.float64(value) if type(value) is float else value
+
+
+def objective_of(closure: Closure) -> Objective:
+    if isinstance(closure, GuardedClosure):
+        return closure.objective
+    return closure if isinstance(closure, Objective) else ClosureObjective(closure)
 
 
 def _as_number(value: Any) -> float | None:

@@ -100,8 +100,9 @@ def checked_on(forward: Forward, requests: Sequence[Request], padded_too: bool =
 def warn_of_dropped(dropped: dict[str, str]) -> None:
     for reason in dict.fromkeys(dropped.values()):
         names = [name for name in dropped if dropped[name] == reason]
+        noun = "shortcut" if len(names) == 1 else "shortcuts"
         warnings.warn(
-            f"The model runs without the shortcut{'s' * (len(names) > 1)} {', '.join(names)} "
+            f"The model runs without the {noun} {', '.join(names)} "
             f"({reason}). Results are the stock model's, but come more slowly.",
             RuntimeWarning,
             stacklevel=2,

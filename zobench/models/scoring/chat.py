@@ -26,7 +26,7 @@ class ChatFrame:
             raise _unusable("it does not show the user's text exactly once")
         opened, _, closed = self._render(_QUESTION, _REPLY).rpartition(_REPLY)
         # Some templates put a space between the turn's marker and the reply.
-        self._gap = " " * (opened == f"{self.before}{_QUESTION}{self.after} ")
+        self._gap = " " if opened == f"{self.before}{_QUESTION}{self.after} " else ""
         self.markers = {
             added.content: token
             for token, added in tokenizer.added_tokens_decoder.items()

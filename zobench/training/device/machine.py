@@ -18,6 +18,7 @@ import torch
 import zobench
 from zobench.errors import UsageError
 from zobench.kernels.backends import backend_for
+from zobench.results.wording import count
 
 _LIBRARIES = ("torch", "transformers", "numpy", "numba", "llvmlite", "triton", "peft")
 _M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3
@@ -46,10 +47,7 @@ def describe_hardware(device: str) -> str:
     with contextlib.suppress(OSError):
         if found := re.search(r"model name\s*:\s*(.+)", Path("/proc/cpuinfo").read_text()):
             name = found[1].strip()
-    threads = torch.get_num_threads()
-    return (
-        f"{name}, {threads} thread{'s' * (threads > 1)}" if device == "cpu" else f"{name}, {device}"
-    )
+    return f"{name}, {count(torch.get_num_threads(), 'thread') if device == 'cpu' else device}"
 
 
 def device_identity(device: str) -> list[str]:

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from zobench.errors import DamagedFileError
-from zobench.executors.context import Context, Interrupted, ProgressUpdate
+from zobench.executors.context import Context
 from zobench.migrations import upgraded_replay
 from zobench.results.schema import Evaluation, RunInfo
 from zobench.results.store import read_run, run_path, unfinished_path
@@ -15,11 +15,10 @@ from zobench.training.movement import WeightSample
 from zobench.training.problem import Scores
 from zobench.training.state.checkpoint import Record, load_checkpoint, restore_progress
 from zobench.training.state.folder import OutputFolder
-from zobench.training.state.replay import Replay, Replayer, ReplayError
+from zobench.training.state.replay import Replay, ReplayError, RunReplayer
 from zobench.training.trainer import Trainer
 
 log = logging.getLogger(__name__)
-_STEPS_PER_REPORT = 25
 
 
 def resume(info: RunInfo, trainer: Trainer, folder: OutputFolder, context: Context) -> Record:
@@ -39,7 +38,8 @@ def resume(info: RunInfo, trainer: Trainer, folder: OutputFolder, context: Conte
             raise ReplayError(f"they are those of the run {stored['run_id']}")
         steps, weights = stored["ledger"]["steps"], WeightSample(**stored["weight_sample"])
         replay = Replay(stored["losses"].tolist(), steps, weights, stored["hardware"])
-        warning = _replay_all(replay, trainer, context)
+        replayer = RunReplayer(replay, trainer)
+        replayer.finish(context)
     except ReplayError as error:
         fault = f"The losses in unfinished/{path.name} do not rebuild this run: {error}."
         if not record.curve:
@@ -50,7 +50,7 @@ def resume(info: RunInfo, trainer: Trainer, folder: OutputFolder, context: Conte
         log.warning("%s It goes on from its checkpoint.", fault)
         return _from_checkpoint(info, trainer, folder)
     record = restore_progress(stored, trainer)
-    if warning:
+    if warning := replayer.warning:
         log.warning("%s", warning)
         record.warnings.append(warning)
     return record
@@ -63,19 +63,6 @@ def _from_checkpoint(info: RunInfo, trainer: Trainer, folder: OutputFolder) -> R
     except DamagedFileError as error:
         folder.set_aside(path, error)
         return Record()
-
-
-def _replay_all(replay: Replay, trainer: Trainer, context: Context) -> str:
-    replayer = Replayer(replay, trainer)
-    while not replayer.finished:
-        if context.should_stop():
-            raise Interrupted
-        if (step := trainer.costs.steps) % _STEPS_PER_REPORT == 0:
-            context.report(
-                ProgressUpdate(None, f"rebuilding step {step:,} of {replay.steps:,} from losses")
-            )
-        replayer.step()
-    return replayer.warning
 
 
 class CannotLengthen(Exception):
@@ -93,7 +80,7 @@ class ShorterRun:
             raise CannotLengthen(str(error)) from error
         sample = WeightSample(**stored["weight_sample"]) if stored["weight_sample"] else None
         replay = Replay(stored["losses"].tolist(), self._curve[-1].step, sample, self.info.hardware)
-        self._trainer, self.replayer = trainer, Replayer(replay, trainer)
+        self._trainer, self.replayer = trainer, RunReplayer(replay, trainer)
         # Older files have no sample of the last weights, but a checksum of the selected ones.
         selected = [row.step for row in self._curve if row.selected and sample is None]
         self._checksums = dict.fromkeys(selected, stored["weights_checksum"])

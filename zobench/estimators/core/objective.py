@@ -1,0 +1,74 @@
+"""What a method may ask of the model."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from typing import Any
+
+from torch import Tensor
+
+from zobench.errors import UsageError
+
+Closure = Callable[[], Tensor | float]
+BACKWARD_PASSES = 2
+"""What a backward pass costs, in forward passes."""
+
+
+class Objective(ABC):
+    """The loss on a batch of ``size`` examples, at the weights as they stand.
+
+    The public methods are all that can be asked. Each counts what it evaluates, so a method is
+    charged for that whatever it says of itself. A subclass supplies the private ones.
+    """
+
+    def __init__(self, size: int) -> None:
+        self.size = size
+        self.passes = 0
+        """The forward passes over the batch so far."""
+
+    @property
+    def examples(self) -> int:
+        """How many examples have been evaluated."""
+        return self.passes * self.size
+
+    def __call__(self) -> Any:
+        """The mean loss."""
+        self.passes += 1
+        return self._loss()
+
+    def example_losses(self) -> Tensor | Sequence[float]:
+        """Each example's own loss."""
+        self.passes += 1
+        return self._example_losses()
+
+    def loss_with_every_input(self) -> Any:
+        """The mean loss, from a pass that gives each layer every token and no padding."""
+        self.passes += 1
+        return self._loss_with_every_input()
+
+    def backward(self) -> float:
+        """The mean loss, with its gradient left in ``.grad``. Only first-order rows ask for it."""
+        self.passes += 1 + BACKWARD_PASSES
+        return self._backward()
+
+    @abstractmethod
+    def _loss(self) -> Any: ...
+
+    def _example_losses(self) -> Tensor | Sequence[float]:
+        return self._loss()
+
+    def _loss_with_every_input(self) -> Any:
+        return self._loss()
+
+    def _backward(self) -> float:
+        raise UsageError("This loss has no gradient to give.")
+
+
+class ClosureObjective(Objective):
+    """A user's closure, which answers every question in its one way. Its batch counts as one."""
+
+    def __init__(self, closure: Closure) -> None:
+        super().__init__(1)
+        self._closure = closure
+
+    def _loss(self) -> Any:
+        return self._closure()

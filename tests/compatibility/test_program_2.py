@@ -13,7 +13,6 @@ import transformers
 import zobench
 from tests.compatibility.stored_2 import STORED, SUITE
 from tests.integrations.tiny import load_model_and_dataset
-from zobench.cli import main
 
 CELL_FIELDS = """verdict unfinished ours more_seeds tuning steps_to_reach_low steps_to_reach_high
 forwards_to_reach_low forwards_to_reach_high seconds_to_reach_low seconds_to_reach_high
@@ -40,17 +39,6 @@ class Plain(torch.optim.Optimizer):
 STUDY = "--suite quadratic --tasks released --methods mezo,conmezo --budget steps --limit 30 "
 STUDY += "--trials 2 --seeds 0-2 --metric loss --margin 1000 --executor inline --device cpu "
 STUDY += "--set tuning_rounds=0 --set evaluations=2"
-
-
-@pytest.fixture
-def output(tmp_path, monkeypatch, capsys):
-    monkeypatch.chdir(tmp_path)
-
-    def output(line):
-        assert main(shlex.split(line)) == 0, capsys.readouterr().err
-        return capsys.readouterr().out
-
-    return output
 
 
 def test_compare(output):

@@ -40,7 +40,9 @@ def test_a_stored_run_exports(name, tmp_path, monkeypatch):
     if name.split()[0] in USE_LINEAR_ALGEBRA and not rounds_alike:
         # The bits cannot match on this machine, so only the movement below is compared.
         stored = read_tree(STORED / "replay" / f"{expected['run']}.safetensors")
-        monkeypatch.setattr("zobench.harness.rebuild.checksum", lambda _: stored["weights_checksum"])
+        monkeypatch.setattr(
+            "zobench.harness.rebuild.checksum", lambda _: stored["weights_checksum"]
+        )
     folder = zobench.export(STORED, tmp_path / "model", run=expected["run"], model="pocket")
     size = max(map(abs, expected["movement"]))
     assert size > 0

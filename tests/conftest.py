@@ -139,13 +139,14 @@ def untraced(monkeypatch):
 @pytest.fixture
 def interrupt(monkeypatch):
     """Send ourselves Ctrl-C during a step."""
+    from tests.support import is_of_a_run
     from zobench.training.trainer import Trainer
 
     def interrupt(at):
         step = Trainer.step
 
         def interrupted(self):
-            if self.costs.steps == at:
+            if self.costs.steps == at and is_of_a_run(self):
                 monkeypatch.setattr(Trainer, "step", step)
                 os.kill(os.getpid(), 2)
             return step(self)

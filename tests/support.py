@@ -27,3 +27,8 @@ def before_each_step(statement):
     """The body of a plugin that is MeZO, apart from ``statement``."""
     lines = ["def advance(self, closure, anchor):", statement, "super().advance(closure, anchor)"]
     return "\n    ".join(lines)
+
+
+def is_of_a_run(trainer):
+    """False for the trainers with which a command times its methods."""
+    return type(trainer.order).__name__ == "BatchOrder"

@@ -18,7 +18,7 @@ _LAZY = {
         "kernels.expr",
     ),
     **dict.fromkeys(["minimum", "rademacher", "stochastically_rounded"], "kernels.expr"),
-    "ZOTrainer": "integrations.zo_trainer",
+    "ZOTrainer": "zo_trainer",
     **dict.fromkeys(["run", "tune", "compare"], "harness.api"),
     "doctor": "harness.doctor.checkup",
     "fetch": "harness.api",

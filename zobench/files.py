@@ -10,6 +10,8 @@ from pathlib import Path
 
 from zobench.errors import ZobenchError
 
+PathLike = str | os.PathLike[str]
+
 
 class WriteError(ZobenchError):
     """A file could not be written. Whatever was at its path before is untouched."""

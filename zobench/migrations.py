@@ -4,6 +4,11 @@ The rest of the package knows only the present format. New columns need nothing 
 fills them with their defaults. `harness/stored_runs.py` finds the ids that older runs went by.
 """
 
+import contextlib
+import json
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
 Stored = dict[str, Any]
@@ -22,6 +27,20 @@ def upgraded_run(fields: Stored) -> Stored:
         "config": config,
         "slowdowns": ["triton-precise kernels"] if slowed else fields["slowdowns"],
     }
+
+
+def add_studies(infos: Iterable[Any], folder: Path) -> None:
+    """Formats 2 and 3 kept in a file of its own what each run of a study now stores."""
+    study: Stored = {}
+    searches: dict[tuple[str, str], str] = {}
+    for path in sorted(folder.glob("comparison/[!.]*.json"), key=lambda path: path.stat().st_mtime):
+        with contextlib.suppress(ValueError, LookupError, TypeError):  # it then settles nothing
+            stored = json.loads(path.read_text())
+            study = {"length": stored["length"], **(stored.get("question") or {})}
+            searches |= {(w["method"], w["task"]): w["search"] for w in stored.get("winners", ())}
+    for info in infos if study else ():
+        if info.role != "run" or info.tuning:
+            info.study = study | {"search": searches.get((info.method, info.task), "")} | info.study
 
 
 def upgraded_replay(tree: Stored, backend: str) -> Stored:
@@ -58,3 +77,33 @@ def _with_algorithm_version(state: Stored) -> Stored:
     state = dict(state)
     state.setdefault("algorithm_version", state.pop("arithmetic", 1))
     return state
+
+
+FIRST, LATEST = 1, 2
+"""Versions of what the methods compute.
+
+An optimizer's version is saved with its state, so that it goes on as it began. A run stores
+the lowest version that gives its outcome, and so keeps its id until that outcome changes.
+
+Version 2:
+- In half precision under ``rounding="released"``, FZOO undoes each probe before the next.
+- So does ZO-Muon. Its P has fixed signs, and a rank that only the matrix's rows limit.
+- SubZero treats a tensor with a single row or column as a vector.
+- In half precision, AdamW and SGD update float32 master weights.
+- On a GPU, the large batch is cut into micro-batches by tokens instead of by rows.
+"""
+
+
+@dataclass(frozen=True)
+class Conditions:
+    """What decides whether a change of arithmetic reaches a run."""
+
+    half_precision: bool
+    rounding: str
+    trains_thin_matrix: Callable[[], bool]
+    """A call, because finding out takes a moment."""
+
+
+def is_thin(shape: Sequence[int]) -> bool:
+    """Whether this is a matrix with a single row or column."""
+    return len(shape) >= 2 and sum(side > 1 for side in shape) < 2

@@ -5,21 +5,23 @@ Listing them imports neither torch nor any method.
 
 from __future__ import annotations
 
-import hashlib
+import ast
+import functools
 import importlib
 import inspect
 import json
 import math
 import re
 import sys
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
 from importlib.metadata import entry_points
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from zobench.errors import UsageError, unknown
-from zobench.user_code import code_of, describe, execute
+from zobench.estimators import validation
+from zobench.user_code import UserCode, code_of, describe, fingerprint, helpers_of
 
 if TYPE_CHECKING:
     from zobench.estimators.base import ZOEstimator
@@ -54,6 +56,7 @@ FIRST_ORDER = {
     "adamw": ("first_order", "AdamW", "First-order reference"),
     "sgd": ("first_order", "SGD", "First-order reference"),
 }
+_MODULES = {module for module, _, _ in BUILT_IN.values()}
 _RESERVED = ("all", "zero-shot")
 
 
@@ -63,13 +66,12 @@ class Method:
 
     name: str
     target: str
-    """``module:Class``, or ``file.py:Class`` together with ``source``."""
+    """``module:Class``, or ``file.py:Class`` together with ``code``."""
     fingerprint: str = ""
-    """A hash of a plugin's code, without comments, docstrings or layout."""
-    source: bytes | None = None
-    """A plugin file's content, so that a worker runs what was planned even if the file changes."""
-    text_fingerprint: str = ""
-    """A hash of a plugin's whole text, by which format 1 knows it."""
+    """A hash of a plugin's code, and of the user's modules that it imports."""
+    code: UserCode | None = None
+    earlier_fingerprints: tuple[str, ...] = ()
+    """Those by which earlier releases knew it."""
     given: type | None = None
     """The class itself, for a method that stays in this process."""
 
@@ -90,7 +92,7 @@ class Method:
     @property
     def argument(self) -> str:
         """What names this method in ``--methods``, without a folder."""
-        base = Path(self.target).name if self.source is not None else self.base
+        base = Path(self.target).name if self.code else self.base
         return variant_name(base, self.fixed)
 
     def load(self) -> Any:
@@ -102,7 +104,7 @@ class Method:
 
     def build(self, named: Mapping[str, Any], seed: int, hyperparameters: Mapping[str, Any]) -> Any:
         """An optimizer of these tensors. A plugin gets seeded global generators of its own."""
-        from zobench.estimators.adapter.ported import TorchOptimizerAdapter
+        from zobench.estimators.adapter import TorchOptimizerAdapter
         from zobench.estimators.core.generators import PrivateGenerators
 
         kind, hyperparameters = self.load(), {**hyperparameters, **self.fixed}
@@ -129,10 +131,7 @@ class Method:
     def _find_class(self) -> Any:
         location, _, attribute = self.target.rpartition(":")
         try:
-            if self.source is None:
-                module = importlib.import_module(location)
-            else:
-                module = execute(Path(location), self.source)
+            module = self.code.module() if self.code else importlib.import_module(location)
         except Exception as error:
             raise UsageError(f"Cannot load {location}: {describe(error, location)}") from error
         if not hasattr(module, attribute):
@@ -171,9 +170,7 @@ def find(text: str, base_dir: Path = Path()) -> Method:
         package = "training" if name in FIRST_ORDER else "estimators"
         return Method(name, f"zobench.{package}.{module}:{attribute}")
     for entry in entry_points(group=ENTRY_POINT_GROUP, name=text):
-        estimator = Method(text, entry.value).load()
-        code, whole = (_hash_sources(estimator, form) for form in (code_of, bytes))
-        return Method(text, entry.value, code, text_fingerprint=whole)
+        return _with_fingerprints(Method(text, entry.value))
     raise unknown("method", text, available())
 
 
@@ -188,6 +185,34 @@ def find_all(texts: Iterable[str], base_dir: Path = Path()) -> list[Method]:
                     f"Two methods are called {method.name!r}. Give one class another `name`."
                 )
     return list(found.values())
+
+
+def check_arguments(name: str, given: Mapping[str, Any]) -> None:
+    """Refuse what a built-in method's constructor would, without waiting for torch."""
+    module, attribute, _ = BUILT_IN[name]
+    method = declared_in(module)[attribute]
+    known = [*method.options, *validation.COMMON_RULES, "decay_steps", "process_group"]
+    for key in given.keys() - set(known):
+        raise unknown(f"{attribute} argument", key, known)
+    validation.check(attribute, given, validation.COMMON_RULES | method.rules)
+
+
+@functools.cache
+def declared_in(module: str) -> dict[str, Any]:
+    """A built-in method's file, executed without torch: enough for its class attributes."""
+    base = type("Declared", (), {"options": {}, "rules": {}})
+    names = vars(validation) | {"ZOEstimator": base, "OneSidedEstimator": base}
+    tree = ast.parse((Path(__file__).with_name("estimators") / f"{module}.py").read_bytes())
+    for node in list(tree.body):
+        imported = (
+            ast.unparse(node).split()[1] if isinstance(node, ast.Import | ast.ImportFrom) else ""
+        )
+        if imported.startswith(("torch", "zobench")):
+            tree.body.remove(node)
+        if (other := imported.removeprefix("zobench.estimators.")) in _MODULES:
+            names |= declared_in(other)
+    exec(compile(tree, module, "exec"), names)  # like this file, with annotations left as text
+    return names
 
 
 def of_class(given: type) -> Method:
@@ -207,18 +232,15 @@ def create(name: str, params: Iterable[Any], **hyperparameters: Any) -> ZOEstima
 def _from_file(text: str, base_dir: Path) -> Method:
     location, _, attribute = text.rpartition(":")
     path = (base_dir / Path(location).expanduser()).resolve()
+    if not path.is_file():
+        raise UsageError(f"Cannot read the method file {location}: there is no such file.")
     try:
-        source = path.read_bytes()
-    except OSError as error:
-        raise UsageError(f"Cannot read the method file {location}: {error.strerror}.") from error
-    target = f"{path}:{attribute}"
-    estimator = Method(attribute, target, source=source).load()
-    name = (
-        vars(estimator).get("name") or re.sub(r"(?<=[a-z])(?=[A-Z][a-z])", "-", attribute).lower()
-    )
-    _check_name(name, text)
-    code, whole = (_hash_sources(estimator, form, source, attribute) for form in (code_of, bytes))
-    return Method(name, target, code, source, whole)
+        method = Method(attribute, f"{path}:{attribute}", code=UserCode.read(path))
+    except Exception as error:
+        raise UsageError(f"Cannot load {path}: {describe(error, str(path))}") from error
+    spelled = re.sub(r"(?<=[a-z])(?=[A-Z][a-z])", "-", attribute).lower()
+    _check_name(name := vars(method.load()).get("name") or spelled, text)
+    return _with_fingerprints(replace(method, name=name))
 
 
 def _check_name(name: Any, text: str) -> None:
@@ -237,7 +259,7 @@ def _check_name(name: Any, text: str) -> None:
 def as_estimator(found: Any, label: str) -> Any:
     import torch
 
-    from zobench.estimators.adapter.ported import ported
+    from zobench.estimators.adapter import ported
     from zobench.estimators.base import ZOEstimator
 
     if not (inspect.isclass(found) and issubclass(found, torch.optim.Optimizer)):
@@ -247,16 +269,28 @@ def as_estimator(found: Any, label: str) -> Any:
     return found if issubclass(found, ZOEstimator) else ported(found)  # type: ignore[arg-type]
 
 
-def _hash_sources(
-    estimator: type, form: Callable[[bytes], bytes], source: bytes = b"", attribute: str = ""
-) -> str:
-    """A hash of the outside modules that define the class and its bases, each in this form."""
-    digest = hashlib.sha256(form(source) + attribute.encode())
-    for base in getattr(estimator, "optimizer_class", estimator).__mro__:
-        file = getattr(sys.modules.get(base.__module__), "__file__", None)
-        if file and base.__module__.partition(".")[0] not in ("zobench", "torch", "typing", "abc"):
-            digest.update(form(Path(file).read_bytes()))
-    return digest.hexdigest()[:16]
+def _with_fingerprints(method: Method) -> Method:
+    """They cover the outside modules that define the class and its bases, and their helpers."""
+    estimator, code = method.load(), method.code
+    modules = [
+        module
+        for base in getattr(estimator, "optimizer_class", estimator).__mro__
+        if base.__module__.partition(".")[0] not in ("zobench", "torch", "typing", "abc")
+        if hasattr(module := sys.modules.get(base.__module__), "__file__")
+    ]
+    files = [(Path(vars(module)["__file__"]), vars(module)["__package__"]) for module in modules]
+    helpers = code.helpers if code else [each for file in files for each in helpers_of(*file)]
+    source, attribute = (code.source, method.target.rpartition(":")[2]) if code else (b"", "")
+    texts = [path.read_bytes() for path, _ in files]
+    # Format 1 hashed the whole text. Like formats 2 and 3, it left out the helpers.
+    whole, bare = (
+        [form(source), attribute.encode(), *map(form, texts)] for form in (bytes, code_of)
+    )
+    return replace(
+        method,
+        fingerprint=fingerprint(*bare, *(code_of(helper.source) for helper in helpers)),
+        earlier_fingerprints=(fingerprint(*bare), fingerprint(*whole)),
+    )
 
 
 def split_variant(text: str) -> tuple[str, dict[str, Any]]:

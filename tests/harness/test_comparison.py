@@ -166,7 +166,9 @@ def test_a_stored_study_is_reused_without_running_its_methods(study, tmp_path):
     assert set(after.limit) == set(before.limit) != {100} and set(after.baseline) == {"lozo"}
     assert after["mean"]["mezo"] == before["mean"]["mezo"] and after.seeds.nunique() == 1
     assert after.speedup_covers["conmezo"] == "rate and seeds"
-    with pytest.raises(zobench.UsageError, match="differ from the reused ones in dtype"):
+    with pytest.raises(
+        zobench.UsageError, match="differ from the reused ones in protocol key dtype"
+    ):
         study.compare("1d", methods="conmezo", reuse=stored, dtype="float32", out=tmp_path / "b")
     with pytest.raises(zobench.UsageError, match="no such folder"):
         study.compare("1d", reuse=tmp_path / "absent")

@@ -71,7 +71,8 @@ def test_wrong_kernels_node_local_locks_and_a_missing_download_are_named(
 def test_a_gpu_worker_without_a_compiler_is_named(monkeypatch):
     monkeypatch.delenv("CC", raising=False)
     monkeypatch.setenv("PATH", "")
-    found = worker_checks.attempt("compiler", lambda: worker_checks._compiler("cuda"))
+    monkeypatch.setattr(worker_checks.machine, "resolve_device", str)
+    found = worker_checks.Check("compiler", lambda: worker_checks._compiler("cuda")).attempt()
     assert found.status == "failed" and "gcc" in found.detail
 
 
@@ -108,8 +109,8 @@ def test_the_full_test_passes_and_leaves_one_small_file(full, tmp_path):
         assert part in text
     assert "0 checks failed" in text and str(tmp_path) not in text and len(text) < 8000
     for table in found.speeds:
-        assert [row.method for row in table.rows] == ["textbook MeZO", "mezo", "conmezo"]
-        assert [len(row.passes) for row in table.rows] == [0, 3, 3]
+        found = {(row.method, len(row.passes.split())) for row in table.rows}
+        assert found == {("textbook MeZO", 0), ("mezo", 3), ("conmezo", 3)}
 
 
 def test_the_full_test_finds_a_wrong_kernel_and_a_wrong_loss_and_goes_on(full, monkeypatch):

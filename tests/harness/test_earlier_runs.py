@@ -42,17 +42,17 @@ def test_a_begun_run_ends_as_it_began_and_is_then_not_taken_for_the_new_one(tmp_
     assert "fzoo (arithmetic=1)" in table and "fzoo (arithmetic=2)" in table
 
 
-@pytest.mark.parametrize(("statement", "is_reused"), [("pass", True), ("return", False)])
-def test_a_plugin_known_by_its_text_is_reused_unless_it_never_moved(
-    statement, is_reused, run, plugin, monkeypatch
+def test_a_plugins_run_that_was_begun_under_its_whole_text_goes_on(
+    run, plugin, interrupt, monkeypatch, tmp_path
 ):
-    keys = {"methods": plugin(before_each_step(statement)), "tasks": "released"}
+    keys = {"methods": plugin(before_each_step("pass  # a comment")), "tasks": "released"}
     with monkeypatch.context() as patch:
         patch.setattr(registry, "code_of", bytes)  # as the first release hashed it
-        earlier = run("quadratic", **keys)
-    later = run("quadratic", seeds=[0, 1], **keys)
-    assert (earlier.run_id[0] == later.run_id[0]) == is_reused
-    assert later.method_fingerprint.nunique() == 1
+        interrupt(at=2)
+        with pytest.raises(KeyboardInterrupt):
+            run("quadratic", **keys)
+    (checkpoint,) = (tmp_path / "out/checkpoints").iterdir()
+    assert run("quadratic", **keys).run_id[0] == checkpoint.stem
 
 
 def test_a_run_that_was_begun_under_a_wrong_label_goes_on_under_the_right_one(

@@ -12,8 +12,10 @@ from tests.support import SMALL
 from zobench import registry
 from zobench.estimators.base import ZOEstimator
 from zobench.harness import plan_text
-from zobench.harness.costs import calibration, estimate, method_costs, task_costs
+from zobench.harness.costs import calibration, estimate, method_costs, timer
+from zobench.harness.inputs import gather
 from zobench.models import loading
+from zobench.suites.reading import load_suite
 from zobench.training import problem
 from zobench.training.job import RunJob
 
@@ -95,16 +97,24 @@ def test_state_measured_on_a_sample_scales_to_thirteen_billion_weights(monkeypat
         sum(map(math.prod, shapes.values())),
     )
     assert sum(map(torch.numel, sample.values())) < 2 << 20
-    cost = method_costs.measure_method(registry.find("zo-adamm"), {}, "fused", sample, count)
+    (setup,) = gather(load_suite("quadratic", {"tasks": "stated"}).suite, [0]).setups
+    cost = method_costs.measure_method(registry.find("zo-adamm"), setup, sample, count)
     assert 2 * count + cost.state_bytes == pytest.approx(103e9, rel=0.01)
 
 
 @pytest.mark.parametrize("stalled", [1, 2, 3])
 def test_one_stalled_step_does_not_set_a_methods_cost(monkeypatch, stalled):
-    times = (0.3 if step == stalled else 0.001 for step in range(100))
-    monkeypatch.setattr(method_costs, "timed", lambda work, device: (work(), next(times)))
-    cost = method_costs.measure_method(registry.find("lozo"), {}, "fused", {"x": torch.ones(8)}, 8)
-    assert cost.step_seconds <= 0.001
+    now, descend = [0.0], ZOEstimator.descend
+
+    def slow(self, *arguments):
+        now[0] += 0.3 if self.steps == stalled else 0.001
+        return descend(self, *arguments)
+
+    monkeypatch.setattr(ZOEstimator, "descend", slow)
+    monkeypatch.setattr(time, "perf_counter", lambda: now[0])
+    (setup,) = gather(load_suite("quadratic", {"tasks": "stated"}).suite, [0]).setups
+    cost = method_costs.measure_method(registry.find("mezo"), setup, {"x": torch.ones(8)}, 8)
+    assert cost.step_seconds == pytest.approx(0.001)
 
 
 def test_no_garbage_is_collected_inside_a_measurement():
@@ -113,9 +123,9 @@ def test_no_garbage_is_collected_inside_a_measurement():
         kept = [[] for _ in range(10 * gc.get_threshold()[0])]
         return gc.get_stats()[0]["collections"] - before, kept
 
-    assert task_costs.timed(collections_while_allocating, "cpu")[0][0] == 0
+    assert timer.timed(collections_while_allocating, "cpu")[0][0] == 0
     with pytest.raises(ZeroDivisionError):
-        task_costs.timed(lambda: 1 / 0, "cpu")
+        timer.timed(lambda: 1 / 0, "cpu")
     assert collections_while_allocating()[0] > 0
 
 

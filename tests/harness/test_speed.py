@@ -7,9 +7,7 @@ import pytest
 
 from tests.support import SMALL
 from zobench.harness.doctor import speed, worker_checks
-from zobench.harness.doctor.diagnosis import Diagnosis
 from zobench.models.fast.compiler import CompileError
-from zobench.results.store import load_results
 from zobench.suites.reading import load_suite
 
 doctor = importlib.import_module("zobench.harness.doctor.checkup")
@@ -22,15 +20,21 @@ def checkup(tmp_path, monkeypatch):
     return lambda **more: doctor.doctor(**keys | more)
 
 
-def test_steps_are_measured_with_and_without_compile(checkup, untraced, tmp_path):
-    found = checkup(tasks="toy-topic", set=SMALL | {"limit": 4})
+def test_steps_are_measured_with_and_without_compile(checkup, untraced):
+    found = checkup(tasks="toy-topic", set=SMALL)
     (table,) = found.speeds
-    assert [row[:4] for row in table.rows] == [
-        ("toy-topic", "mezo", options, "done") for options in ("default", "compile")
+    assert [(row.task, row.method, row.options) for row in table.rows] == [
+        ("toy-topic", "mezo", options) for options in ("default", "compile")
     ]
-    stored = load_results(list(tmp_path.glob("speed-*"))).query("step == 4").train_seconds
-    assert sorted(4 * row.seconds_per_step for row in table.rows) == pytest.approx(sorted(stored))
-    assert "Measured: pocket on" in str(found) and "Published" not in str(found)
+    assert all(row.seconds > 0 for row in table.rows)
+    assert table.title.startswith("pocket on") and "paper" not in str(table)
+
+
+def test_the_papers_figures_stand_beside_ours_with_their_credit():
+    like = load_suite("roberta").suite.model
+    row = speed.StepCost("ours", like, "sst5", "mezo", "default", "cpu", 1.5, 7, "")
+    text = str(speed.CostTable("ours", [row]))
+    assert all(part in text for part in ("1.5", "0.202", "2178", "Behric"))
 
 
 def test_an_option_that_fails_is_reported_and_loses_no_other_row(checkup, monkeypatch):
@@ -40,44 +44,24 @@ def test_an_option_that_fails_is_reported_and_loses_no_other_row(checkup, monkey
     monkeypatch.setattr("zobench.models.fast.compiled.graph_for", missing)
     found = checkup(tasks="toy-topic", set=SMALL | {"limit": 2})
     assert [row.options for row in found.speeds[0].rows] == ["default"]
-    assert [(each.check, each.detail) for each in found.failed] == [
-        ("speed of quick, compile", "no compiler")
-    ]
+    (failure,) = found.failed
+    assert "compile" in failure.check and "no compiler" in failure.detail
 
 
-def test_the_cost_of_compiling_is_announced_before_it_is_paid(checkup, monkeypatch, caplog):
-    said = {}
+def test_a_gpu_gets_the_papers_rows_with_each_option_that_can_matter(monkeypatch, caplog):
+    def asked(name, **given):
+        variants.clear()
+        list(speed.speed_jobs(name, given, on_gpu=True))
+        return [(len(suite.tasks), suite.compile, suite.matmul) for suite in variants]
 
-    def run(suite, *, set, **_):
-        said[set["compile"]] = caplog.text
-        raise CompileError("not here")
-
-    monkeypatch.setattr(speed, "run", run)
-    checkup(tasks="toy-topic,toy-sentiment")
-    assert "graphs" not in said[False]
-    assert re.search(r"up to \d+ graphs.* \d+.* min.*--set compile=false", said[True])
-
-
-def test_a_gpu_gets_the_papers_rows_with_each_option_that_can_matter(checkup, monkeypatch):
-    asked = []
-
-    def run(suite, *, set, **_):
-        chosen = load_suite(suite, set).suite
-        asked.append((suite, len(chosen.tasks), chosen.compile, chosen.matmul))
-        raise CompileError("not here")
-
-    gpu = Diagnosis("device", "ok", "a GPU", found_gpu=True)
-    monkeypatch.setattr(doctor, "_on_a_worker", lambda *_: [gpu])
-    monkeypatch.setattr(speed, "run", run)
-    checkup()
+    variants, inputs = [], speed.gather(load_suite("quadratic").suite, [0])
+    monkeypatch.setattr(speed, "gather", lambda suite, seeds: variants.append(suite) or inputs)
+    assert asked("roberta", compile=False, matmul="tf32") == [(6, False, "tf32")]
+    assert "graphs" not in caplog.text
     both = (False, True)
-    assert asked == [
-        *[("roberta", 6, on, matmul) for on in both for matmul in ("float32", "tf32")],
-        *[(name, 4, on, "float32") for name in ("opt", "opt-13b") for on in both],
-    ]
-    asked.clear()
-    checkup(suite="roberta", set={"compile": False, "matmul": "tf32"})
-    assert asked == [("roberta", 6, False, "tf32")]
+    assert asked("roberta") == [(6, on, matmul) for on in both for matmul in ("float32", "tf32")]
+    assert asked("opt-13b") == [(4, on, "float32") for on in both]
+    assert re.search(r"up to \d+ graphs.*--set compile=false", caplog.text)
 
 
 def test_a_machine_that_cannot_train_is_not_timed(checkup):

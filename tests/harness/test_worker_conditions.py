@@ -2,12 +2,14 @@
 
 import json
 import os
+from types import SimpleNamespace
 
 import pytest
 import torch
 
 import zobench
 from tests.results.factories import tables, write_scores
+from tests.support import is_of_a_run
 from zobench.executors.context import Interrupted
 from zobench.harness.costs import calibration
 from zobench.results.run import in_words
@@ -36,6 +38,8 @@ def test_a_run_that_runs_out_of_memory_on_resuming_keeps_its_checkpoint(run, mon
     step, taken = Trainer.step, []
 
     def troubled(self):
+        if not is_of_a_run(self):
+            return step(self)
         taken.append(self.costs.steps)
         if len(taken) == 3:
             os.kill(os.getpid(), 2)
@@ -72,7 +76,12 @@ def test_a_slowed_timed_run_has_its_own_id_limit_and_table(
     run, monkeypatch, tmp_path, slow_down, name
 ):
     speeds = iter([0.01, 0.02])
-    monkeypatch.setattr(calibration, "_measure", lambda *_: calibration.Speed(0, next(speeds)))
+    examples = 2 * 40 / 3  # 40 rows make three batches
+
+    def take_turns(methods, *_):
+        return {methods[0]: [SimpleNamespace(ordinary=next(speeds) / examples)]}, {}
+
+    monkeypatch.setattr(calibration, "take_turns", take_turns)
     keys = {"budget": "wallclock", "limit": None, "steps": 1}
     fast, timed, by_steps = run(**keys), run(out="fixed", **TIMED), run(out="steps", limit=0)
     assert "packing" in json.loads(fast.shortcuts[0]) and fast.slowdowns[0] == "[]"

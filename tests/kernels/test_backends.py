@@ -144,7 +144,7 @@ def test_the_innermost_reason_is_shown_and_a_fitting_triton_is_not_blamed(monkey
     triton = pytest.importorskip("triton")
     monkeypatch.setattr(backends, "disagreement", check)
     monkeypatch.setattr(backends, "missing_requirements", list)
-    pinned = "zobench.kernels.cuda.requirements._triton_for_torch"
+    pinned = "zobench.kernels.backends._triton_for_torch"
     monkeypatch.setattr(pinned, lambda: f"triton=={triton.__version__}")
     assert "TypeError: no such argument" in refusal() and "pip install" not in refusal()
     monkeypatch.setattr(pinned, lambda: "triton==0.1")

@@ -11,7 +11,7 @@ from torch._inductor import cpp_builder
 from tests.models import cases
 from tests.models.naive import Naive
 from zobench.errors import UsageError
-from zobench.kernels.compile_clock import compile_seconds
+from zobench.kernels.program import compile_seconds
 from zobench.models.fast import compiled, compiler
 from zobench.models.fast.compiled import CompiledForward, ShapeRecorder, require_packing
 from zobench.models.fast.compiler import CompileError

@@ -123,13 +123,15 @@ def hub(saved, folder):
     class Handler(BaseHTTPRequestHandler):
         def do_HEAD(self):
             path = self.path.split("?")[0].removeprefix("/api/models")
-            repository, _, file = path.strip("/").partition("/resolve/")
+            repository, _, file = path.strip("/").removesuffix("/tree/main").partition("/resolve/")
             body = b""
             if repository in repositories and file:
                 body = (repositories[repository] / file.partition("/")[2]).read_bytes()
             elif repository in repositories:
-                names = [{"rfilename": each.name} for each in repositories[repository].iterdir()]
-                body = json.dumps({"id": repository, "sha": COMMIT, "siblings": names}).encode()
+                entry, files = {"type": "file", "size": 1, "oid": COMMIT}, repositories[repository]
+                body = json.dumps(
+                    [entry | {"path": each.name} for each in files.iterdir()]
+                ).encode()
             self.send_response(200 if body else 404)
             self.send_header("X-Repo-Commit", COMMIT)
             self.send_header("ETag", f'"{hashlib.sha256(body).hexdigest()}"')

@@ -17,7 +17,7 @@ from hypothesis import strategies as st
 from tests.tasks.helpers import load_file, pairs, write
 from zobench.errors import UsageError
 from zobench.tasks import limits
-from zobench.tasks.text import read_text
+from zobench.tasks.text import decode, read_text
 
 ROWS = [("Café, “très” bon", 1), ('"So" bad; really', 0), ("NA", 0), ("null", 1), ("007", 1)]
 RECORDS = [{"text": text, "label": label} for text, label in ROWS]
@@ -36,7 +36,7 @@ SAVED = {
     "utf16.txt": table(delimiter="\t").encode("utf-16"),
     "unmarked-utf16.csv": CSV.encode("utf-16-le"),
     "utf32.csv": CSV.encode("utf-32"),
-    "windows.CSV": CSV.replace("\n", "\r\n").encode("cp1252"),
+    "windows.CSV": CSV.replace("\n", "\r\n").encode("utf-8-sig"),
     "mac.csv": CSV.replace("\n", "\r").replace("é", "e\u0301"),
     "semicolons.csv": "sep=;\n" + table(delimiter=";"),
     "all-quoted.tsv": table(delimiter="\t", quoting=csv.QUOTE_ALL),
@@ -63,7 +63,6 @@ def test_every_way_of_saving_gives_the_same_rows(tmp_path, name):
     source = load_file(write(tmp_path / "other folder" / name, SAVED[name]))
     assert pairs(source) == ROWS
     assert source.fingerprint == load_file(write(tmp_path / "clean.csv", CSV)).fingerprint
-    assert any("Windows-1252" in note for note in source.warnings) == (name == "windows.CSV")
 
 
 TEXTS = st.text('ab ,;"\t\n\u2028é|', min_size=1, max_size=8).map(str.strip).filter(bool)
@@ -115,8 +114,11 @@ def test_options_for_what_cannot_be_detected(tmp_path):
 
 
 @pytest.mark.parametrize("text", ["„groß“", "«\xa0été\xa0»", "informação…”", "it’s 5 €", "años"])
-def test_western_text_in_windows_1252(tmp_path, text):
-    assert read_text(write(tmp_path / "a.toml", f"{text}\r\n".encode("cp1252"))) == f"{text}\n"
+def test_a_code_page_is_read_only_once_it_is_named(text):
+    content = f"{text}\r\n".encode("cp1252")
+    with pytest.raises(UsageError, match="cp1252"):
+        decode(content, "a.csv")
+    assert decode(content, "a.csv", "cp1252") == f"{text}\n"
 
 
 HEAD = "text,label\nfine,1\n"
@@ -133,10 +135,10 @@ REFUSED = [
     ("a.csv", "fine,1\nbad,0\n", "data.column_names"),
     ("a.csv", "text,label\n", "has no labelled rows"),
     ("a.csv", " \n", "is empty"),
-    ("a.csv", (HEAD + "Привет,1\n").encode("cp1251"), "line 3: byte 0xCF"),
-    ("a.csv", (HEAD + "może,1\n").encode("cp1250"), "line 3: byte 0xBF"),
-    ("a.csv", (HEAD + "é,1\n").encode() + b"\xe9,1\n", "line 4: byte 0xE9"),
-    ("a.csv", b"PK\x03\x04...", "a spreadsheet"),
+    ("a.csv", (HEAD + "Привет,1\n").encode("cp1251"), "line 3: this is not utf-8"),
+    ("a.csv", (HEAD + "może,1\n").encode("cp1250"), "data.encoding"),
+    ("a.csv", (HEAD + "é,1\n").encode() + b"\xe9,1\n", "line 4: this is not utf-8"),
+    ("a.csv", b"PK\x03\x04\x14\x00\xb5", "Unpack it"),
     ("a.docx", b"PK\x03\x04...", "not of a type"),
     ("a.xlsx", b"PK\x03\x04...", "not a readable workbook"),
     ("a.xlsx", CSV, "rename it to .csv"),
@@ -203,11 +205,12 @@ def test_running_out_of_memory_names_the_file(tmp_path, monkeypatch):
         ('"text"\t"label"', '"open\t1\nlost\t0\nshut"\t1'),
     ],
 )
-def test_a_stray_quote_that_swallows_rows_is_reported(tmp_path, header, lines, others):
+def test_a_stray_quote_that_swallows_rows_is_refused(tmp_path, header, lines, others):
     row = re.sub(r'"', "", header).replace("text", "row {0}").replace("label", "{1}")
     rest = "".join(row.format(number, number % 2) + "\n" for number in range(others))
-    source = load_file(write(tmp_path / "a.csv", f"{header}\n{lines}\n{rest}"))
-    assert "a.csv, line 2: a quoted cell runs on to line" in source.warnings[0]
+    path = write(tmp_path / "a.csv", f"{header}\n{lines}\n{rest}")
+    with pytest.raises(UsageError, match=r"a\.csv, line 2: a quoted cell runs on to line"):
+        load_file(path)
 
 
 @pytest.mark.parametrize("text", ["Two\nlines", "Good, and cheap\nGo", "Hi,\n\nyes, no, so\nBye"])

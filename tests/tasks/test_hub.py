@@ -181,7 +181,7 @@ def point_at(monkeypatch):
             monkeypatch.setenv(name, value)
         monkeypatch.setenv("HF_HUB_DISABLE_TELEMETRY", "1")
         monkeypatch.setattr(constants, "HF_HUB_OFFLINE", False)
-        monkeypatch.setattr(hub, "_answers", {})
+        hub._ping.cache_clear()
         close_session()
 
     yield point

@@ -48,7 +48,7 @@ def failing(code, function, name):
         return function(name)
 
 for line in sys.stdin:
-    hub._answers.clear()
+    hub._ping.cache_clear()
     try:
         answer = eval(line)
     except Exception as error:

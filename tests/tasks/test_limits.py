@@ -39,7 +39,7 @@ def test_a_workbook_that_needs_more_memory_than_it_may_take(tmp_path, monkeypatc
         sheet = book.add_worksheet()
         sheet.write_row(0, 0, ["text", "label"])
         sheet.write(1_000_000, 90, "stray")
-    assert "0.25 GiB of memory" in refusal(tmp_path / "book.xlsx")
+    assert "1,000,001 rows by 91 columns" in refusal(tmp_path / "book.xlsx")
 
 
 @pytest.mark.parametrize("depth", [900, 5000, 100_000])

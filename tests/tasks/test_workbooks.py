@@ -2,7 +2,6 @@
 
 import datetime
 import re
-from unittest import mock
 
 import openpyxl
 import pytest
@@ -16,18 +15,10 @@ from tests.tasks.helpers import REVIEWS, declare, load_file, pairs, write
 from tests.tasks.test_files import CSV, FRAME, ROWS
 from zobench.errors import UsageError
 from zobench.tasks import limits
-from zobench.tasks.readers import workbook, workbook_process
 from zobench.tasks.source import load_source
 
 HEADER = ("text", "label")
 TABLE = [HEADER, *ROWS]
-
-
-@pytest.fixture(autouse=True, scope="module")
-def in_this_process():
-    """A process for each file would be most of these tests' time. test_limits.py starts one."""
-    with mock.patch.object(workbook_process, "read_apart", workbook.read_workbook):
-        yield
 
 
 def saved(path, sheets=None, edit=lambda book: None):
@@ -148,7 +139,7 @@ def test_a_bad_sheet_is_refused_with_place_and_cause(tmp_path, rows, message):
 
 def test_a_workbook_too_large_to_hold_is_refused(tmp_path, monkeypatch):
     path = saved(tmp_path / "a.xlsx", edit=lambda book: book.active.cell(2**20, 2**14, "stray"))
-    with pytest.raises(UsageError, match="reaches cell XFD1048576"):
+    with pytest.raises(UsageError, match="1,048,576 rows by 16,384 columns"):
         load_file(path)
     monkeypatch.setattr(limits, "MAX_FILE_BYTES", 20_000)
     with pytest.raises(UsageError, match="the limit of"):

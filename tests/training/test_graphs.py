@@ -70,7 +70,7 @@ def test_a_shape_that_is_first_met_in_a_later_step_is_compiled_off_the_clock(mon
 
     monkeypatch.setattr(compiled, "graph_for", graph_for)
     monkeypatch.setattr(time, "perf_counter", lambda: clock() + 3600 * len(hours))
-    monkeypatch.setattr("zobench.kernels.compile_clock._seconds", 0.0)
+    monkeypatch.setattr("zobench.kernels.program._seconds", 0.0)
     (setup,) = setups()
     trainer = Trainer(setup, build_problem(setup, "cpu"), registry.find("mezo"), {}, "cpu")
     trainer.warm_up()

@@ -63,7 +63,7 @@ def test_a_timed_run_is_a_prefix_of_a_run_by_steps(run, ticking):
 def test_the_default_time_limit_is_conmezos_and_is_reused(run, ticking, monkeypatch):
     keys = {"budget": "wallclock", "limit": None, "steps": 5, "train_size": 48}
     assert run(**keys).limit.unique().tolist() == [pytest.approx(5 * 2 * 0.016)]
-    monkeypatch.setattr("zobench.harness.costs.calibration._measure", None)
+    monkeypatch.setattr("zobench.harness.costs.calibration.take_turns", None)
     assert run(methods="hizoo", **keys).iloc[-1].step == 3
 
 

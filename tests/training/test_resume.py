@@ -6,7 +6,7 @@ import pytest
 import torch
 
 import zobench
-from tests.support import SMALL, assert_same_outcome, before_each_step
+from tests.support import SMALL, assert_same_outcome, before_each_step, is_of_a_run
 from zobench import registry
 from zobench.executors.context import Interrupted
 from zobench.tensor_files import read_tree, write_tree
@@ -22,7 +22,13 @@ def real_steps(monkeypatch):
 
     def watch():
         steps, step = [], Trainer.step
-        monkeypatch.setattr(Trainer, "step", lambda t: steps.append(t.costs.steps) or step(t))
+
+        def noted(trainer):
+            if is_of_a_run(trainer):
+                steps.append(trainer.costs.steps)
+            return step(trainer)
+
+        monkeypatch.setattr(Trainer, "step", noted)
         return steps
 
     return watch

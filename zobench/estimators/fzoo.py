@@ -1,9 +1,9 @@
 import statistics
 
 from zobench.estimators.base import Closure, OneSidedEstimator
-from zobench.estimators.core.algorithm_version import Conditions
 from zobench.estimators.validation import Around, Choice, whole
 from zobench.kernels.expr import combine, where
+from zobench.migrations import Conditions
 
 
 class FZOO(OneSidedEstimator):

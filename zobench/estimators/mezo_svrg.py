@@ -1,5 +1,5 @@
 from zobench.estimators.base import Closure, ZOEstimator
-from zobench.estimators.core import rates
+from zobench.estimators.core.state import scheduled_rate, set_rate
 from zobench.estimators.validation import RATE, Around, number, one_of, whole
 from zobench.kernels.expr import Expr
 
@@ -88,13 +88,13 @@ class MeZOSVRG(ZOEstimator):
             return
         if epochs > 4 and sums["epoch_loss"] > 1.05 * sums.get("loss_before_last", float("inf")):
             for group in self.param_groups:
-                now = {"anchor_lr": rates.scheduled(group, "anchor_lr"), "lr": group["lr"]}
+                now = {"anchor_lr": scheduled_rate(group, "anchor_lr"), "lr": group["lr"]}
                 # The released floors can raise a smaller rate; these only stop the decrease.
                 anchor_lr, group["lr"] = (
                     max(now[name] / group["anneal"], min(floor, now[name]))
                     for name, floor in _ANNEALING_FLOORS.items()
                 )
-                rates.set_rate(group, "anchor_lr", anchor_lr, group["lr"])
+                set_rate(group, "anchor_lr", anchor_lr, group["lr"])
         if "last_loss" in sums:
             sums["loss_before_last"] = sums["last_loss"]
         sums["last_loss"] = sums.pop("epoch_loss")

@@ -3,11 +3,10 @@ import math
 import torch
 
 from zobench.estimators.base import Closure, ZOEstimator
-from zobench.estimators.core.algorithm_version import Conditions, is_thin
 from zobench.estimators.lozo import CORE_STREAM, LEFT_STREAM, RIGHT_STREAM
-from zobench.estimators.subspace import leading, set_basis
 from zobench.estimators.validation import Around, Choice, whole
 from zobench.kernels.expr import by_shape, outer
+from zobench.migrations import Conditions, is_thin
 
 
 class SubZero(ZOEstimator):
@@ -56,3 +55,20 @@ class SubZero(ZOEstimator):
             target[:, :r] = u[:, :r] @ (leading(core, r, r) * (math.sqrt(a * b) / r))
         direction = by_shape(outer(mixed, right), self.noise())
         self.descend(self.slope(closure, direction) * direction)
+
+
+def leading(noise: torch.Tensor, rows: int, columns: int) -> torch.Tensor:
+    """The start of a tensor of noise, as a matrix that may be smaller."""
+    return noise.view(-1)[: rows * columns].view(rows, columns)
+
+
+def set_basis(factor: torch.Tensor, gaussian: torch.Tensor, fix_signs: bool = False) -> None:
+    """Fill ``factor`` with orthonormal columns that span those of ``gaussian``.
+
+    The kernels want one rank for all matrices, so a smaller matrix pads its factors with zeros.
+    ``fix_signs`` takes the one QR decomposition whose R has a positive diagonal.
+    """
+    basis, triangle = torch.linalg.qr(gaussian)
+    if fix_signs:
+        basis = torch.where(triangle.diagonal() < 0, -basis, basis)
+    factor.zero_()[:, : basis.shape[1]] = basis

@@ -49,6 +49,13 @@ GROUP_FRACTION = Rule(FRACTION.wording, FRACTION.holds, per_group=True)
 SEED = number(
     "a whole number from 0 to 2**64 - 1", lambda n: isinstance(n, Integral) and 0 <= int(n) < 2**64
 )
+COMMON_RULES = {
+    "lr": RATE,
+    "weight_decay": RATE,
+    "eps": POSITIVE,
+    "seed": SEED,
+    "rounding": one_of("fused", "released", "exact"),
+}
 
 
 def check(owner: str, values: Mapping[str, Any], rules: Mapping[str, Rule]) -> None:

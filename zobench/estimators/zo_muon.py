@@ -1,11 +1,11 @@
 import torch
 
 from zobench.estimators.base import Closure, OneSidedEstimator
-from zobench.estimators.core.algorithm_version import Conditions
 from zobench.estimators.lozo import CORE_STREAM, LEFT_STREAM
-from zobench.estimators.subspace import leading, set_basis
+from zobench.estimators.subzero import leading, set_basis
 from zobench.estimators.validation import RATE, Around, Choice, whole
 from zobench.kernels.expr import by_shape, combine, outer
+from zobench.migrations import Conditions
 
 
 def orthogonalised(matrix: torch.Tensor) -> torch.Tensor:

@@ -16,7 +16,7 @@ from zobench.harness.experiment import (
     output_folder,
     resolve,
 )
-from zobench.harness.study.design import StudyOptions, designs_in
+from zobench.harness.study.state import StoredStudy, StudyOptions, latest_study_run
 from zobench.models.locate import locate
 from zobench.registry import available, find, find_all, split_variant
 from zobench.results.measure import Measure
@@ -117,25 +117,21 @@ def compare(
     Measure("best", metric or "score", margin)
     given, stored = merged_keys(set, keys), None
     if reuse is not None:
-        from zobench.harness.study.reuse import StoredStudy
-
         stored = StoredStudy(reuse)
         suite = suite or (stored.info.suite if stored.info.suite in builtin_suites() else None)
         given = stored.keys() | given
     suite = suite or "quick"
     resolved = _timed_by_default(suite, given)
     folder = output_folder(out, f"{resolved.suite.name}-comparison")
-    designs = [each for each in designs_in(folder) if each.suite in ("", resolved.suite.name)]
-    earlier = StudyOptions(**(designs[0].question if designs else None) or {})
-    question = StudyOptions(metric, margin, baseline).over(stored.question if stored else earlier)
+    begun = latest_study_run(folder, resolved.suite.name)
+    earlier = stored.study if stored else begun.study if begun else {}
+    question = StudyOptions(metric, margin, baseline).over(StudyOptions.of(earlier))
 
     given = _selection(question.metric) | given | _selection(metric)
     if resolved.suite.is_timed and "clock" not in resolved.customised and not stored:
-        given["clock"] = "measured" if designs and _is_on_the_measured_clock(folder) else "priced"
+        given["clock"] = "measured" if begun and begun.is_measured else "priced"
     if question.baseline:
-        given["methods"], name = _with_baseline(
-            resolved, question.baseline, bool(stored or designs)
-        )
+        given["methods"], name = _with_baseline(resolved, question.baseline, bool(stored or begun))
         question = replace(question, baseline=name)
     resolved = _timed_by_default(suite, given)
     seeds = resolved.suite.tuning_seeds
@@ -143,21 +139,8 @@ def compare(
         from zobench.harness.study.comparison import compare_experiment
 
         experiment = replace(experiment, reused=stored.runs if stored else ())
-        length = stored.length if stored else None
+        length = stored.study.get("length", 1.0) if stored else None
         return compare_experiment(experiment, seconds, started, question, dry_run, length)
-
-
-def _is_on_the_measured_clock(folder: PathLike) -> bool:
-    """Whether the folder's study was begun on it, as all of format 2 were."""
-    from zobench.results.store import load_runs
-
-    try:
-        timed = [run.info for run in load_runs([folder], unfinished=True) if run.info.is_timed]
-    except UsageError:
-        return False
-    if found := bool(timed) and all(info.is_measured for info in timed):
-        log.warning("The study in %s was begun on the measured clock, and goes on with it.", folder)
-    return found
 
 
 def _with_baseline(
@@ -170,7 +153,7 @@ def _with_baseline(
     if baseline in names or (may_be_stored and not is_findable):
         return listed, baseline
     name = find(baseline).name
-    return listed + [baseline] * (name not in names), name
+    return listed if name in names else [*listed, baseline], name
 
 
 def _timed_by_default(suite: PathLike, given: Mapping[str, Any]) -> ResolvedSuite:

@@ -7,10 +7,9 @@ from zobench import registry
 from zobench.errors import unknown
 from zobench.harness.inputs import Inputs
 from zobench.registry import split_variant
+from zobench.results.identity import digest
 from zobench.suites.reading import ResolvedSuite
-from zobench.training.optimizers import resolve_hyperparameters
 from zobench.training.problem import model_settings
-from zobench.training.spec import digest
 
 log = logging.getLogger(__name__)
 
@@ -24,8 +23,6 @@ def check_method_settings(resolved: ResolvedSuite, inputs: Inputs) -> None:
     for name in [*layer.get("method", {}), *layer.get("grid", {})]:
         if name not in known and split_variant(name)[0] not in known:
             raise unknown("method", name, known)
-        if name in registry.BUILT_IN:
-            resolve_hyperparameters(registry.find(name), resolved.suite.hyperparameters(name, ""))
 
 
 def check_tokenising(inputs: Inputs) -> None:

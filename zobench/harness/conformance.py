@@ -17,7 +17,7 @@ import torch
 
 from zobench import registry, user_code
 from zobench.errors import NonFiniteLossError, StepError, UsageError
-from zobench.estimators.adapter.ported import TorchOptimizerAdapter
+from zobench.estimators.adapter import TorchOptimizerAdapter
 from zobench.estimators.base import ZOEstimator
 from zobench.estimators.validation import Around, Choice
 from zobench.tensor_files import read_tree, write_tree

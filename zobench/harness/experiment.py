@@ -9,14 +9,14 @@ from typing import Any
 
 from zobench.errors import UsageError
 from zobench.executors.base import Executor, open_executor
-from zobench.files import nearest_existing
+from zobench.files import PathLike, nearest_existing
 from zobench.harness.inputs import Inputs, gather
+from zobench.registry import BUILT_IN, check_arguments, split_variant
 from zobench.results.run import Run
 from zobench.suites.reading import ResolvedSuite, load_suite
 from zobench.training.state.folder import OutputFolder
 from zobench.training.trackers import require_tracker
 
-PathLike = str | os.PathLike[str]
 _SMALL_MODEL = 30e6  # weights; below it, a core for each run gets more done than threads do
 
 
@@ -55,6 +55,11 @@ def open_experiment(
     executor: str,
     executor_options: Mapping[str, Any] | None,
 ) -> Iterator[Experiment]:
+    suite = resolved.suite
+    for name in dict.fromkeys([*suite.methods, *suite.method]):
+        if (base := split_variant(name)[0]) in BUILT_IN:
+            for task in suite.tasks:
+                check_arguments(base, suite.hyperparameters(name, task))
     with open_executor(executor, executor_options or {}, resolved.suite.device) as workers:
         require_tracker(resolved.suite.track)
         inputs = gather(resolved.suite, seeds)

@@ -1,17 +1,15 @@
 """`zobench export`: choosing a run, whose weights `rebuild` then writes."""
 
-import os
 from pathlib import Path
 from typing import Any
 
 from zobench import registry
 from zobench.errors import UsageError
+from zobench.files import PathLike
 from zobench.registry import split_variant, variant_name
 from zobench.results.analysis.selection import at_best_rates
 from zobench.results.run import Run
 from zobench.results.store import load_runs
-
-PathLike = str | os.PathLike[str]
 
 
 def export(

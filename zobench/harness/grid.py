@@ -22,12 +22,13 @@ from zobench.harness.experiment import Experiment
 from zobench.harness.plan import Settings, plan_runs, suite_settings
 from zobench.harness.plan_text import grid_facts, plan_text, warnings_about
 from zobench.harness.progress import Progress, labels_of
-from zobench.harness.stored_runs import ShorterRuns, continuing_earlier, stored_runs
+from zobench.harness.stored_runs import ShorterRuns, continuing_earlier
 from zobench.results import wording
+from zobench.results.identity import price_key
 from zobench.results.measure import Measure
 from zobench.results.run import Run
 from zobench.results.schema import Role, RunInfo
-from zobench.results.store import load_runs, read_run, run_path
+from zobench.results.store import load_runs, read_run, run_path, stored_runs
 from zobench.suites.reading import ResolvedSuite
 from zobench.training import model_cache
 from zobench.training.device.watchdog import HUNG
@@ -119,11 +120,16 @@ class Grid:
         self._results: dict[str, RunInfo] = {}
         self._loaded: dict[str, Run] = {}
         self._estimated = self._taken = 0.0
-        self.stored = [*stored_runs(self._folder), *experiment.reused]
+        self.study: dict[tuple[str, str], dict[str, Any]] = {}
+        """By method and task, what each run is to store of the study that it belongs to."""
+        self._unanswered: Sequence[RunSpec] = []
+        """The runs of this round, until those that ignore the deadline have been named."""
+        self.stored = [*stored_runs(self._folder.root), *experiment.reused]
         """The runs that were there before this command."""
         self._shorter = ShorterRuns(self._folder, (run.info for run in self.stored))
         setups = [s for s in self.inputs.setups if s.seed == self.inputs.setups[0].seed]
-        prices = [PriceList.of_run(run.info) for run in self.stored if run.info.price]
+        priced = [run.info for run in self.stored if run.info.price]
+        prices = [(price_key(info), PriceList.of_run(info)) for info in priced]
         job = CalibrationJob(setups, self._folder, not dry_run, self.inputs.methods, prices)
         self.calibration = _calibrate(job, self._executor, self._stops, signals)
 
@@ -137,7 +143,9 @@ class Grid:
         specs = plan_runs(
             resolved or self.resolved, self.inputs, settings, seeds, self.calibration, role
         )
-        return list(map(self._shorter.attach, continuing_earlier(specs, self._folder)))
+        for spec in specs:
+            spec.info.study = self.study.get((spec.info.method, spec.info.task), {})
+        return [self._shorter.attach(continuing_earlier(spec, self._folder)) for spec in specs]
 
     def pending(self, specs: Sequence[RunSpec]) -> list[RunSpec]:
         """Those without a result. What failed in an earlier command has none."""
@@ -235,6 +243,11 @@ class Grid:
 
     def _stops(self) -> int:
         late = -self.seconds_left()
+        if late >= _SECONDS_TO_CHECKPOINT:
+            for spec in self._unanswered:
+                if self._folder.is_claimed(spec.info.run_id):
+                    log.warning("%s did not stop at the deadline. It may have hung.", spec.label)
+            self._unanswered = []
         return max(len(self._signals), (late >= 0) + (late >= _SECONDS_TO_CHECKPOINT))
 
     def _answers(self, jobs: list[RunJob], progress: Progress) -> Iterator[tuple[RunJob, Any]]:
@@ -250,6 +263,7 @@ class Grid:
 
     def _execute(self, specs: list[RunSpec], progress: Progress) -> None:
         folder, stops = self._folder, self._stops
+        self._unanswered = specs
         hung, moved = self.calibration.hung, set[str]()
         jobs, waiting = [RunJob(spec, folder, hung) for spec in specs], False
         while jobs and not stops():

@@ -9,6 +9,7 @@ from pathlib import Path
 from zobench import files, registry
 from zobench.errors import UsageError, unknown
 from zobench.models.locate import ModelSource, locate
+from zobench.results.identity import digest
 from zobench.suites.keys import Suite
 from zobench.tasks import quadratic
 from zobench.tasks.catalog import builtin_tasks
@@ -16,7 +17,7 @@ from zobench.tasks.example import TaskData
 from zobench.tasks.sampling import Sampling, sample
 from zobench.tasks.source import Source, load_source
 from zobench.tasks.spec import resolve_task
-from zobench.training.spec import Setup, digest
+from zobench.training.spec import Setup
 
 log = logging.getLogger(__name__)
 
@@ -104,7 +105,7 @@ def _require_folders_to_tune_on(suite: Suite, inputs: Inputs) -> None:
 def _methods(suite: Suite) -> list[registry.Method]:
     methods = registry.find_all(suite.methods)
     for method in methods:
-        if method.source is not None:
+        if method.code:
             files.remember_path(method.fingerprint, method.target)
         if method.first_order and suite.objective == "metric":
             raise UsageError(

@@ -6,6 +6,7 @@ import json
 import os
 import shlex
 from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, Literal
 
@@ -13,14 +14,15 @@ from zobench import registry
 from zobench.budgets import BUDGETS, Cost
 from zobench.errors import UsageError
 from zobench.harness.costs.calibration import Calibration
-from zobench.harness.costs.noise import noise_of
+from zobench.harness.costs.task_costs import noise_of
 from zobench.harness.inputs import Inputs
 from zobench.harness.stored_runs import algorithm_version_of
+from zobench.results.identity import run_id
 from zobench.results.schema import Role, RunInfo
 from zobench.suites.keys import SHARED_HYPERPARAMETERS, Suite, keys_where
 from zobench.suites.reading import ResolvedSuite, map_paths
 from zobench.training.optimizers import resolve_hyperparameters
-from zobench.training.spec import RunSpec, Setup, digest, run_id, without_paths
+from zobench.training.spec import RunSpec, Setup, without_paths
 
 Settings = Mapping[tuple[str, str], list[dict[str, Any]]]
 """The hyperparameters to run for each method and task: one set, or a tuning's trials."""
@@ -75,7 +77,7 @@ def _limit(setup: Setup, calibration: Calibration) -> float:
         # Rounded up and finely, so that the number of steps is the same at any price.
         return float(f"{1.00001 * suite.steps * prices.seconds_per_step:.6g}")
     speed = calibration.speeds.get(setup.task)
-    step = Cost(1, _FORWARDS_PER_STEP, (speed.seconds_per_step if speed else 0) or 0)
+    step = Cost(1, _FORWARDS_PER_STEP, speed.seconds_per_step if speed else 0)
     return BUDGETS[suite.budget].default_limit(suite.steps, step)
 
 
@@ -88,45 +90,26 @@ def _describe(
     limit: float,
     role: Role,
 ) -> RunInfo:
-    suite, model, data = setup.suite, setup.model, setup.data
-    config = suite.model_dump(mode="json", include=keys_where("stored"))
-    info = RunInfo(
-        run_id="",
-        suite=suite.name,
-        model=model.name if model else "quadratic",
-        task=setup.task,
+    suite = setup.suite
+    info = replace(
+        calibration.described(setup),
         method=method.name,
-        seed=setup.seed,
-        budget=suite.budget,
         limit=limit,
         role=role,
-        metric=data.scoring.metric if data else "objective",
         settings="custom" if role != "run" else _settings_label(resolved, method.name, setup.task),
         hyperparameters=hyperparameters,
-        protocol=suite.protocol(),
-        config=config | {"device": calibration.device.partition(":")[0], "limit": limit},
-        model_fingerprint=model.fingerprint if model else "",
-        task_fingerprint=setup.task_fingerprint,
-        data_fingerprint=data.fingerprint if data else setup.task_fingerprint,
         method_fingerprint=method.fingerprint,
         arithmetic=algorithm_version_of(method, setup, calibration.device),
         first_order=method.first_order,
         experimental=method.load().experimental,
-        hardware=calibration.hardware,
-        slowdowns=calibration.slowdowns.get(setup.task, []),
         note=resolved.note_for(setup.task),
     )
-    if (cost := calibration.tasks.get(setup.task)) and cost.dropped_on_rows:
-        info.task_fingerprint = digest([setup.task_fingerprint, cost.dropped_on_rows])
+    info.config["limit"] = limit
     if prices := calibration.prices.get(setup.task):
         info.price, info.slowdowns = prices.of(method), prices.slowdowns
     if noise := noise_of(calibration.noise.get(setup.task, ()), hyperparameters):
         info.slope_noise = noise.share
         info.warnings += filter(None, [noise.warning])
-    if data and data.scoring.classes:
-        info.config["classes"] = list(data.scoring.classes)
-    if data:
-        info.train_rows, info.dev_rows, info.test_rows = map(len, (data.train, data.dev, data.test))
     if info.settings == "tuned" and (record := suite.tuning.get(method.name, {}).get(setup.task)):
         info.tuning = record.model_dump()
         if setup.seed in record.seeds:

@@ -52,12 +52,14 @@ def grid_facts(
     time_text = f"about {duration(max([sum(seconds) / (executor.workers or 1), *seconds]))}" + (
         "" if executor.workers else " of one worker"
     )
-    time_text += ", and the time to compile" * specs[0].setup.suite.compile
+    if specs[0].setup.suite.compile:
+        time_text += ", and the time to compile"
     lengthened = sum(spec.lengthens is not None for spec in pending)
     facts = {
-        "budget": f"{budget}, {limit} a run" + ", on the priced clock" * bool(specs[0].info.price),
+        "budget": f"{budget}, {limit} a run"
+        + (", on the priced clock" if specs[0].info.price else ""),
         "runs": f"{len(specs)}, of which {len(specs) - len(estimates)} already done"
-        + f"; {lengthened} will go on from a shorter run" * bool(lengthened),
+        + (f"; {lengthened} will go on from a shorter run" if lengthened else ""),
         "device": f"{calibration.device} ({calibration.hardware}), {executor.description}",
         "slowed by": _by_task(calibration.slowdowns),
         "estimated time": "unknown" if None in estimates.values() else time_text,
@@ -119,7 +121,7 @@ def _advice(specs: list[RunSpec], seconds: Counter[str]) -> str:
     if not others or most <= seconds.total() * (0.5 if len(others) > 1 else 0.75):
         return ""
     spec = next(spec for spec in specs if spec.method.name == name)
-    options = ["--budget wallclock gives every method the same time"] * (not spec.info.is_timed)
+    options = [] if spec.info.is_timed else ["--budget wallclock gives every method the same time"]
     if spec.method.load().uses_anchor():
         smaller = 4 * spec.setup.suite.batch_size
         options.append(f"--set anchor_size={smaller} makes its large batch smaller")

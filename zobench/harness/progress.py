@@ -115,5 +115,5 @@ def labels_of(specs: Iterable[RunSpec]) -> dict[str, str]:
         keys = wording.differing_keys([spec.info.hyperparameters for spec in own])
         for spec in own:
             setting = wording.settings(spec.info.hyperparameters, keys)
-            labels[spec.info.run_id] = spec.label + f" ({setting})" * bool(keys)
+            labels[spec.info.run_id] = f"{spec.label} ({setting})" if keys else spec.label
     return labels

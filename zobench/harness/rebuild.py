@@ -12,13 +12,11 @@ from typing import Any
 
 from zobench import files, registry
 from zobench.errors import DamagedFileError, NewerFormatError, UsageError, ZobenchError
-from zobench.estimators.core.algorithm_version import LATEST
 from zobench.executors.context import Context, ProgressUpdate
-from zobench.files import WriteError
-from zobench.harness.export import PathLike
+from zobench.files import PathLike, WriteError
 from zobench.harness.progress import LINE_SECONDS
 from zobench.kernels.backends import choice_giving
-from zobench.migrations import upgraded_replay
+from zobench.migrations import LATEST, upgraded_replay
 from zobench.models.adapters.trainable import write_adapter
 from zobench.models.loading import load
 from zobench.models.locate import ModelSource, locate
@@ -135,7 +133,7 @@ def _replay(
     replay: dict[str, Any],
     steps: int,
 ) -> None:
-    if info.method_fingerprint not in (method.fingerprint, method.text_fingerprint or None):
+    if info.method_fingerprint not in (method.fingerprint, *method.earlier_fingerprints):
         raise UsageError(
             f"{info.method} has been edited since the run. Give the old file with --method."
         )

@@ -1,6 +1,8 @@
-"""Lowering expressions to the flat instruction list that every back end runs."""
+"""Lowering expressions to the flat instruction list that every back end compiles and runs."""
 
-from collections.abc import Mapping, Sequence
+import time
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from typing import Any, NamedTuple, Protocol, TypeVar
 
 import torch
@@ -159,3 +161,27 @@ class Backend(Protocol):
     def run(self, call: Call) -> list[Any]:
         """Make the call's stores and return its totals."""
         ...
+
+
+_seconds, _depth = 0.0, 0
+"""The time spent on compiling, which a training clock leaves out."""
+
+
+def compile_seconds() -> float:
+    return _seconds
+
+
+def is_compiling() -> bool:
+    return _depth > 0
+
+
+@contextmanager
+def compiling() -> Iterator[None]:
+    global _seconds, _depth
+    _depth += 1
+    before, start = _seconds, time.perf_counter()
+    try:
+        yield
+    finally:
+        _depth -= 1
+        _seconds = before + time.perf_counter() - start

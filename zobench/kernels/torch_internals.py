@@ -1,6 +1,8 @@
 """The private parts of torch that zobench uses. tests/test_internals.py fails if one goes away."""
 
-from collections.abc import Iterable, Sequence
+import re
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
 from typing import Any
 
 import torch
@@ -30,6 +32,29 @@ def children_of(module: nn.Module) -> dict[str, Any]:
 def replace_children(module: nn.Module, children: dict[str, Any]) -> None:
     """For a shallow copy, whose own table of children is still the original's."""
     module._modules = children
+
+
+def drop_hooks(tensor: Tensor) -> None:
+    for hooks in (tensor._backward_hooks, tensor._post_accumulate_grad_hooks):
+        (hooks or {}).clear()
+
+
+@contextmanager
+def keeping_global_settings() -> Iterator[None]:
+    """Undo what the block does to every model: hooks on all modules, and torch's defaults."""
+    names = [name for name in vars(nn.modules.module) if re.fullmatch("_global_.*hooks.*", name)]
+    hooks = [(held := getattr(nn.modules.module, name), dict(held)) for name in names]
+    dtype, threads = torch.get_default_dtype(), torch.get_num_threads()
+    try:
+        with torch.set_grad_enabled(torch.is_grad_enabled()):
+            yield
+    finally:
+        for held, before in hooks:
+            held.clear()
+            held.update(before)
+        torch.set_default_dtype(dtype)
+        if torch.get_num_threads() != threads:
+            torch.set_num_threads(threads)
 
 
 def is_out_of_memory(error: BaseException | None) -> bool:

@@ -8,7 +8,7 @@ from typing import Any
 
 import torch
 
-from zobench.estimators.core.algorithm_version import is_thin
+from zobench.migrations import is_thin
 from zobench.models.adapters.trainable import is_for_other_media
 from zobench.models.files import layout
 from zobench.models.files.layout import ModelSource

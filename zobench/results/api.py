@@ -1,7 +1,6 @@
 """Tables, reports and pandas DataFrames of stored results, as one call each."""
 
 import math
-import os
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import asdict, dataclass
 from numbers import Real
@@ -9,6 +8,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any, get_args
 
 from zobench.errors import UsageError, unknown
+from zobench.files import PathLike
 from zobench.results.analysis import selection
 from zobench.results.analysis.grouping import Group, split_tables
 from zobench.results.analysis.leaderboard import Leaderboard, View, entered_groups
@@ -20,12 +20,11 @@ from zobench.results.schema import Role
 from zobench.results.store import Folders, load_runs
 from zobench.results.tables import csv_json, latex, layout, markup
 from zobench.results.tables.csv_json import lines_of
-from zobench.results.tables.for_print import printed_leaderboard
+from zobench.results.tables.layout import printed_leaderboard
 from zobench.results.tables.markup import Section
 from zobench.results.wording import Names
 
 FORMATS = ("markdown", "latex", "csv", "json")
-PathLike = str | os.PathLike[str]
 if TYPE_CHECKING:
     import pandas as pd
 
@@ -72,7 +71,7 @@ def table(
         raise UsageError(f"These results have no {only} table. Leave out --only to see them all.")
     if format == "markdown":
         return markup.to_markdown(sections)
-    return latex.to_latex_floats(sections, only) if only else latex.to_latex(sections)
+    return latex.to_latex(sections, only)
 
 
 def records(
@@ -175,7 +174,8 @@ class Choices:
                 for run in runs
                 for method in methods
             )
-            methods += [self.baseline] * bool(methods and not is_listed)
+            if methods and not is_listed:
+                methods.append(self.baseline)
         return selection.select(runs, methods, self.tasks)
 
 

@@ -48,7 +48,7 @@ class Scale:
         return f"{self.factor * value:{'+' if signed else ''}{form[self.name]}}"
 
     def spell_margin(self, margin: float) -> str:
-        unit = {"score": " point" + "s" * (margin != 1), "loss": "", "objective": "%"}
+        unit = {"score": " point" if margin == 1 else " points", "loss": "", "objective": "%"}
         return f"{margin:g}{unit[self.name]}"
 
 

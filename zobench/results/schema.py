@@ -1,5 +1,6 @@
 """The columns of a result file: one file per run, one row per evaluation."""
 
+import copy
 from dataclasses import MISSING, dataclass, field, fields
 from typing import Any, Literal
 
@@ -9,7 +10,13 @@ FORMAT_VERSION = 4
 
 Status = Literal["done", "diverged", "oom", "failed", "unfinished"]
 Role = Literal["run", "trial", "neighbour"]
+Metric = Literal["accuracy", "f1", "exact_match", "reward", "token_accuracy", "objective"]
 NAN = float("nan")
+
+
+def _harmless(default: Any) -> Any:
+    """A column that labels a run, follows from other columns, or says how the run went."""
+    return field(default_factory=lambda: copy.copy(default), metadata={"harmless": True})
 
 
 @dataclass
@@ -34,9 +41,12 @@ class Evaluation:
 
 @dataclass
 class RunInfo:
-    """What is the same on every row of a run. Dicts and lists are stored as JSON text."""
+    """What is the same on every row of a run. Dicts and lists are stored as JSON text.
 
-    run_id: str
+    A column is part of the run's identity, unless it is declared harmless.
+    """
+
+    run_id: str = field(metadata={"harmless": True})
     suite: str
     model: str
     """A Hub id, or the last part of a folder's path."""
@@ -45,22 +55,20 @@ class RunInfo:
     seed: int
     budget: BudgetName
     limit: float
-    status: Status = "done"
-    error: str = ""
+    status: Status = _harmless("done")
+    error: str = _harmless("")
     role: Role = "run"
     """Trials belong to tuning: they have no test scores and never enter a leaderboard.
 
     Neighbours are a study's runs at other rates. Tables show the rate that is best on dev.
     """
-    metric: Literal["accuracy", "f1", "exact_match", "reward", "token_accuracy", "objective"] = (
-        "accuracy"
-    )
+    metric: Metric = _harmless("accuracy")
     """``objective`` tasks have no scores: their result is ``dev_loss``, and lower is better."""
     settings: Literal["defaults", "tuned", "custom"] = "defaults"
     hyperparameters: dict[str, Any] = field(default_factory=dict)
     protocol: dict[str, Any] = field(default_factory=dict)
     """The suite keys that must agree for runs to share a table."""
-    config: dict[str, Any] = field(default_factory=dict)
+    config: dict[str, Any] = _harmless({})
     """The resolved configuration."""
     model_fingerprint: str = ""
     task_fingerprint: str = ""
@@ -69,48 +77,48 @@ class RunInfo:
     """Of this seed's sample."""
     method_fingerprint: str = ""
     """Of a plugin's source. Empty for built-in methods."""
-    first_order: bool = False
-    experimental: bool = False
-    trainable_weights: int = 0
-    state_bytes: int = 0
-    peak_memory_bytes: int = 0
-    update_share: float = NAN
+    first_order: bool = _harmless(False)
+    experimental: bool = _harmless(False)
+    trainable_weights: int = _harmless(0)
+    state_bytes: int = _harmless(0)
+    peak_memory_bytes: int = _harmless(0)
+    update_share: float = _harmless(NAN)
     """In half precision, the share of the intended update that reached the weights."""
-    backend: str = ""
+    backend: str = _harmless("")
     hardware: str = ""
-    versions: dict[str, str] = field(default_factory=dict)
-    disturbed: bool = False
+    versions: dict[str, str] = _harmless({})
+    disturbed: bool = _harmless(False)
     """Other load shared the cores or the GPU of this timed run."""
-    warnings: list[str] = field(default_factory=list)
-    note: str = ""
+    warnings: list[str] = _harmless([])
+    note: str = _harmless("")
     """The suite's remark, printed under its tables."""
-    command: str = ""
+    command: str = _harmless("")
     """The command line that repeats this run."""
-    train_rows: int = 0
+    train_rows: int = _harmless(0)
     """Like ``dev_rows`` and ``test_rows``, the size of this seed's sample. 0 is unknown."""
-    dev_rows: int = 0
-    test_rows: int = 0
-    tuning: dict[str, Any] = field(default_factory=dict)
+    dev_rows: int = _harmless(0)
+    test_rows: int = _harmless(0)
+    tuning: dict[str, Any] = _harmless({})
     """How tuned settings were found: the suite's `tuning` table for this method and task."""
     arithmetic: int = 1
     """The lowest algorithm version that gives this outcome."""
-    probe_drift: float = NAN
+    probe_drift: float = _harmless(NAN)
     """In half precision, how far probes alone moved the weights, over their norm."""
-    never_moved: bool = False
+    never_moved: bool = _harmless(False)
     """It took steps, and its weights are where they began."""
-    shortcuts: list[str] = field(default_factory=list)
+    shortcuts: list[str] = _harmless([])
     """Those of the forward pass that were in force."""
     slowdowns: list[str] = field(default_factory=list)
     """Slow kernels, and shortcuts that failed their check."""
     price: dict[str, Any] = field(default_factory=dict)
     """On the priced clock: what an example costs, and where that was measured."""
-    price_ratio: float = NAN
+    price_ratio: float = _harmless(NAN)
     """On the priced clock: the seconds that the steps took, over their price."""
-    study: dict[str, Any] = field(default_factory=dict)
-    """For the runs of `zobench compare`: its metric, margin, baseline and length."""
-    slope_noise: float = NAN
+    study: dict[str, Any] = _harmless({})
+    """For the runs of `zobench compare`: its metric, margin, baseline, length and search."""
+    slope_noise: float = _harmless(NAN)
     """The share of the slopes that is noise, at the start."""
-    replayable: bool = True
+    replayable: bool = _harmless(True)
     """False if the method read more than losses. See also ``first_order``."""
 
     @property

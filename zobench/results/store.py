@@ -17,7 +17,7 @@ import pyarrow.parquet as pq
 
 from zobench.errors import DamagedFileError, NewerFormatError, UsageError
 from zobench.files import atomic_path
-from zobench.migrations import upgraded_run
+from zobench.migrations import add_studies, upgraded_run
 from zobench.results.run import Run, group_by, precedence
 from zobench.results.schema import FORMAT_VERSION, NAN, Evaluation, RunInfo, added_columns
 
@@ -81,6 +81,17 @@ def read_run(path: Path) -> tuple[RunInfo, list[Evaluation]]:
 def load_runs(folders: Folders, unfinished: bool = False) -> list[Run]:
     """Every run under ``folders``, once each, in an order that does not depend on theirs."""
     return [run for run, _ in _load(folders, keep_rows=False, unfinished=unfinished)]
+
+
+def stored_runs(root: Path) -> list[Run]:
+    """The finished and unfinished runs of an output folder, which may not exist yet."""
+    try:
+        found = any(any(root.glob(f"{part}/*.parquet")) for part in ("runs", "unfinished"))
+        runs = load_runs([root], unfinished=True) if found else []
+    except UsageError:  # the grid deals with damaged files
+        return []
+    add_studies((run.info for run in runs), root)
+    return runs
 
 
 def load_results(folders: Folders) -> "pd.DataFrame":
@@ -233,13 +244,13 @@ def _find(folders: Folders, unfinished: bool) -> list[Path]:
             continue
         found = [*path.glob("runs/*.parquet"), *path.glob("*.parquet")]
         going = list(path.glob("unfinished/*.parquet"))
-        found += going * unfinished
+        found += going if unfinished else []
         # Copies made on macOS bring a hidden "._" twin of every file.
         found = sorted((file for file in found if not file.name.startswith(".")), key=str)
         if not found:
             inner = sorted(runs.parent for runs in path.glob("*/runs"))
             hint = f" Did you mean {inner[0]}?" if inner else ""
-            hint += " --unfinished shows the runs in progress." * bool(going)
+            hint += " --unfinished shows the runs in progress." if going else ""
             raise UsageError(
                 f"{path} holds no results. Give the --out folder of a `zobench run` "
                 f"that has finished at least one run.{hint}"

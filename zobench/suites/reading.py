@@ -188,7 +188,7 @@ def _nest(settings: Mapping[str, Any], where: str = "") -> KeyTable:
     """Dotted keys as tables. A table that is no suite key belongs to a method."""
     layer: KeyTable = {}
     for key, value in settings.items():
-        names = key.split(".")
+        names = _parts_of(key)
         if names[0] not in Suite.model_fields:
             if len(names) == 1 and not isinstance(value, Mapping):
                 raise unknown(f"suite key{where}", key, Suite.model_fields)
@@ -210,6 +210,16 @@ def _nest(settings: Mapping[str, Any], where: str = "") -> KeyTable:
         if not isinstance(tasks, dict) or not all(isinstance(t, dict) for t in tasks.values()):
             raise UsageError(f"Settings for one task go under [method.{method}.task.NAME].")
     return layer
+
+
+def _parts_of(key: str) -> list[str]:
+    """A method's name may hold dots, as in ``ours-v1.2.lr`` or ``conmezo@theta=1.5.beta``."""
+    table, name, rest = re.match(  # type: ignore[union-attr]
+        r"((?:method|grid|sweep)\.)?(.*?)(\.task\..*|\.[^.]*)?$", key, re.DOTALL
+    ).groups("")
+    if not table and key.partition(".")[0] in Suite.model_fields:
+        return key.split(".")
+    return [*table.split(".")[:-1], name, *rest.split(".")[1:]]
 
 
 def _apply(merged: KeyTable, layer: KeyTable) -> None:

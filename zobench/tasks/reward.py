@@ -1,6 +1,5 @@
 """A user's function that scores a generated text."""
 
-import hashlib
 import json
 import math
 from collections.abc import Callable
@@ -10,7 +9,7 @@ from pathlib import Path
 from typing import Any, Self
 
 from zobench.errors import UsageError, unknown
-from zobench.user_code import code_of, describe, execute
+from zobench.user_code import UserCode, code_of, describe, fingerprint
 
 WHOLE_ROW = "<row>"
 """The field under which readers give all of a row's columns, as a dictionary."""
@@ -18,10 +17,8 @@ WHOLE_ROW = "<row>"
 
 @dataclass(frozen=True)
 class Reward:
-    path: Path
+    code: UserCode
     name: str
-    source: bytes
-    """So that a worker runs what was planned, even if the file changes."""
 
     @classmethod
     def named(cls, text: str, base_dir: Path) -> Self:
@@ -32,16 +29,18 @@ class Reward:
             )
         path = (base_dir / Path(location).expanduser()).resolve()
         try:
-            found = cls(path, name, path.read_bytes())
-        except OSError as error:
-            raise UsageError(f"Cannot read the reward's file {path}: {error.strerror}.") from None
+            found = cls(UserCode.read(path), name)
+        except Exception as error:
+            raise UsageError(
+                f"Cannot load the reward's file {path}: {describe(error, str(path))}"
+            ) from None
         found._function()
         return found
 
     @cached_property
     def fingerprint(self) -> str:
-        """Of its file's code, without comments, docstrings or layout."""
-        return hashlib.sha256(code_of(self.source) + self.name.encode()).hexdigest()[:16]
+        helpers = (code_of(helper.source) for helper in self.code.helpers)
+        return fingerprint(code_of(self.code.source), self.name.encode(), *helpers)
 
     def __call__(self, text: str, row: str) -> float:
         """``row`` is JSON, so that each call gets a dictionary of its own."""
@@ -50,7 +49,7 @@ class Reward:
         try:
             value: Any = function(text, json.loads(row))
         except (Exception, SystemExit) as error:
-            cause = describe(error, execute(self.path, self.source).__file__ or "")
+            cause = describe(error, str(self.code.path))
             raise UsageError(f"The reward {self.name} raised {cause} {where}.") from None
         try:
             number = math.nan if isinstance(value, str | bytes) else float(value)
@@ -64,13 +63,8 @@ class Reward:
         return number
 
     def _function(self) -> Callable[[str, dict[str, Any]], Any]:
-        try:
-            module = execute(self.path, self.source)
-        except Exception as error:
-            raise UsageError(
-                f"Cannot load {self.path}: {describe(error, str(self.path))}"
-            ) from None
+        module = self.code.module()
         functions = {name: each for name, each in vars(module).items() if callable(each)}
         if self.name not in functions:
-            raise unknown(f"function in {self.path.name}", self.name, functions)
+            raise unknown(f"function in {self.code.path.name}", self.name, functions)
         return functions[self.name]

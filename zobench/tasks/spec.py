@@ -81,7 +81,7 @@ class DataSpec(_Declaration):
     validation: str | None = None
     """The held-out file (default: a fifth of train), or the Hub split (default: validation)."""
     encoding: str | None = None
-    """The files' encoding, if it is not UTF-8, UTF-16 or Windows-1252."""
+    """The files' encoding, such as ``cp1252``, if it is not UTF-8, UTF-16 or UTF-32."""
     delimiter: str | None = Field(default=None, pattern=r'^[^"\r\n]$')
     """What separates the cells, if it is not a comma, tab, semicolon or bar."""
     quoted: bool | None = None
@@ -261,7 +261,7 @@ class TaskSpec(_Declaration):
             raise UsageError(f'{given[0]} needs a causal model: use extends = "opt".')
         if len(given) > 1 or (given and self.class_names and not self.hook):
             other = given[1] if len(given) > 1 else "labels and label_words"
-            hint = " The reward gets all of a row's columns." * bool(self.reward)
+            hint = " The reward gets all of a row's columns." if self.reward else ""
             raise UsageError(f"Give either {given[0]} or {other}, not both.{hint}")
         if self.template and (self.text_column or self.messages_column):
             raise UsageError(f"{given[0]} is the whole input. Remove the template.")

@@ -1,9 +1,8 @@
 """The one place where a user's file becomes text."""
 
-import codecs
 import gzip
 import io
-import re
+import json
 import unicodedata
 import zlib
 from pathlib import Path
@@ -13,35 +12,12 @@ from zobench.tasks import limits
 
 _CHUNK = 1 << 20
 _GZIP_BEST_RATIO = 1032
-# UTF-32 comes first because its little-endian mark starts with that of UTF-16.
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-    (codecs.BOM_UTF8, "utf-8"),
-)
-_NOT_TEXT = {
-    b"PK\x03\x04": "a spreadsheet (which is read if it is named .xlsx) or a zip archive",
-    b"\xd0\xcf\x11\xe0": "an Excel workbook (which is read if it is named .xls)",
-    b"\x28\xb5\x2f\xfd": "a zstd archive",
-    b"\xfd7zXZ": "an xz archive",
-    b"version https://git-lfs": "a Git LFS pointer (git lfs pull fetches the file)",
-}
-# Nearly any bytes decode as Windows-1252. These are what other encodings look like when they do.
-_NOT_WESTERN = re.compile(
-    rb"[\xc2\xc3\xc5][\x80-\xbf]|\xe2[\x80-\x9e][\x80-\xbf]|\xf0\x9f"  # UTF-8 in the same file
-    rb"|[\x81\x8d\x8f\x90\x9d]"  # unassigned
-    rb"|[\xa1-\xaa\xac-\xba\xbc-\xff]{4}"  # a word in another script
-    rb"|[\x82\x83\x88\x89][\x80-\xff]|\x83[A-Za-z]"  # Shift JIS
-    rb"|(?<=[a-z])[\x87-\x89\x8e\x9f\xa5\xb3\xb9\xbf\xd5](?=[a-z])"  # Mac Roman, Central European
-)
 _WITHOUT_SPACES = ("CJK", "HIRAGANA", "KATAKANA", "THAI", "LAO", "KHMER", "MYANMAR", "TIBETAN")
 
 
-def read_text(path: Path | str, encoding: str | None = None) -> str:
-    """A file's text with ``\\n`` line ends, from UTF-8, UTF-16, UTF-32 or Windows-1252."""
-    return decode(read_bytes(Path(path)), str(path), encoding)[0]
+def read_text(path: Path | str) -> str:
+    """A file's text, with ``\\n`` line ends."""
+    return decode(read_bytes(Path(path)), str(path))
 
 
 def read_bytes(path: Path) -> bytes:
@@ -80,45 +56,23 @@ def require_size(size: int, path: Path | str) -> None:
         )
 
 
-def decode(content: bytes, name: str, encoding: str | None = None) -> tuple[str, bool]:
-    """The text, and whether it was taken to be Windows-1252 for want of anything better."""
-    for magic, what in _NOT_TEXT.items():
-        if content.startswith(magic):
-            raise UsageError(f"{name} is {what}, not text. Unpack it or save it as UTF-8 text.")
-    marked = next((codec for mark, codec in _MARKS if content.startswith(mark)), None)
-    known = marked or encoding or _unmarked_utf16(content)
+def decode(content: bytes, name: str, encoding: str | None = None) -> str:
+    """Only Unicode says what it is. A code page must be named, since a guess could misread it."""
     try:
-        text, guessed = content.decode(known or "utf-8"), False
+        text = content.decode(encoding or json.detect_encoding(content))
     except UnicodeDecodeError as error:
-        if known or _NOT_WESTERN.search(content):
-            before = content[: error.start].decode(known or "utf-8", errors="replace")
-            line = _unix_lines(before).count("\n") + 1
-            raise UsageError(
-                f"{name}, line {line}: byte 0x{content[error.start]:02X} is not valid "
-                f"{known or 'UTF-8, and the file does not look like Windows-1252'}. Save it as "
-                'UTF-8, or name the encoding of a data file, as in data.encoding = "cp1251".'
-            ) from None
-        text, guessed = content.decode("cp1252"), True
-    return _unix_lines(text.lstrip("\ufeff")), guessed
+        line = content.count(b"\n", 0, error.start) + 1
+        raise UsageError(
+            f"{name}, line {line}: this is not {error.encoding} text. Unpack it, or save it as "
+            'UTF-8. A data file may name its encoding instead: data.encoding = "cp1252" is that of '
+            "Excel in Western Europe and America."
+        ) from None
+    return text.lstrip("\ufeff").replace("\r\n", "\n").replace("\r", "\n")
 
 
 def normalised(text: str) -> str:
     """Without the invisible differences that copying and saving bring, which change the tokens."""
     return unicodedata.normalize("NFC", text).replace("\xa0", " ")
-
-
-def _unmarked_utf16(content: bytes) -> str | None:
-    """Headers and keys are mostly ASCII, which in UTF-16 leaves every other byte zero."""
-    even, odd = content[0:16:2], content[1:16:2]
-    if len(content) >= 4 and all(even) and not any(odd):
-        return "utf-16-le"
-    if len(content) >= 4 and all(odd) and not any(even):
-        return "utf-16-be"
-    return None
-
-
-def _unix_lines(text: str) -> str:
-    return text.replace("\r\n", "\n").replace("\r", "\n")
 
 
 def is_unspaced(character: str) -> bool:

@@ -10,7 +10,6 @@ from typing import Any, Self, TypeVar
 import torch
 from numpy.random import RandomState
 
-from zobench.estimators.core.objective import BACKWARD_PASSES as BACKWARD_PASSES
 from zobench.estimators.core.objective import Objective
 from zobench.kernels.torch_internals import is_out_of_memory
 from zobench.suites.keys import Suite

@@ -9,9 +9,8 @@ import torch
 
 from zobench.errors import NonFiniteLossError, unknown
 from zobench.estimators import validation
-from zobench.estimators.core.algorithm_version import LATEST, Conditions
 from zobench.estimators.validation import Around, SearchSpace
-from zobench.migrations import upgraded_first_order
+from zobench.migrations import LATEST, Conditions, upgraded_first_order
 
 
 class FirstOrder:

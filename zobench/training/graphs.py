@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from numpy.random import RandomState
 
 from zobench.errors import UsageError
-from zobench.kernels.compile_clock import compiling
+from zobench.kernels.program import compiling
 from zobench.models.fast.compiled import CompiledForward, ShapeRecorder, require_packing
 from zobench.models.fast.graph_shapes import Shape, ShapeSet
 from zobench.models.scoring.encoding import Row, usable_rows

@@ -17,7 +17,7 @@ from zobench.estimators.base import memory_bytes
 from zobench.executors.base import WorkerDied
 from zobench.executors.context import Context, Needs
 from zobench.files import WriteError
-from zobench.kernels.torch_internals import is_out_of_memory
+from zobench.kernels.torch_internals import is_out_of_memory, keeping_global_settings
 from zobench.results.run import slowdowns
 from zobench.results.schema import RunInfo, Status
 from zobench.results.store import unfinished_path, write_run
@@ -97,7 +97,9 @@ class RunJob:
         loop = None
         info = dataclasses.replace(spec.info, warnings=list(spec.info.warnings))
         info.versions = machine.library_versions()
-        with warnings.catch_warnings(record=True) as caught:
+        if spec.method.code:
+            spec.method.code.forget()
+        with warnings.catch_warnings(record=True) as caught, keeping_global_settings():
             try:
                 _check_hardware(info, machine.describe_hardware(device))
                 start = model_cache.start_of(spec.setup, device, context.is_reused)

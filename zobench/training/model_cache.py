@@ -10,6 +10,7 @@ import psutil
 import torch
 
 from zobench.kernels.matmul import choose_matmul
+from zobench.kernels.torch_internals import drop_hooks
 from zobench.training.device import machine
 from zobench.training.problem import (
     Problem,
@@ -46,11 +47,15 @@ class _CachedModel:
         trained = list(self.model.trainable().values())
         room = psutil.virtual_memory().available > _SPARE_MEMORY * sum(p.nbytes for p in trained)
         # On the host, so that a GPU holds the weights once.
-        self.pristine = [(p, p.data, p.detach().to("cpu", copy=True)) for p in trained if room]
+        self.pristine = [
+            (p, p.data, p.detach().to("cpu", copy=True), dict(vars(p))) for p in trained if room
+        ]
 
     def restore(self) -> None:
-        """A method may also have rebound a parameter, frozen it or left a gradient."""
-        for parameter, home, values in self.pristine:
+        """A method may also have rebound a parameter, frozen it, or left something on it."""
+        for parameter, home, values, attributes in self.pristine:
+            parameter.__dict__ = dict(attributes)
+            drop_hooks(parameter)
             parameter.grad = None
             parameter.data = home.copy_(values)
             parameter.requires_grad_(True)

@@ -3,7 +3,6 @@
 import inspect
 import json
 import logging
-import time
 from collections.abc import Iterable, Iterator, Mapping
 from functools import cache
 from typing import Any, NamedTuple
@@ -11,12 +10,11 @@ from typing import Any, NamedTuple
 import torch
 
 from zobench.errors import UsageError, ZobenchError
-from zobench.estimators.core.algorithm_version import LATEST
 from zobench.estimators.core.objective import Objective
 from zobench.kernels.slab import CHUNK
+from zobench.migrations import LATEST
 from zobench.registry import Method
 from zobench.suites.keys import SHARED_HYPERPARAMETERS
-from zobench.training.device.machine import synchronise
 from zobench.training.device.watchdog import Watchdog
 from zobench.user_code import describe
 
@@ -82,7 +80,6 @@ class ToyStep(NamedTuple):
     anchored: bool
     passes: list[int]
     """Over the minibatch, and over the anchor."""
-    loss_seconds: float
 
 
 def toy_steps(
@@ -95,8 +92,7 @@ def toy_steps(
         closures = [_ToyLoss(weights, watchdog), _ToyLoss(weights, watchdog)]
         with watchdog.step():
             optimizer.step(closures[0], anchor=closures[1])
-        seconds = sum(closure.seconds for closure in closures)
-        yield ToyStep(anchored, [closure.passes for closure in closures], seconds)
+        yield ToyStep(anchored, [closure.passes for closure in closures])
 
 
 def toy_weights(
@@ -124,16 +120,12 @@ class _ToyLoss(Objective):
 
     def __init__(self, weights: list[torch.Tensor], watchdog: Watchdog) -> None:
         super().__init__(3)
-        self._weights, self._watchdog, self.seconds = weights, watchdog, 0.0
+        self._weights, self._watchdog = weights, watchdog
 
     def _loss(self) -> float:
         with self._watchdog.model_call():
-            synchronise(str(self._weights[0].device))  # the method's own work is not the loss's
-            start = time.perf_counter()
             firsts = torch.stack([t.detach()[(0,) * t.ndim].float() for t in self._weights])
-            loss = 2 + float(firsts.cos().nan_to_num().mean())
-            self.seconds += time.perf_counter() - start
-        return loss
+            return 2 + float(firsts.cos().nan_to_num().mean())
 
     def _example_losses(self) -> list[float]:
         return [(loss := self._loss()), 1.5 * loss, 0.5 * loss]

@@ -1,5 +1,6 @@
 """What the loop trains: weights, a loss on batches of row numbers, and an evaluation."""
 
+import copy
 import json
 import math
 from collections.abc import Sequence
@@ -143,6 +144,13 @@ class FineTuning:
     @property
     def generated_tokens(self) -> int:
         return self._scorer.generated_tokens
+
+    def through(self, forward: Any) -> "FineTuning":
+        """The same problem, with another forward pass."""
+        other = copy.copy(self)
+        other._scorer, other.graphs = self._scorer.through(forward), None
+        other._objective = other._scorer.loss if self._by_loss else other._scorer.error
+        return other
 
     def predictions(self, batch_size: int) -> list[dict[str, Any]]:
         """For each test row, what the model saw, what it said and what that is worth."""

@@ -1,20 +1,16 @@
 """One run, described completely enough for any worker to carry it out."""
 
-import hashlib
+import math
 import os
 import re
 from dataclasses import dataclass
-from typing import Any
 
 from zobench.models.locate import ModelSource
 from zobench.registry import Method
-from zobench.results.run import canonical
 from zobench.results.schema import RunInfo
 from zobench.suites.keys import Suite, keys_where
 from zobench.tasks.example import Example, TaskData
 
-ALGORITHM_VERSION = 1
-"""Raise this when a change alters what a run computes, so that old results are not reused."""
 _SMALL_DEV = 1000
 
 
@@ -31,6 +27,39 @@ class Setup:
     """None, like ``model``, for the quadratic."""
     typical_rows: tuple[Example, ...] = ()
     """With ``compile``, one fixed seed's training rows, so that all seeds share their graphs."""
+
+    @property
+    def mean_batch_size(self) -> float:
+        """An epoch's last batch may be short. The quadratic's batch is its one example."""
+        rows = len(self.data.train) if self.data else 1
+        return rows / math.ceil(rows / self.suite.batch_size)
+
+    def described(self, device: str) -> RunInfo:
+        """What its runs on ``device`` have in common, whatever their method and limit."""
+        suite, model, data = self.suite, self.model, self.data
+        config = suite.model_dump(mode="json", include=keys_where("stored"))
+        info = RunInfo(
+            run_id="",
+            suite=suite.name,
+            model=model.name if model else "quadratic",
+            task=self.task,
+            method="",
+            seed=self.seed,
+            budget=suite.budget,
+            limit=0,
+            metric=data.scoring.metric if data else "objective",
+            protocol=suite.protocol(),
+            config=config | {"device": device.partition(":")[0]},
+            model_fingerprint=model.fingerprint if model else "",
+            task_fingerprint=self.task_fingerprint,
+            data_fingerprint=data.fingerprint if data else self.task_fingerprint,
+        )
+        if data:
+            info.train_rows, info.dev_rows, info.test_rows = map(
+                len, (data.train, data.dev, data.test)
+            )
+            info.config |= {"classes": list(data.scoring.classes)} if data.scoring.classes else {}
+        return info
 
     @property
     def objective(self) -> str:
@@ -56,28 +85,6 @@ class RunSpec:
     @property
     def label(self) -> str:
         return f"{self.info.task} {self.info.method} seed {self.info.seed}"
-
-
-def digest(value: Any) -> str:
-    return hashlib.sha256(canonical(value).encode()).hexdigest()[:16]
-
-
-def run_id(info: RunInfo) -> str:
-    """A hash of everything that determines the outcome."""
-    names = (
-        "suite model task method seed budget limit role settings hyperparameters protocol "
-        "model_fingerprint task_fingerprint data_fingerprint method_fingerprint"
-    )
-    facts = {name: getattr(info, name) for name in names.split()}
-    facts["hardware"] = info.timed_on if info.is_timed else ""
-    if info.price:
-        facts["price"] = info.price
-    facts |= {name: info.config.get(name) for name in keys_where("in_id")}
-    if info.is_timed and info.slowdowns:
-        facts["slowdowns"] = info.slowdowns
-    if info.arithmetic > 1:
-        facts["arithmetic"] = info.arithmetic
-    return digest([ALGORITHM_VERSION, facts])
 
 
 def without_paths(text: str) -> str:

@@ -7,9 +7,9 @@ from collections.abc import Callable, Mapping, Sequence
 from itertools import islice
 from typing import Any
 
-from zobench.estimators.core.algorithm_version import LATEST
 from zobench.estimators.core.objective import Objective
-from zobench.kernels.compile_clock import compile_seconds
+from zobench.kernels.program import compile_seconds
+from zobench.migrations import LATEST
 from zobench.registry import Method
 from zobench.results.schema import Evaluation
 from zobench.training.batches import (

@@ -129,7 +129,9 @@ def test_failed_and_missing_cells_are_shown_and_not_averaged(tmp_path):
         write_scores(tmp_path, "mezo", [0.6, 0.6, 0.6], task, task_fingerprint=task)
     write_scores(tmp_path, "lozo", [0.9, 0.9], task_fingerprint="sst2")
     write_scores(tmp_path, "hizoo", [0.8, "failed", "oom"], task_fingerprint="sst2")
-    write_scores(tmp_path, "hizoo", ["failed"], "trec", error="Killed\nmore", hardware="")
+    write_scores(
+        tmp_path, "hizoo", ["failed"], "trec", error="Killed\nmore", task_fingerprint="trec"
+    )
     text = prose(tmp_path)
     assert "| lozo | **90.0 ± 0.0 (n=2)** | missing | incomplete |" in text
     assert "| hizoo | 40.0 ± 56.6 (1 failed, 1 oom) | 1 failed ▼ | incomplete |" in text
@@ -191,7 +193,7 @@ def test_priced_runs_keep_their_seconds_on_any_hardware(tmp_path):
     text = prose(tmp_path)
     assert "| lozo | **70.0** | 100 | 10 |" in text and "different hardware" not in text
     page = report([tmp_path], tmp_path / "report").read_text(encoding="utf-8")
-    assert '"label":"seconds"' in page and "On an abacus" not in page
+    assert "not comparable" not in page and "On an abacus" not in page
 
 
 @pytest.mark.parametrize(("ratio", "is_named"), [(2.0, False), (3.0, True)])

@@ -104,7 +104,7 @@ def test_other_figures_are_not_credited_to_the_paper(tmp_path, paper):
             "Résultats\n\n"
             + HEADER.upper().replace(",", ";")
             + "m;t;MeZO;10.000;f1;92,8;0,6\n;;\n",
-            "cp1252",
+            "utf-8-sig",
         ),
         (HEADER + 'm, t, mezo, "10,000", accuracy, 92.8 , 0.6,\n', "utf-8"),
     ],

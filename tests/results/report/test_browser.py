@@ -17,45 +17,13 @@ OFFLINE = ["--host-resolver-rules=MAP * ~NOTFOUND", "--disable-background-networ
 OFFLINE += ["--disable-component-update", "--no-first-run", "--no-proxy-server"]
 HOSTILE = "<img src=x onerror=alert(1)></script>"
 DRIVER = """<script>
-const seen = {errors: []}, pause = (ms) => new Promise((done) => setTimeout(done, ms));
+const seen = {errors: []};
 addEventListener("error", (event) => seen.errors.push(event.message));
 document.addEventListener("securitypolicyviolation", (e) => seen.errors.push(e.blockedURI));
-function mouse(target, type, clientX, clientY) {
-  const options = {bubbles: true, view: window, clientX, clientY, buttons: +(type !== "mouseup")};
-  target.dispatchEvent(new MouseEvent(type, options));
-}
 addEventListener("load", async () => { try {
-  await pause(500);
-  const plot = document.querySelector(".js-plotly-plot");
-  const all = (s) => [...plot.querySelectorAll(s)];
-  const lines = () => all(".scatterlayer .trace").length;
   seen.first = document.querySelector("h2 + *").textContent;
-  seen.legend = all(".legendtext").map((each) => each.textContent);
-  seen.titles = all("text").map((each) => each.textContent);
-  seen.top = plot._fullLayout.yaxis.range[1];
-  seen.lines = [lines()];
-  const toggle = all(".legendtoggle")[1];
-  mouse(toggle, "mousedown"); mouse(toggle, "mouseup");
-  await pause(600);
-  seen.lines.push(lines());
-
-  const area = plot.querySelector(".nsewdrag"), box = area.getBoundingClientRect();
-  const {xaxis, yaxis} = plot._fullLayout;
-  area.dispatchEvent(new MouseEvent("mousemove", {bubbles: true,
-    clientX: box.left + xaxis.l2p(50), clientY: box.top + yaxis.l2p(65)}));
-  await pause(300);
-  seen.hover = plot.querySelector(".hoverlayer").textContent;
-  const span = () => plot._fullLayout.xaxis.range[1] - plot._fullLayout.xaxis.range[0];
-  seen.spans = [span()];
-  mouse(area, "mousedown", box.left + 20, box.top + 20);
-  mouse(document, "mousemove", box.left + box.width / 3, box.top + 120);
-  mouse(document, "mouseup", box.left + box.width / 3, box.top + 120);
-  await pause(600);
-  seen.spans.push(span());
-  mouse(all(".updatemenu-button")[1], "click");
-  await pause(600);
-  seen.forwards = plot.data[0].x;
-
+  seen.widths = [...document.images].map((image) => image.naturalWidth);
+  seen.text = document.querySelector("table").textContent;
   const table = document.querySelector("table");
   seen.orders = [1, 1, 0].map((column) => {
     table.tHead.rows[0].cells[column].click();
@@ -69,7 +37,7 @@ addEventListener("load", async () => { try {
 
 
 @pytest.mark.skipif(BROWSER is None, reason="needs Chromium")
-def test_curves_switch_hover_and_zoom_and_tables_sort(tmp_path):
+def test_figures_show_names_stay_text_and_tables_sort(tmp_path):
     for method, end in (("mezo", 0.6), ("conmezo", 0.7), (HOSTILE, 0.8), ("adamw", 1.0)):
         rows = curve([0.5, (0.5 + end) / 2, end], test_loss=1 - end)
         write_run(tmp_path, info(method, first_order=method == "adamw"), rows)
@@ -82,10 +50,6 @@ def test_curves_switch_hover_and_zoom_and_tables_sort(tmp_path):
     seen = json.loads(html.unescape(re.findall("<output>(.*?)</output>", done.stdout.decode())[-1]))
 
     assert seen["errors"] == [] and "times as fast as MeZO" in seen["first"]
-    assert seen["legend"] == [HOSTILE, "ConMeZO", "MeZO", "AdamW (first-order)"]
-    assert {"test score (%)", "test loss", "MeZO, at its end"} <= set(seen["titles"])
-    assert seen["top"] < 90 and seen["lines"] == [6, 4]
-    assert "65" in seen["hover"] and HOSTILE in seen["hover"]
-    assert seen["spans"][1] < seen["spans"][0] / 2 and seen["forwards"] == [0, 100, 200]
+    assert min(seen["widths"]) > 100 and HOSTILE in seen["text"]
     falling = ["100.0", "80.0", "70.0", "60.0", "50.0"]
     assert seen["orders"][:2] == [falling, falling[::-1]] and seen["orders"][2][0] == "50.0"

@@ -2,7 +2,6 @@ import base64
 import itertools
 import math
 import re
-import sys
 
 import pytest
 import scipy.stats
@@ -17,7 +16,6 @@ from zobench.results.api import report
 from zobench.results.measure import Measure
 from zobench.results.report.canvas import house_style
 from zobench.results.report.charts import leaderboard_charts, performance_profile
-from zobench.results.report.interactive import interactive_curves, library
 from zobench.results.report.palette import Palette
 from zobench.results.report.tuning_charts import tuning_charts
 from zobench.results.store import load_runs, write_run
@@ -35,7 +33,6 @@ def test_the_page_stands_alone_and_names_stay_text(tmp_path):
     write_scores(tmp_path, "mezo", [0.6, 0.7], "../$t$", command="zobench run --methods 'a<b'")
     write_scores(tmp_path, NAME, [0.8, "diverged"], "../$t$", note=NAME, command=NAME)
     page = report([tmp_path], tmp_path / "report").read_text("utf-8")
-    page = page.replace(library(), "")
     assert "<script>$" not in page and "_&lt;script&gt;$" in page
     assert "zobench run --methods &#x27;a&lt;b&#x27;" in page
     sources = re.findall(r'(?:src|href)="([^"]*)"', page)
@@ -111,8 +108,6 @@ def test_every_built_in_method_has_a_style_of_its_own_that_the_page_can_draw(tmp
     (board,) = leaderboards(load_runs(tmp_path), Measure())
     styles = Palette(names).styles(board.rows)
     assert {style["linewidth"] for style in styles.values()} == {1.2}
-    page = interactive_curves(board, "sst2", styles, "curves")
-    assert all(f'"{name}"' in page for name in names)
 
 
 def test_a_users_colour_is_far_from_mezos_and_conmezos():
@@ -159,10 +154,3 @@ def test_a_sweep_is_drawn_as_a_map_of_test_scores(tmp_path):
     with house_style():
         (axes,) = charts_of(tmp_path)["grid-sst2-conmezo"].figure.axes
     assert [text.get_text() for text in axes.texts] == ["48.0", "56.0", "54.0", "63.0"]
-
-
-def test_without_plotly_only_the_interactive_curves_are_missing(tmp_path, monkeypatch, caplog):
-    monkeypatch.setitem(sys.modules, "plotly", None)
-    write_scores(tmp_path, "mezo", [0.6, 0.7])
-    page = report([tmp_path], tmp_path / "report", only="curves")
-    assert "<img" in page.read_text("utf-8") and "pip install plotly" in caplog.text

@@ -10,24 +10,15 @@ import torch
 
 from zobench.errors import UsageError, unknown
 from zobench.estimators import validation
-from zobench.estimators.core import rates
-from zobench.estimators.core.algorithm_version import FIRST, LATEST, Conditions
 from zobench.estimators.core.binding import Binding, same_objects
 from zobench.estimators.core.buffers import Buffer, Recipe, Reshape, matrix_sides
 from zobench.estimators.core.generators import PrivateGenerators
 from zobench.estimators.core.layers import layer_of
 from zobench.kernels.expr import Expr, per_group
 from zobench.kernels.space import Cover, Precision, Shape, Total, Vector
-from zobench.migrations import upgraded_optimizer
+from zobench.migrations import FIRST, LATEST, Conditions, upgraded_optimizer
 
 Value = TypeVar("Value")
-_COMMON_RULES = {
-    "lr": validation.RATE,
-    "weight_decay": validation.RATE,
-    "eps": validation.POSITIVE,
-    "seed": validation.SEED,
-    "rounding": validation.one_of("fused", "released", "exact"),
-}
 _OWN_STATE = (
     "steps",
     "seed",
@@ -91,7 +82,7 @@ class StatefulOptimizer(torch.optim.Optimizer):
         given = {name: value for name, value in (("lr", lr), ("eps", eps)) if value is not None}
         defaults |= given | options
         settings = {"seed": seed, "rounding": rounding}
-        validation.check(owner, defaults | settings, _COMMON_RULES | self.rules)
+        validation.check(owner, defaults | settings, validation.COMMON_RULES | self.rules)
         if process_group and not isinstance(process_group, torch.distributed.ProcessGroup):
             raise UsageError(
                 f"{owner}: process_group must be a group of torch.distributed that this rank is "
@@ -119,7 +110,7 @@ class StatefulOptimizer(torch.optim.Optimizer):
         return True
 
     def add_param_group(self, param_group: dict[str, Any]) -> None:
-        owner, rules = type(self).__name__, _COMMON_RULES | self.rules
+        owner, rules = type(self).__name__, validation.COMMON_RULES | self.rules
         validation.check(owner, param_group, rules)
         first = self.param_groups[0] if self.param_groups else None
         for name, rule in rules.items():
@@ -132,7 +123,7 @@ class StatefulOptimizer(torch.optim.Optimizer):
                 )
         super().add_param_group(param_group)
         for name in self.follow_lr:
-            rates.set_rate(param_group, name, param_group[name], param_group["lr"])
+            set_rate(param_group, name, param_group[name], param_group["lr"])
 
     def name_parameters(self, named: Iterable[tuple[str, torch.Tensor]]) -> None:
         """Name the parameters, as passing ``named_parameters()`` would have."""
@@ -150,7 +141,7 @@ class StatefulOptimizer(torch.optim.Optimizer):
     def values_of(self, name: str) -> list[Any]:
         """A hyperparameter's value in each parameter group."""
         if name in self.follow_lr:
-            return [rates.scheduled(group, name) for group in self.param_groups]
+            return [scheduled_rate(group, name) for group in self.param_groups]
         return [group[name] for group in self.param_groups]
 
     def per_group(self, name: str) -> Expr:
@@ -330,3 +321,24 @@ class StatefulOptimizer(torch.optim.Optimizer):
 
     def _count_state_writes(self) -> int:
         return sum(map(Buffer.writes, self._buffers.values()))
+
+
+_SET_AT = "rates_as_set"
+"""Under this key a group keeps each rate of ``follow_lr`` as it was set, beside ``lr`` then."""
+
+
+def scheduled_rate(group: dict[str, Any], name: str) -> float:
+    """The rate ``name``, scaled by as much as ``lr`` has changed since that rate was set."""
+    if _SET_AT not in group or name not in group[_SET_AT]:
+        set_rate(group, name, group[name], group.get("initial_lr", group["lr"]))
+    rate, lr = group[_SET_AT][name]
+    if rate != group[name]:
+        rate, lr = set_rate(group, name, group[name], group["lr"] or lr)
+    return rate * (group["lr"] / lr) if lr else rate
+
+
+def set_rate(group: dict[str, Any], name: str, rate: float, lr: float) -> list[float]:
+    """Make ``rate`` the value of ``name`` whenever the group's learning rate is ``lr``."""
+    group[name] = rate
+    group[_SET_AT] = {**group.get(_SET_AT, {}), name: [rate, lr]}
+    return [rate, lr]

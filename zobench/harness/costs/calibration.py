@@ -7,6 +7,7 @@ import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import asdict, dataclass, field
 from functools import cached_property, partial
+from statistics import median
 from typing import Any, TypeVar
 
 import torch
@@ -17,36 +18,34 @@ from zobench.estimators.core.slope_noise import SlopeNoise
 from zobench.executors.context import Context, Interrupted, Needs, ProgressUpdate
 from zobench.files import atomic_path
 from zobench.harness.costs.method_costs import MethodCost, measure_method, sample_weights
-from zobench.harness.costs.noise import measure_noise, probe_radii
-from zobench.harness.costs.prices import PriceList, merged, price_key, priced
-from zobench.harness.costs.task_costs import TaskCost, measure_task, timed
-from zobench.harness.stored_runs import algorithm_version_of
-from zobench.kernels.torch_internals import is_out_of_memory
+from zobench.harness.costs.prices import PriceList, merged, priced
+from zobench.harness.costs.task_costs import TaskCost, measure_noise, measure_task, probe_radii
+from zobench.harness.costs.timer import take_turns, timed
+from zobench.kernels.torch_internals import is_out_of_memory, keeping_global_settings
+from zobench.results.identity import digest, price_key
 from zobench.results.run import slowdowns
+from zobench.results.schema import RunInfo
 from zobench.tensor_files import checksum
 from zobench.training import model_cache
 from zobench.training.device import machine
 from zobench.training.device.watchdog import HungError
 from zobench.training.job import needs_of
 from zobench.training.problem import Problem, build_problem, load_model, model_settings
-from zobench.training.spec import Setup, digest
+from zobench.training.spec import Setup
 from zobench.training.state.folder import OutputFolder, exclusive_device_lock
-from zobench.training.trainer import Trainer
 
 Figures = TypeVar("Figures")
 
-# Enough steps to average over batch lengths, unless that would take long.
-_LEAST_SECONDS, _ENOUGH_STEPS, _MOST_SECONDS, _LEAST_STEPS = 1.0, 30, 10.0, 3
 _WORTH_RELOADING = 2e8  # bytes; in the load of a larger model, imports no longer matter
 _TOY_SHAPES = {"matrix": [256, 4], "vector": [4]}
 
 
 @dataclass(frozen=True)
 class Speed:
+    """ConMeZO's, from which a limit on the measured clock follows."""
+
     seconds_per_example: float
-    """Of one forward pass."""
-    seconds_per_step: float | None = None
-    """ConMeZO's, if a wall-clock limit was derived from it."""
+    seconds_per_step: float
 
 
 @dataclass(frozen=True)
@@ -81,6 +80,14 @@ class Calibration:
     noise: dict[str, list[SlopeNoise]] = field(default_factory=dict)
     """By task, for each ``eps`` that the suite sets."""
 
+    def described(self, setup: Setup) -> RunInfo:
+        """What the setup's runs on these workers have in common."""
+        info = setup.described(self.device)
+        info.hardware, info.slowdowns = self.hardware, self.slowdowns.get(setup.task, [])
+        if (cost := self.tasks.get(setup.task)) and cost.dropped_on_rows:
+            info.task_fingerprint = digest([setup.task_fingerprint, cost.dropped_on_rows])
+        return info
+
 
 @dataclass(frozen=True)
 class CalibrationJob:
@@ -89,8 +96,8 @@ class CalibrationJob:
     folder: OutputFolder
     store: bool
     methods: Sequence[registry.Method]
-    known_prices: Sequence[PriceList] = ()
-    """Those that stored runs were counted at."""
+    known_prices: Sequence[tuple[str, PriceList]] = ()
+    """Those that stored runs were counted at, each with its run's price key."""
 
     @property
     def needs(self) -> Needs:
@@ -105,6 +112,7 @@ class CalibrationJob:
                 # This also makes a second command wait for our figures, not measure its own.
                 held.enter_context(exclusive_device_lock(machine.device_identity(device), context))
             held.callback(machine.release_memory)
+            held.enter_context(keeping_global_settings())
             caught = held.enter_context(warnings.catch_warnings(record=True))
             found = _Measurements(self, device, context).calibration()
         said = (str(each.message) for each in caught if issubclass(each.category, RuntimeWarning))
@@ -136,11 +144,11 @@ class _Measurements:
                 self._add_task(found, setup)
             if self._sets_limit and setup.task not in found.speeds:
                 raise UsageError(
-                    f"ConMeZO does not fit in memory on {setup.task}, so no time limit can be "
-                    "derived from it. Give one with --limit."
+                    f"ConMeZO fails or does not fit in memory on {setup.task}, so no time limit "
+                    "can be derived from it. Give one with --limit."
                 )
         for setup in self._job.setups if self._suite.is_priced else ():
-            found.prices[setup.task] = self._prices(setup, found.slowdowns.get(setup.task, []))
+            found.prices[setup.task] = self._prices(setup, found.described(setup))
         self._release_model()
         if found.model is not None and self._takes_steps:
             self._shapes = found.model.shapes
@@ -170,7 +178,7 @@ class _Measurements:
             found.slowdowns[setup.task] = slowdowns(
                 self._backend, self._device, self._suite.dtype, cost.dropped_shortcuts
             )
-        if (speed := self._speed(setup, cost, slowed)) is not None:
+        if self._sets_limit and (speed := self._speed(setup, slowed)):
             found.speeds[setup.task] = speed
         if cost and self._takes_steps and self._suite.has_model and setup.objective == "loss":
             each = (self._noise(setup, eps) for eps in probe_radii(setup, self._job.methods))
@@ -238,52 +246,46 @@ class _Measurements:
             ),
         )
 
-    def _speed(self, setup: Setup, cost: TaskCost | None, slowed: list[str]) -> Speed | None:
-        if not self._sets_limit:
-            return None if cost is None else Speed(cost.forward_per_example)
-        self._say(f"timing ConMeZO's steps on {setup.task}, which set the limit")
+    def _problem(self, setup: Setup, afresh: bool) -> Problem:
+        if self._context.should_stop():
+            raise Interrupted
+        if afresh:
+            self._release_model()
+        return self._prepared(setup)[0]
+
+    def _speed(self, setup: Setup, slowed: list[str]) -> Speed | None:
+        def measure() -> Speed | None:
+            conmezo, problem = registry.find("conmezo"), partial(self._problem, setup)
+            if not (turns := take_turns([conmezo], setup, problem, self._device, 1, self._say)[0]):
+                return None
+            seconds = median(turn.ordinary for turn in turns[conmezo])
+            return Speed(seconds, 2 * setup.mean_batch_size * seconds)
+
         # Not the versions: a new limit would give every run of an unfinished grid a new id.
         fingerprints = [setup.model and setup.model.fingerprint, setup.task_fingerprint]
         key = [self._hardware, fingerprints, self._suite.protocol(), True, *slowed]
-        return self._figures(
-            Speed, key, lambda: _measure(setup, self._prepared(setup)[0], self._device)
-        )
+        return self._figures(Speed, key, measure)
 
-    def _prices(self, setup: Setup, slowed: list[str]) -> PriceList:
-        key = price_key(setup, self._device)
-        path = self._job.folder.calibration(f"prices-{key}")
-
-        def problem(afresh: bool) -> Problem:
-            if self._context.should_stop():
-                raise Interrupted
-            if afresh:
-                self._release_model()
-            return self._prepared(setup)[0]
-
-        known = [each for each in self._job.known_prices if each.key == key]
-        if path.exists():
-            try:
-                known.insert(0, PriceList(**json.loads(path.read_text())))
-            except (ValueError, TypeError):
-                self._job.folder.set_aside(path, ValueError(f"{path} is damaged."))
-        prices = merged(known) or PriceList(key, self._hardware, slowed)
+    def _prices(self, setup: Setup, info: RunInfo) -> PriceList:
+        key = price_key(info)
+        stored = self._stored(PriceList, f"prices-{key}")
+        known = [prices for its_key, prices in self._job.known_prices if its_key == key]
+        prices = merged([stored, *known] if stored else known)
+        prices = prices or PriceList(key, self._hardware, info.slowdowns)
         if missing := prices.missing(self._job.methods):
+            problem = partial(self._problem, setup)
             prices = priced(prices, missing, setup, problem, self._device, self._say)
-        if self._job.store and (missing or not path.exists()):
-            with atomic_path(path) as written:
-                written.write_text(json.dumps(asdict(prices)))
+        if prices != stored:
+            self._store(prices, f"prices-{key}")
         return prices
 
     def _method_cost(self, method: registry.Method) -> MethodCost | None:
         self._say(f"timing {method.name}")
         settings = self._suite.hyperparameters(method.name, self._first.task)
         key = self._cost_key(method.name, method.fingerprint, settings)
-        count, rounding = sum(map(math.prod, self._shapes.values())), self._suite.rounding
-        limit = self._suite.hang_seconds
+        count = sum(map(math.prod, self._shapes.values()))
         return self._figures(
-            MethodCost,
-            key,
-            lambda: measure_method(method, settings, rounding, self._sample, count, limit),
+            MethodCost, key, lambda: measure_method(method, self._first, self._sample, count)
         )
 
     @cached_property
@@ -300,25 +302,32 @@ class _Measurements:
     ) -> Figures | None:
         if self._context.should_stop():
             raise Interrupted
-        path, name = self._job.folder.calibration(digest(key)), kind.__name__.lower()
-
-        def stored() -> Figures | None:
-            try:
-                return kind(**json.loads(path.read_text())[name]) if path.exists() else None
-            except (ValueError, KeyError, TypeError):
-                self._job.folder.set_aside(path, ValueError(f"{path} is damaged."))
-                return None
-
-        if (earlier := stored()) is not None:
+        if earlier := self._stored(kind, digest(key)):
             return earlier
         figures = self._unless_too_large(measure)
         # Another machine may have got there first, and all must use one limit.
-        if (earlier := stored()) is not None:
+        if earlier := self._stored(kind, digest(key)):
             return earlier
-        if self._job.store and figures is not None:
-            with atomic_path(path) as written:
-                written.write_text(json.dumps({"hardware": self._hardware, name: asdict(figures)}))
+        if figures is not None:
+            self._store(figures, digest(key))
         return figures
+
+    def _stored(self, kind: type[Figures], name: str) -> Figures | None:
+        path = self._job.folder.calibration(name)
+        try:
+            return (
+                kind(**json.loads(path.read_text())[kind.__name__.lower()])
+                if path.exists()
+                else None
+            )
+        except (ValueError, KeyError, TypeError):
+            self._job.folder.set_aside(path, ValueError(f"{path} is damaged."))
+            return None
+
+    def _store(self, figures: Any, name: str) -> None:
+        if self._job.store:
+            with atomic_path(self._job.folder.calibration(name)) as written:
+                written.write_text(json.dumps({type(figures).__name__.lower(): asdict(figures)}))
 
     @staticmethod
     def _unless_too_large(measure: Callable[[], Figures]) -> Figures | None:
@@ -328,20 +337,3 @@ class _Measurements:
             if not is_out_of_memory(error):
                 raise
             return None  # each run will record its own status
-
-
-def _measure(setup: Setup, problem: Problem, device: str) -> Speed:
-    # At rate 0 a step costs the same, cannot diverge, and leaves the model fit for the next task.
-    method = registry.find("conmezo")
-    trainer = Trainer(
-        setup, problem, method, {"lr": 0.0}, device, algorithm_version_of(method, setup)
-    )
-    trainer.warm_up()
-    trainer.step()  # the first also allocates the momentum
-    start, seconds, steps = trainer.costs.seconds, 0.0, 0
-    while steps < _LEAST_STEPS or seconds < (
-        _LEAST_SECONDS if steps >= _ENOUGH_STEPS else _MOST_SECONDS
-    ):
-        trainer.step()
-        seconds, steps = trainer.costs.seconds - start, steps + 1
-    return Speed(trainer.costs.seconds / trainer.costs.examples, seconds / steps)

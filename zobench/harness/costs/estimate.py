@@ -3,10 +3,11 @@
 import math
 
 from zobench.budgets import BUDGETS, Cost
+from zobench.estimators.core.objective import BACKWARD_PASSES
 from zobench.harness.costs.calibration import Calibration
 from zobench.harness.costs.method_costs import TWO_POINTS, Cycle, MethodCost, cycle_of
 from zobench.harness.costs.task_costs import TaskCost
-from zobench.training.batches import BACKWARD_PASSES, anchor_size
+from zobench.training.batches import anchor_size
 from zobench.training.spec import RunSpec
 
 # Assumed, not measured.
@@ -85,13 +86,11 @@ def _charged(spec: RunSpec, step: Cost, anchored: bool) -> Cost:
 def _step(spec: RunSpec, task: TaskCost, method: MethodCost, calls: tuple[float, float]) -> Cost:
     suite, data = spec.setup.suite, spec.setup.data
     rows, batch_size = (len(data.train), suite.batch_size) if data else (1, 1)
-    # An epoch's last batch may be short.
-    sizes = (rows / math.ceil(rows / batch_size), anchor_size(suite, rows))
+    sizes = (spec.setup.mean_batch_size, anchor_size(suite, rows))
     examples = sum(count * size for count, size in zip(calls, sizes, strict=True))
-    collated = sum(size for count, size in zip(calls, sizes, strict=True) if count)
     backward = task.backward_per_example / (1 + BACKWARD_PASSES)
     seconds = examples * (backward if spec.method.first_order else task.forward_per_example)
-    seconds += collated * task.collate_per_example + method.step_seconds + _STEP_OVERHEAD
+    seconds += method.step_seconds + _STEP_OVERHEAD
     return Cost(1, examples / batch_size, seconds)
 
 
@@ -120,14 +119,10 @@ def least_bytes(spec: RunSpec, calibration: Calibration) -> int:
 
 def estimate_bytes(spec: RunSpec, calibration: Calibration) -> int | None:
     """The run's peak memory, as its result will report it."""
-    if (task := calibration.tasks.get(spec.setup.task)) is None or calibration.model is None:
+    if (task := calibration.tasks.get(spec.setup.task)) is None:
         return None
-    cycle, passes = cycle_for(spec, calibration), [task.forward_bytes]
-    if cycle.first[1] or cycle.others[1]:
-        passes.append(task.anchor_bytes)
-    if spec.method.first_order:
-        passes.append(task.backward_bytes - calibration.model.trainable_bytes)
-    return least_bytes(spec, calibration) + max(passes)
+    backward = task.backward_bytes if spec.method.first_order else 0
+    return least_bytes(spec, calibration) + max(task.forward_bytes, backward)
 
 
 def why_too_large(spec: RunSpec, calibration: Calibration) -> str:

@@ -6,15 +6,16 @@ import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from itertools import islice
-from statistics import fmean, median
+from statistics import fmean
 from typing import Any, NamedTuple
 
 import torch
 
 from zobench.estimators.base import memory_bytes
-from zobench.harness.costs.task_costs import timed
+from zobench.harness.costs.timer import take_turn, trainer_for
 from zobench.registry import Method
-from zobench.training.device.watchdog import HANG_SECONDS, HungError, Watchdog
+from zobench.results.identity import without
+from zobench.training.device.watchdog import HungError
 from zobench.training.optimizers import (
     TOY_STEPS,
     build_optimizer,
@@ -22,11 +23,11 @@ from zobench.training.optimizers import (
     toy_steps,
     toy_weights,
 )
+from zobench.training.problem import Quadratic
+from zobench.training.spec import Setup
 
 # Far beyond any cache, and small enough for every method's state to fit.
 _SAMPLE_WEIGHTS = {"cpu": 1 << 25, "accelerator": 1 << 28}
-# Three at least, so that one stall cannot move their median.
-_LEAST_STEPS, _MOST_STEPS, _ENOUGH_SECONDS = 3, 16, 0.02
 _LONGEST_CYCLE = 200
 
 
@@ -76,74 +77,64 @@ def sample_weights(
 
 
 def measure_method(
-    method: Method,
-    hyperparameters: Mapping[str, Any],
-    rounding: str,
-    sample: Mapping[str, torch.Tensor],
-    weight_count: int,
-    hang_seconds: float = HANG_SECONDS,
+    method: Method, setup: Setup, sample: Mapping[str, torch.Tensor], weight_count: int
 ) -> MethodCost | None:
     """Its cost on ``sample``, scaled to ``weight_count`` weights. None if it cannot step."""
     scale = weight_count / sum(tensor.numel() for tensor in sample.values())
-    named = {name: tensor.clone().requires_grad_() for name, tensor in sample.items()}
-    weights = list(named.values())
-
-    def step() -> float:
-        taken, seconds = timed(steps.__next__, str(weights[0].device))
-        return scale * max(seconds - taken.loss_seconds, 0)
-
+    device = str(next(iter(sample.values())).device)
     try:
-        hyperparameters = resolve_hyperparameters(method, hyperparameters)
-        # This also loads the kernels.
-        toy_state = _cycle_of(method, _counted(hyperparameters), hang_seconds).toy_state_bytes
-        optimizer = build_optimizer(method, named, hyperparameters, 0, rounding)
-        steps = toy_steps(optimizer, weights, Watchdog(hang_seconds, weight_count))
-        first, later = step(), [step() for _ in range(_LEAST_STEPS)]
-        while len(later) < _MOST_STEPS and sum(later) < _ENOUGH_SECONDS:
-            later.append(step())
-        state = int(scale * memory_bytes(optimizer))
-        return MethodCost(first, median(later), state, toy_state)
+        trainer = trainer_for(method, setup, _WeightsOnly(sample), device)
+        turn = take_turn(trainer)
     except HungError:
         raise
     except (Exception, SystemExit):  # its runs will record what is wrong with the method
         return None
+    settings = resolve_hyperparameters(method, setup.suite.hyperparameters(method.name, setup.task))
+    seconds = scale * turn.first_step_seconds, scale * turn.step_seconds
+    state = int(scale * turn.state_bytes), cycle_of(method, settings).toy_state_bytes
+    return MethodCost(*seconds, *state)
+
+
+class _WeightsOnly(Quadratic):
+    """Copies of some weights, and a loss on them that costs next to nothing."""
+
+    def __init__(self, sample: Mapping[str, torch.Tensor]) -> None:
+        self.parameters = {name: torch.nn.Parameter(each.clone()) for name, each in sample.items()}
+        self._first = next(iter(self.parameters.values()))
+
+    def loss(self, batch: Any) -> float:
+        return 2 + float(self._first.flatten()[0].float().cos().nan_to_num())
+
+    def backward(self, batch: Any) -> torch.Tensor:
+        for parameter in self.parameters.values():
+            parameter.grad = parameter.detach().clone()
+        return torch.tensor(self.loss(batch))
 
 
 def cycle_of(method: Method, hyperparameters: Mapping[str, Any]) -> Cycle:
-    return _cycle_or_guess(method, _counted(hyperparameters))
-
-
-def _counted(hyperparameters: Mapping[str, Any]) -> str:
     # Rates change no count, and a tuning has a new one for every trial.
-    counted = {name: value for name, value in hyperparameters.items() if name not in ("lr", "eps")}
-    return json.dumps(counted, sort_keys=True)
+    return _cycle_of(
+        method, json.dumps(without(dict(hyperparameters), ("lr", "eps")), sort_keys=True)
+    )
 
 
 @functools.lru_cache(maxsize=4096)
-def _cycle_or_guess(method: Method, hyperparameters: str) -> Cycle:
+def _cycle_of(method: Method, hyperparameters: str) -> Cycle:
+    weights, calls = toy_weights(), list[list[int]]()
     try:
-        return _cycle_of(method, hyperparameters, HANG_SECONDS)
+        optimizer = build_optimizer(method, weights, json.loads(hyperparameters), 0)
+        anchored = optimizer.needs_anchor()
+        for step in islice(
+            toy_steps(optimizer, weights), _LONGEST_CYCLE if anchored else TOY_STEPS
+        ):
+            calls.append(step.passes)
+            if anchored and optimizer.needs_anchor():
+                break
+        state = memory_bytes(optimizer)
     except (Exception, SystemExit):  # its runs will record what is wrong with the method
         return TWO_POINTS
-
-
-def _cycle_of(method: Method, hyperparameters: str, hang_seconds: float) -> Cycle:
-    weights, calls = toy_weights(), list[list[int]]()
-    optimizer = build_optimizer(method, weights, json.loads(hyperparameters), 0)
-    anchored, steps = (
-        optimizer.needs_anchor(),
-        toy_steps(optimizer, weights, Watchdog(hang_seconds)),
-    )
-    for step in islice(steps, _LONGEST_CYCLE if anchored else TOY_STEPS):
-        calls.append(step.passes)
-        if anchored and optimizer.needs_anchor():
-            break
-    state = memory_bytes(optimizer)
     on_minibatch, on_anchor = zip(*calls[1:] or calls, strict=True)
+    others, replayable = (fmean(on_minibatch), fmean(on_anchor)), optimizer.replayable
     return Cycle(
-        (calls[0][0], calls[0][1]),
-        (fmean(on_minibatch), fmean(on_anchor)),
-        len(calls),
-        state,
-        method.first_order or optimizer.replayable,
+        (calls[0][0], calls[0][1]), others, len(calls), state, method.first_order or replayable
     )

@@ -8,7 +8,7 @@ import signal
 import tempfile
 import textwrap
 import time
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from functools import partial
@@ -20,20 +20,22 @@ import torch
 from zobench import hub, registry
 from zobench.errors import UsageError, ZobenchError
 from zobench.executors.base import Executor, open_executor
-from zobench.executors.context import Interrupted, noting_signals
+from zobench.executors.context import noting_signals
 from zobench.files import atomic_path, nearest_existing
 from zobench.harness.api import fetch
 from zobench.harness.costs.estimate import size
-from zobench.harness.doctor.diagnosis import Diagnosis, attempt
-from zobench.harness.doctor.speed import TIMED_TASKS, measure_speed
-from zobench.harness.doctor.worker_checks import WorkerChecks
+from zobench.harness.doctor.runner import Check, Diagnosis, run_checks
+from zobench.harness.doctor.speed import TIMED_TASKS, CostTable, StepCost, speed_jobs
+from zobench.harness.doctor.worker_checks import scratch_folder, worker_checks
 from zobench.harness.experiment import PathLike, merged_keys, output_folder, resolve
 from zobench.harness.inputs import gather
 from zobench.models.locate import is_hub_id, locate
 from zobench.suites.keys import Suite
 from zobench.suites.reading import load_suite
+from zobench.tasks.kinds import KINDS
 from zobench.tasks.source import load_source
 from zobench.tasks.spec import resolve_task
+from zobench.training import model_cache
 from zobench.training.device.machine import library_versions
 from zobench.training.spec import without_paths
 
@@ -54,14 +56,26 @@ class Checkup:
 
     system: list[str]
     checks: list[Diagnosis]
-    speeds: list[Any] = field(default_factory=list)
-    """Tables of step times."""
+    speeds: list[CostTable] = field(default_factory=list)
     file: Path | None = None
     """Where ``full`` has written this."""
 
     @property
     def failed(self) -> list[Diagnosis]:
         return [each for each in self.checks if each.status == "failed"]
+
+    @property
+    def found_gpu(self) -> bool:
+        return any(each.found_gpu for each in self.checks)
+
+    def add(self, findings: Iterable[Diagnosis | StepCost]) -> None:
+        for found in findings:
+            if isinstance(found, Diagnosis):
+                self.checks.append(found)
+                continue
+            if all(table.title != found.title for table in self.speeds):
+                self.speeds.append(CostTable(found.title))
+            next(table for table in self.speeds if table.title == found.title).rows.append(found)
 
     def __str__(self) -> str:
         width = 10 + max(len(each.check) for each in self.checks)
@@ -70,7 +84,7 @@ class Checkup:
             label = {"ok": "ok", "warning": "warning", "failed": "FAIL"}[each.status]
             detail = textwrap.indent(each.detail, " " * width).lstrip()
             lines.append(f"{label:<8}{each.check}".ljust(width) + detail)
-        lines += [f"\n{table}" for table in self.speeds if table.rows]
+        lines += [f"\n{table}" for table in self.speeds]
         return "\n".join(lines).replace(os.path.expanduser("~/"), "~/")
 
 
@@ -90,42 +104,39 @@ def doctor(
     The arguments are those of `run`. The suite's methods take their steps on a tiny model of its
     kind, with its dtype, rounding, matmul and compile, and nothing is downloaded.
 
-    With ``speed``, short runs on the suite's own model and data then measure its steps. Without a
+    With ``speed``, a few steps on the suite's own model and data are then timed. Without a
     suite that is `quick`, or on a GPU the paper's three, unless a model or tasks are given.
 
     ``full`` is the acceptance test for a GPU: every method, on random models of the published
     shapes. It needs no network, and writes what it finds to ``out`` as it goes.
     """
+    given = merged_keys(set, keys)
     if full:
-        given = merged_keys(set, keys)
         if suite or speed or given.keys() - {"device", "methods"}:
             raise UsageError(
                 "--full brings its own models, rows and settings. Of the other flags it takes "
                 "--methods, --device and --out."
             )
         return _full(given, output_folder(out, "doctor"), executor)
-    is_open = suite is None and not {"model", "tasks"} & merged_keys(set, keys).keys()
+    is_open = suite is None and not {"model", "tasks"} & given.keys()
     suite = suite or "quick"
     chosen = resolve(suite, set, keys).suite
     folder = Path(os.path.abspath(output_folder(out, chosen.name)))
+    checkup = Checkup(_system(), [])
+    here = [
+        Check("Hub", partial(_hub, partial(fetch, suite, set=given))),
+        Check("files", partial(_local_files, chosen)),
+        Check("Hub cache", _hub_cache, "Set HF_HOME to a folder of your own."),
+    ]
     with _started(chosen, folder, executor, executor_options or {}) as (workers, signals):
-        checks = _on_a_worker(chosen, folder, workers, signals)
-    can_train = all(each.status != "failed" for each in checks)
-    checks.append(attempt("Hub", partial(_hub, partial(fetch, suite, set=set, **keys))))
-    checks.append(attempt("files", partial(_local_files, chosen)))
-    checks.append(attempt("Hub cache", _hub_cache, "Set HF_HOME to a folder of your own."))
-    checkup = Checkup(_system(), checks)
-    if speed and not can_train:
-        checks.append(Diagnosis("speed", "warning", "Not measured until the above is mended."))
-    elif speed:
-        on_gpu = any(each.found_gpu for each in checks)
-        # A folder of its own, since a run that is found there would not be measured again.
-        runs = folder / time.strftime("speed-%Y%m%d-%H%M%S")
-        where: dict[str, Any] = {"executor": executor, "executor_options": executor_options}
-        for name in TIMED_TASKS if is_open and on_gpu else [suite]:
-            table = measure_speed(name, runs, on_gpu=on_gpu, set=set, **where | keys)
-            checkup.speeds.append(table)
-            checks += table.failed
+        checkup.add(_on_a_worker(chosen, folder, workers, signals))
+        checkup.add(check.attempt() for check in here)
+        if speed and checkup.failed:
+            checkup.add([Diagnosis("speed", "warning", "Not measured until the above is mended.")])
+        elif speed:
+            for name in TIMED_TASKS if is_open and checkup.found_gpu else [suite]:
+                for job in speed_jobs(name, given, checkup.found_gpu):
+                    checkup.add(run_checks(workers, [job], signals))
     return checkup
 
 
@@ -150,17 +161,14 @@ def _full(keys: Mapping[str, Any], out: Path, executor: str) -> Checkup:
         from zobench.harness.doctor import full  # slow: it imports transformers
 
         basic = suite.model_copy(update={"methods": ("mezo",)})
-        checkup.checks.extend(_on_a_worker(basic, folder, workers, signals))
+        checkup.add(_on_a_worker(basic, folder, workers, signals))
         save(_UNFINISHED)
         device, deadline = "cpu", math.inf
-        if any(each.found_gpu for each in checkup.checks):
+        if checkup.found_gpu:
             device = suite.device if suite.device.startswith("cuda") else "cuda"
             deadline = started + full.SECONDS_ON_A_GPU
         for found in full.full_checks(workers, methods, device, folder, deadline, signals):
-            if isinstance(found, Diagnosis):
-                checkup.checks.append(found)
-            elif found not in checkup.speeds:
-                checkup.speeds.append(found)
+            checkup.add([found])
             save(_UNFINISHED)
     save(f"{len(checkup.failed)} checks failed. It took {time.monotonic() - started:.0f} s.")
     return checkup
@@ -185,21 +193,25 @@ def _started(
     ):
         workers.start(out)
         yield workers, signals
+    model_cache.clear()  # what inline checks have left in this process
 
 
 def _on_a_worker(suite: Suite, out: Path, workers: Executor, signals: list[int]) -> list[Diagnosis]:
-    methods = registry.find_all(suite.methods)
-    pocket = load_suite("quick", _SMALL | suite.model_dump(include=_PASSED_ON)).suite
-    job = WorkerChecks(gather(pocket, [0]).setups[0], methods, out, suite.wants_gpu, suite.kind)
-    try:
-        answers = list(workers.map([job], lambda job, share: None, lambda: len(signals)))
-    except ZobenchError as error:  # such as a cluster that refuses the job
-        return [Diagnosis("worker", "failed", str(error))]
-    if signals:
-        raise Interrupted
-    if isinstance(found := answers[0][1], list):
-        return found
-    return [Diagnosis("worker", "failed", f"{found} Try --executor inline, which shows where.")]
+    methods, kind = registry.find_all(suite.methods), KINDS.get(suite.kind)
+    tiny = load_suite("quick", _SMALL | suite.model_dump(include=_PASSED_ON)).suite
+    # Beside the output, where a cluster's workers can read it, unless that is the fault to find.
+    is_writable = os.access(nearest_existing(out), os.W_OK) and nearest_existing(out).is_dir()
+    with scratch_folder(out if is_writable else Path(tempfile.gettempdir())) as scratch:
+        if kind and not kind.has_mask:  # the pocket model is masked, so a random one stands in
+            from zobench.harness.doctor.stand_ins import StandIn  # slow: it imports transformers
+
+            stand_in = StandIn("opt-tiny" if kind.is_causal else "roberta-tiny", Path(scratch))
+            stand_in.write("cpu", small_vocabulary=True)
+            keys = {"kind": suite.kind, "tasks": ("sst2",), "sampling": "random", "method": {}}
+            keys |= {"model": str(stand_in.model), "data_dir": str(stand_in.data_dir)}
+            tiny = tiny.model_copy(update=keys)
+        job = worker_checks(gather(tiny, [0]).setups[0], methods, out, suite.wants_gpu)
+        return list(run_checks(workers, [job], signals))
 
 
 def _hub(from_cache: Callable[[], Any]) -> str | Diagnosis:
@@ -231,10 +243,8 @@ def _local_files(suite: Suite) -> str:
 
 
 def _hub_cache() -> str | Diagnosis:
-    home = Path(hub.cache_home())
-    existing = nearest_existing(home)
-    with tempfile.TemporaryDirectory(dir=existing):
-        free = shutil.disk_usage(existing).free
+    with scratch_folder(home := Path(hub.cache_home())) as folder:
+        free = shutil.disk_usage(folder).free
     if free < _LITTLE_ROOM:
         fix = "Set HF_HOME to a folder on a larger disk."
         return Diagnosis("Hub cache", "warning", f"Only {size(free)} is free for {home}. {fix}")

@@ -1,81 +1,26 @@
 """`zobench doctor --full`: the acceptance test for a GPU, on random models and generated rows."""
 
-import math
-import sys
 import tempfile
 import time
-from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+import warnings
+from collections.abc import Iterator, Sequence
 from functools import partial
 from pathlib import Path
 from typing import Any
 
-from tabulate import tabulate
+import torch
 
+from zobench.errors import ZobenchError
 from zobench.executors.base import Executor
-from zobench.executors.context import Context, Interrupted
-from zobench.harness.doctor import model_checks, step_costs
-from zobench.harness.doctor.diagnosis import Diagnosis, failure
-from zobench.harness.doctor.method_checks import kernels_agree
+from zobench.harness.doctor import model_checks
 from zobench.harness.doctor.model_checks import Subject
-from zobench.harness.doctor.speed import published_costs
+from zobench.harness.doctor.runner import Check, CheckJob, Diagnosis, run_checks
 from zobench.harness.doctor.stand_ins import SHAPES, StandIn
-from zobench.harness.doctor.step_costs import TEXTBOOK, StepCost
 from zobench.registry import Method
-from zobench.suites.reading import load_suite
+from zobench.training.optimizers import resolve_hyperparameters
 
-SECONDS_ON_A_GPU = 460.0
+SECONDS_ON_A_GPU, _SECONDS_TO_FINISH = 400.0, 60.0
 _SECONDS_FOR_A_STAGE = {True: 200.0, False: 900.0}  # on a GPU, and elsewhere
-_HEADERS = ["method", "ms/step", "times the textbook's speed", "peak MiB", "passes, % of a copy"]
-_HEADERS += ["paper's ms", "paper's MiB"]
-
-
-@dataclass(frozen=True)
-class Check:
-    """A job for a worker. It answers with a diagnosis, or with a step's cost."""
-
-    name: str
-    work: Callable[[], Any]
-    table: "CostTable | None" = None
-
-    def __call__(self, context: Context) -> Diagnosis | StepCost:
-        try:
-            found = self.work()
-        except Exception as error:
-            context.retire()  # a CUDA error breaks the process
-            return failure(self.name, error)
-        return found if isinstance(found, StepCost) else Diagnosis(self.name, "ok", found)
-
-
-@dataclass
-class CostTable:
-    subject: Subject
-    is_full_size: bool
-    rows: list[StepCost]
-
-    def __str__(self) -> str:
-        subject, suite = self.subject, load_suite(self.subject.stand_in.suite).suite
-        published = published_costs(suite.model) if self.is_full_size else {}
-        textbook = next((row.seconds for row in self.rows if row.method == TEXTBOOK), math.nan)
-        lines = []
-        for row in self.rows:
-            seconds, mib = (
-                published.get((subject.task, row.method, metric))
-                for metric in ("seconds_per_step", "peak_mib")
-            )
-            passes = ", ".join(f"{100 * share:.0f}" for share in row.passes)
-            ours = [1e3 * row.seconds, textbook / row.seconds, row.peak_bytes >> 20, passes]
-            lines.append([row.method, *ours, seconds and 1e3 * seconds, mib and int(mib)])
-        title = (
-            f"Random {subject.stand_in.shape}, {suite.dtype}, batches of "
-            f"{subject.batch_size or suite.batch_size} generated rows as long as {subject.task}'s:"
-        )
-        columns = None if published else -2
-        body = [line[:columns] for line in lines]
-        formats = ("", ".1f", ".2f", "", "", ".0f", "")
-        table = tabulate(body, _HEADERS[:columns], "github", floatfmt=formats, missingval="–")
-        credit = "\nThe paper's: Behric et al. (2026), measured on an H100 with real weights."
-        return f"{title}\n\n{table}{credit * bool(published)}"
 
 
 def full_checks(
@@ -85,49 +30,28 @@ def full_checks(
     home: Path,
     deadline: float,
     signals: Sequence[int],
-) -> Iterator[Diagnosis | CostTable]:
-    """Each finding as it is made, and a table again whenever it has grown."""
-    with tempfile.TemporaryDirectory(prefix=".zobench-doctor-", dir=home) as scratch:
-        stages = list(_stages(methods, device, Path(scratch)))
-        left = {check.name: check for stage in stages for check in stage}
-        total = len(left)
-        for stage in stages:
-            limit = min(time.monotonic() + _SECONDS_FOR_A_STAGE[device != "cpu"], deadline)
-
-            def stops(limit: float = limit) -> int:
-                return 2 * (bool(signals) or time.monotonic() >= limit)
-
-            jobs = [Check(check.name, check.work) for check in stage]
-            for job, answer in workers.map(jobs, lambda *_: None, stops):
-                table = left.pop(job.name).table
-                print(f"[{total - len(left)}/{total}] {job.name}", file=sys.stderr, flush=True)
-                if isinstance(answer, StepCost) and table:
-                    table.rows.append(answer)
-                    yield table
-                else:
-                    yield answer if isinstance(answer, Diagnosis) else failure(job.name, answer)
-            if signals:
-                raise Interrupted
-            if left and time.monotonic() >= deadline:
-                advice = "A second run is faster, since kernels and graphs are cached."
-                yield Diagnosis("time", "warning", f"Not checked: {'; '.join(left)}. {advice}")
-                return
-            for check in (each for each in stage if left.pop(each.name, None)):
-                yield Diagnosis(check.name, "failed", "It hung, or never got its turn.")
-
-
-def _stages(methods: Sequence[Method], device: str, home: Path) -> Iterator[list[Check]]:
-    """The checks of a stage may run side by side. Only those of kernels do, which time nothing."""
+) -> Iterator[Any]:
+    """Only the checks of kernels run side by side, since they time nothing."""
     shapes = ("roberta-tiny", "opt-tiny") if device == "cpu" else ("roberta-large", "opt-1.3b")
-    yield [
+    kernels = [
         Check(
             f"{method.name} kernels", partial(kernels_agree, method, device, SHAPES[shapes[0]][0])
         )
         for method in methods
         if not method.first_order
     ]
-    stand_ins = [StandIn(shape, home) for shape in shapes]
-    yield from ([check] for check in _model_checks(stand_ins, methods, device))
+    with tempfile.TemporaryDirectory(prefix=".zobench-doctor-", dir=home) as scratch:
+        others = _model_checks([StandIn(shape, Path(scratch)) for shape in shapes], methods, device)
+        stages = [kernels, *([check] for check in others)]
+        for number, stage in enumerate(stages):
+            if time.monotonic() >= deadline:
+                left = "; ".join(check.name for each in stages[number:] for check in each)
+                advice = "A second run is faster, since kernels and graphs are cached."
+                yield Diagnosis("time", "warning", f"Not checked: {left}. {advice}")
+                return
+            limit = time.monotonic() + _SECONDS_FOR_A_STAGE[device != "cpu"]
+            jobs = [CheckJob([check]) for check in stage]
+            yield from run_checks(workers, jobs, signals, min(limit, deadline + _SECONDS_TO_FINISH))
 
 
 def _model_checks(
@@ -140,12 +64,13 @@ def _model_checks(
         yield Check(f"{shape} weights", partial(_written, stand_in, device))
         subjects = [Subject(stand_in, t, device, None if on_gpu else 4) for t in stand_in.tasks]
         for subject in subjects:
-            name, table = f"{shape} {subject.task}", CostTable(subject, on_gpu, [])
+            name = f"{shape} {subject.task}"
             yield Check(f"{name} loss", partial(model_checks.losses_agree, subject, False))
-            yield Check(f"{name} textbook", partial(step_costs.textbook_cost, subject), table)
+            yield Check(f"{name} textbook", partial(model_checks.stand_in_cost, subject, None))
             for method in methods:
-                work = partial(step_costs.step_cost, subject, method)
-                yield Check(f"{name} {method.name}", work, table)
+                yield Check(
+                    f"{name} {method.name}", partial(model_checks.stand_in_cost, subject, method)
+                )
         yield Check(f"{shape} resume", partial(model_checks.resumes_and_exports, subjects[0]))
         yield Check(f"{shape} ZOTrainer", partial(model_checks.trainer_agrees, subjects[0]))
         firsts.append(subjects[0])
@@ -156,3 +81,60 @@ def _model_checks(
 
 def _written(stand_in: StandIn, device: str) -> str:
     return f"{stand_in.write(device, small_vocabulary=device == 'cpu'):,} random ones"
+
+
+DTYPES = {"float32": 1e-3, "float16": 0.03, "bfloat16": 0.08}
+"""Each with the share of a step by which its rounding may set the two apart."""
+_STEPS = 3
+
+
+def kernels_agree(method: Method, device: str, width: int) -> str:
+    """Every probe and update of a few steps, on tensors of a model of this width."""
+    errors = {}
+    for dtype, allowed in DTYPES.items():
+        (found, backend), (expected, _) = (
+            _path(method, device, dtype, width, choice) for choice in ("auto", "plain")
+        )
+        moves = expected.diff(dim=0)
+        # A step may stay where it is, and then only rounding is left to compare.
+        sizes = moves.norm(dim=1).clamp(min=0.01 * moves.shape[1] ** 0.5)
+        gaps = found.diff(dim=0) - moves
+        # A GPU's sine gives 0 for a tiny angle, which flips a sign that FZOO takes of the noise.
+        gaps.scatter_(1, gaps.abs().topk(1 + moves.shape[1] // 250_000).indices, 0)
+        errors[dtype] = float((gaps.norm(dim=1) / sizes).max())
+        if not errors[dtype] <= allowed:
+            raise ZobenchError(
+                f"In {dtype} the {backend} kernels move the weights {errors[dtype]:.1%} away from "
+                "the plain path. Set ZOBENCH_BACKEND=plain to go on without them."
+            )
+    each = ", ".join(f"{dtype} {error:.0e}" for dtype, error in errors.items())
+    return f"{backend} differs from plain by {each}"
+
+
+def _path(
+    method: Method, device: str, dtype: str, width: int, choice: str
+) -> tuple[torch.Tensor, str]:
+    """The weights at each call of the closure and at the end, and the back end's name."""
+    shapes = {"layers.0.weight": (width, width), "layers.0.bias": (width,)}
+    shapes["layers.1.weight"] = (259, width // 2 + 1)  # ragged, like a vocabulary
+    generator = torch.Generator().manual_seed(0)
+    named = {
+        name: torch.randn(shape, generator=generator).to(device, getattr(torch, dtype))
+        for name, shape in shapes.items()
+    }
+    # Large, so that every move stands out from the rounding of half precision.
+    settings = resolve_hyperparameters(method, {"lr": 0.1, "eps": 0.1})
+    settings |= {name: 0.1 for name in settings if name.endswith("_lr")}
+    optimizer = method.build({n: t.requires_grad_() for n, t in named.items()}, 0, settings)
+    optimizer.backend_choice, seen = choice, list[torch.Tensor]()
+
+    def closure() -> float:
+        seen.append(torch.cat([tensor.detach().float().flatten() for tensor in named.values()]))
+        return 1 + 0.1 * (len(seen) ** 3 % 11)  # the same on both paths, whatever the weights
+
+    closure()
+    with warnings.catch_warnings(action="ignore"):  # such steps set off those about rounding
+        for _ in range(_STEPS):
+            optimizer.step(closure)
+    closure()
+    return torch.stack(seen), optimizer.backend

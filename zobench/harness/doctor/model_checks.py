@@ -1,8 +1,8 @@
-"""`doctor --full`: losses, a stop and a resume, an export and `ZOTrainer`, on a stand-in model."""
+"""`doctor --full`: the checks that need a model, on a stand-in."""
 
 import functools
 import shutil
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import torch
@@ -12,23 +12,25 @@ from zobench import registry
 from zobench.errors import ZobenchError
 from zobench.executors.context import Context, Interrupted
 from zobench.harness.costs.calibration import Calibration
+from zobench.harness.doctor.speed import StepCost, step_cost
 from zobench.harness.doctor.stand_ins import StandIn
 from zobench.harness.export import export
 from zobench.harness.inputs import Inputs, gather
 from zobench.harness.plan import plan_runs, suite_settings
-from zobench.integrations.zo_trainer import ZOTrainer
 from zobench.models.agreement import tolerance
 from zobench.models.fast.forward import FastPaths, Forward
 from zobench.models.files.reading import auto_class
 from zobench.models.internals import quiet_transformers
 from zobench.models.loading import LoadedModel
+from zobench.registry import Method
 from zobench.suites.reading import ResolvedSuite, load_suite
 from zobench.tensor_files import checksum, read_tree
 from zobench.training.device import machine
 from zobench.training.job import RunJob
-from zobench.training.problem import Problem, build_problem, load_model
+from zobench.training.problem import FineTuning, Problem, build_problem, load_model
 from zobench.training.spec import Setup
 from zobench.training.state.folder import OutputFolder
+from zobench.zo_trainer import ZOTrainer
 
 _KEYS = {"train_size": 128, "dev_size": 8, "test_size": 16, "anchor_size": 128, "evaluations": 1}
 _RUN = {"methods": "conmezo", "budget": "steps", "limit": 4}
@@ -62,15 +64,48 @@ def loaded(subject: Subject) -> tuple[Setup, LoadedModel, Problem]:
     return setup, model, build_problem(setup, subject.device, model)
 
 
-def stock_loss(subject: Subject, rows: list[int], padded: bool = False) -> Any:
-    """A closure over the stock model: one row at a time, or one padded batch with all logits."""
-    setup, model, _ = loaded(subject)
-    assert setup.data is not None
+def _stock(subject: Subject, padded: bool) -> Problem:
+    """Through the stock model: one row at a time, or one padded batch with all logits."""
+    _, model, problem = loaded(subject)
+    assert isinstance(problem, FineTuning)
     shortcuts = FastPaths(batching=padded, padding=padded)
-    forward = Forward(model.module, model.settings.kind, shortcuts, regardless_of_cost=True)
-    scorer = model.scorer(setup.data.scoring).through(forward)
-    batch = scorer.collate(scorer.encode([setup.data.train[row] for row in rows]))
-    return functools.partial(scorer.loss, batch)
+    return problem.through(
+        Forward(model.module, model.settings.kind, shortcuts, regardless_of_cost=True)
+    )
+
+
+class TextbookMeZO(torch.optim.Optimizer):
+    """As released trainers run it, with noise drawn tensor by tensor."""
+
+    def __init__(self, params: Any, lr: float = 1e-6, eps: float = 1e-3) -> None:
+        super().__init__(params, {"lr": lr, "eps": eps})
+
+    def step(self, closure: Any) -> None:  # type: ignore[override]
+        (group,), seed = self.param_groups, int(torch.randint(2**31, ()))
+
+        def shift(size: float) -> None:
+            torch.manual_seed(seed)
+            for weight in group["params"]:
+                weight.add_(torch.randn_like(weight), alpha=size)
+
+        shift(eps := group["eps"])
+        ahead = float(closure())
+        shift(-2 * eps)
+        slope = (ahead - float(closure())) / (2 * eps)
+        shift(eps)
+        shift(-group["lr"] * slope)
+
+
+def stand_in_cost(subject: Subject, method: Method | None) -> StepCost:
+    """Without a method, that of textbook MeZO around the padded stock model."""
+    setup, _, problem = loaded(subject)
+    if method is None:
+        method = replace(registry.of_class(TextbookMeZO), name="textbook MeZO")
+        problem = _stock(subject, padded=True)
+    suite, shape, is_full_size = setup.suite, subject.stand_in.shape, subject.device != "cpu"
+    title = f"Random {shape}, {suite.dtype}, {suite.batch_size} generated rows a batch"
+    like = load_suite(subject.stand_in.suite).suite.model if is_full_size else ""
+    return step_cost(title, like, setup, problem, method, subject.device)
 
 
 @torch.no_grad()
@@ -81,11 +116,11 @@ def losses_agree(subject: Subject, compile: bool) -> str:
     if problem.dropped_shortcuts:
         raise ZobenchError(f"The model lost the shortcuts {', '.join(problem.dropped_shortcuts)}.")
     rows = list(range(setup.suite.batch_size))
-    batch, stock = problem.batch(rows, len(rows)), stock_loss(subject, rows)
+    sides = [(each, each.batch(rows, len(rows))) for each in (problem, _stock(subject, False))]
     # Twice, at other weights: a graph must not have the first ones built in.
     embeddings, pairs = model.module.get_input_embeddings().weight, []
     for _ in range(2):
-        pairs.append((float(problem.loss(batch)), float(stock())))
+        pairs.append([float(each.loss(batch)) for each, batch in sides])
         embeddings.neg_()
     for found, expected in pairs:
         if not abs(found - expected) <= tolerance(model.module.dtype) * max(expected, 1) / 4:

@@ -1,24 +1,32 @@
-"""`zobench doctor --speed`: this machine's step times and memory, beside the paper's."""
+"""What each method's step costs on this machine, beside the paper's figures."""
 
+import functools
 import itertools
 import logging
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
+from functools import partial
 from pathlib import Path
+from statistics import fmean
 from typing import Any, NamedTuple
 
+import torch
 from tabulate import tabulate
 
 from zobench.budgets import duration
-from zobench.errors import ZobenchError
-from zobench.harness.api import run
-from zobench.harness.doctor.diagnosis import Diagnosis
-from zobench.harness.experiment import PathLike, merged_keys
-from zobench.models.fast.graph_shapes import MOST_SHAPES
+from zobench.harness.costs.timer import take_turn, timed, trainer_for
+from zobench.harness.doctor.runner import Check, CheckJob
+from zobench.harness.inputs import gather
+from zobench.kernels.program import Backend, Call
+from zobench.registry import Method
 from zobench.results.analysis.published import read_published
-from zobench.results.store import load_runs
-from zobench.suites.keys import Suite
 from zobench.suites.reading import load_suite
+from zobench.training import model_cache
+from zobench.training.device import machine
+from zobench.training.device.memory import PeakMemory
+from zobench.training.job import needs_of
+from zobench.training.problem import Problem
+from zobench.training.spec import Setup
 
 log = logging.getLogger(__name__)
 _OPT_TASKS = ("sst2", "boolq", "squad", "drop")
@@ -29,90 +37,111 @@ TIMED_TASKS = {
 }
 """For each of the paper's suites, the tasks on which it timed that family of models."""
 TIMED_METHODS = ("mezo", "conmezo")
-_BRIEF = {"budget": "steps", "limit": 100, "evaluations": 1, "dev_size": 16, "test_size": 16}
-_HEADERS = ["task", "method", "options", "status", "kernels"]
-_HEADERS += ["s/step", "published", "peak MiB", "published"]
+_HEADERS = ["task", "method", "options", "kernels", "s/step", "peak MiB", "passes, % of a copy"]
+_PUBLISHED = {"seconds_per_step": "paper's s/step", "peak_mib": "paper's MiB"}
 
 
-class Timing(NamedTuple):
+class StepCost(NamedTuple):
+    title: str
+    """Of its table."""
+    like: str
+    """The paper's model that it can be set beside, if any."""
     task: str
     method: str
     options: str
-    status: str
     kernels: str
-    seconds_per_step: float | None
-    published_seconds: float | None
+    seconds: float
     peak_mib: int
-    published_mib: float | None
+    passes: str
+    """For each kind of pass over the matrices, its bytes a second over those of a plain copy."""
 
 
 @dataclass
-class SpeedTable:
-    """One suite's rows. As text it says what was measured, and what is published."""
-
-    rows: list[Timing] = field(default_factory=list)
-    notes: list[str] = field(default_factory=list)
-    failed: list[Diagnosis] = field(default_factory=list)
+class CostTable:
+    title: str
+    rows: list[StepCost] = field(default_factory=list)
 
     def __str__(self) -> str:
-        rows = sorted(self.rows, key=lambda row: row[:2])
-        table = tabulate(rows, _HEADERS, tablefmt="github", floatfmt=".5g", missingval="–")
-        return "\n".join([table, "", *dict.fromkeys(self.notes)]) if rows else ""
+        published = published_costs(self.rows[0].like)
+        metrics = _PUBLISHED if published else {}
+        lines = [
+            [*row[2:], *(published.get((row.task, row.method, metric)) for metric in metrics)]
+            for row in self.rows
+        ]
+        table = tabulate(
+            lines, [*_HEADERS, *metrics.values()], "github", floatfmt=".5g", missingval="–"
+        )
+        credit = "\nThe paper's: Behric et al. (2026), measured on an H100 with real weights."
+        return f"{self.title}:\n\n{table}{credit if published else ''}"
 
 
 def published_costs(model: str) -> dict[tuple[str, str, str], float]:
     """The paper's figures on an H100, by task, method and metric."""
-    return {
-        (figure.task, figure.method, figure.metric): figure.mean
-        for figure in read_published(Path("paper")).figures
-        if (figure.experiment, figure.model) == ("h100", model)
-    }
+    figures = read_published(Path("paper")).figures
+    timed = (each for each in figures if (each.experiment, each.model) == ("h100", model))
+    return {(each.task, each.method, each.metric): each.mean for each in timed}
 
 
-def measure_speed(
-    suite: PathLike,
-    out: Path,
-    *,
-    on_gpu: bool,
-    set: Mapping[str, Any] | None = None,
-    executor: str = "local",
-    executor_options: Mapping[str, Any] | None = None,
-    **keys: Any,
-) -> SpeedTable:
-    """A short run for each row. ``compile`` and ``matmul`` take each value unless they are given.
+def speed_jobs(source: Any, given: Mapping[str, Any], on_gpu: bool) -> Iterator[CheckJob]:
+    """One for each value of ``compile`` and ``matmul`` that can matter, unless they are given."""
+    own = load_suite(source).suite
+    keys = {"tasks": TIMED_TASKS.get(str(source), own.tasks), "methods": TIMED_METHODS, **given}
+    suite = load_suite(source, keys).suite
+    compiles = [False, True] if suite.has_model and "compile" not in given else [suite.compile]
+    has_tf32 = on_gpu and suite.dtype == "float32" and "matmul" not in given
+    for compiled, matmul in itertools.product(
+        compiles, ["float32", "tf32"] if has_tf32 else [suite.matmul]
+    ):
+        variant = suite.model_copy(update={"compile": compiled, "matmul": matmul})
+        inputs, name = gather(variant, suite.seeds[:1]), f"speed of {own.name}, {_options(variant)}"
+        if compiled:
+            _announce_graphs(name, len(suite.tasks))
+        checks = [Check(name, partial(_prepare, inputs.setups[0]))]
+        for setup, method in itertools.product(inputs.setups, inputs.methods):
+            work = partial(_own_step_cost, setup, method, own.model)
+            checks.append(Check(f"{name}: {setup.task} {method.name}", work, after=name))
+        yield CheckJob(checks, needs_of(inputs.setups[0]))
 
-    An option that fails is reported, and the others are still measured.
-    """
-    given, own = merged_keys(set, keys), load_suite(suite, {}).suite
-    tasks = TIMED_TASKS.get(str(suite), own.tasks)
-    keys = _BRIEF | {"tasks": tasks, "methods": TIMED_METHODS, "seeds": own.seeds[0]} | given
-    table, published = SpeedTable(), published_costs(own.model)
-    for options in _variants(load_suite(suite, keys).suite, given, on_gpu):
-        check = f"speed of {own.name}, {_label(options)}"
-        if options["compile"]:
-            _announce_graphs(check, len(load_suite(suite, keys).suite.tasks))
-        try:
-            outcome = run(
-                suite,
-                out=out,
-                set=keys | options,
-                executor=executor,
-                executor_options=executor_options,
-            )
-        except ZobenchError as error:
-            table.failed.append(Diagnosis(check, "failed", str(error)))
-            continue
-        table.rows += _timings(out, [info.run_id for info in outcome.runs], options, published)
-        errors = dict.fromkeys(info.error for info in outcome.failed)
-        table.failed += [Diagnosis(check, "failed", error) for error in errors]
-        table.notes += [f"Measured: {info.model} on {info.hardware}." for info in outcome.runs]
-    if published:
-        credit = read_published(Path("paper")).credit
-        table.notes.append(f"Published: {credit}, on an H100, for {own.model}.")
-    return table
+
+def step_cost(
+    title: str, like: str, setup: Setup, problem: Problem, method: Method, device: str
+) -> StepCost:
+    machine.release_memory()
+    memory = PeakMemory(device, problem.model_bytes)
+    trainer, rates = trainer_for(method, setup, problem, device), dict[Any, list[float]]()
+    # A graph cannot be watched.
+    seconds = take_turn(trainer, None if setup.suite.compile else memory).step_seconds
+    peak, optimizer = memory.read() >> 20, trainer.optimizer
+    if not method.first_order and optimizer.uses_kernels and setup.model:
+        space = optimizer.weights.space
+        space.backends = [_Timed(backend, device, rates) for backend in space.backends]
+        trainer.step(), trainer.step()
+    passes = ", ".join(f"{100 * fmean(each) / _copy_rate(device):.0f}" for each in rates.values())
+    names = setup.task, method.name, _options(setup.suite), optimizer.backend
+    return StepCost(title, like, *names, seconds, peak, passes)
+
+
+def _prepare(setup: Setup) -> str:
+    device = machine.resolve_device(setup.suite.device)
+    model_cache.start_of(setup, device, keep=True)
+    return f"on {machine.describe_hardware(device)}"
+
+
+def _own_step_cost(setup: Setup, method: Method, like: str) -> StepCost:
+    device = machine.resolve_device(setup.suite.device)
+    title = f"{setup.described(device).model} on {machine.describe_hardware(device)}"
+    problem = model_cache.start_of(setup, device, keep=True).problem
+    return step_cost(title, like, setup, problem, method, device)
+
+
+def _options(suite: Any) -> str:
+    used = {"compile": suite.compile, "tf32": suite.matmul == "tf32"}
+    return " + ".join(name for name in used if used[name]) or "default"
 
 
 def _announce_graphs(check: str, tasks: int) -> None:
+    from zobench.models.fast.graph_shapes import MOST_SHAPES
+
     log.warning(
         "The %s first compiles up to %d graphs, off the clock. At an estimated minute each for a "
         "large model, that is %s. --set compile=false leaves it out.",
@@ -120,39 +149,23 @@ def _announce_graphs(check: str, tasks: int) -> None:
     )
 
 
-def _variants(suite: Suite, given: Mapping[str, Any], on_gpu: bool) -> Iterator[dict[str, Any]]:
-    """TF32 changes only a GPU's float32 products."""
-    compiles, matmuls = [suite.compile], [suite.matmul]
-    if "compile" not in given and suite.has_model:
-        compiles = [False, True]
-    if "matmul" not in given and on_gpu and suite.dtype == "float32":
-        matmuls = ["float32", "tf32"]
-    for compiled, matmul in itertools.product(compiles, matmuls):
-        yield {"compile": compiled, "matmul": matmul}
+@functools.cache
+def _copy_rate(device: str) -> float:
+    """The bytes a second that a plain copy reads and writes, far beyond any cache."""
+    source = torch.ones(1 << (25 if device == "cpu" else 28), device=device)
+    copy = functools.partial(torch.empty_like(source).copy_, source)
+    return 2 * source.nbytes / min(timed(copy, device)[1] for _ in range(4))
 
 
-def _label(options: Mapping[str, Any]) -> str:
-    names = ["compile"] * options["compile"] + ["tf32"] * (options["matmul"] == "tf32")
-    return " + ".join(names) or "default"
+class _Timed:
+    """A back end that notes the rate at which each program moves the matrices."""
 
+    def __init__(self, backend: Backend, device: str, rates: dict[Any, list[float]]) -> None:
+        self.name, self._backend, self._device, self._rates = backend.name, backend, device, rates
 
-def _timings(
-    out: Path,
-    run_ids: Sequence[str],
-    options: Mapping[str, Any],
-    published: Mapping[tuple[str, str, str], float],
-) -> Iterator[Timing]:
-    for stored in load_runs([out]):
-        if (info := stored.info).run_id in run_ids:
-            cell = info.task, info.method
-            steps = stored.last("step") if info.status == "done" else 0
-            yield Timing(
-                *cell,
-                _label(options),
-                info.status,
-                info.backend,
-                stored.last("train_seconds") / steps if steps else None,
-                published.get((*cell, "seconds_per_step")),
-                info.peak_memory_bytes // 2**20,
-                published.get((*cell, "peak_mib")),
-            )
+    def run(self, call: Call) -> list[Any]:
+        sums, seconds = timed(functools.partial(self._backend.run, call), self._device)
+        if call.slab.matrices:
+            moved = call.slab.size * call.program.bytes_per_weight
+            self._rates.setdefault(call.program, []).append(moved / seconds)
+        return sums

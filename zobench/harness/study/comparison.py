@@ -5,7 +5,7 @@ import logging
 import math
 import shlex
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Any
@@ -17,24 +17,25 @@ from zobench.harness.costs.estimate import estimate_steps
 from zobench.harness.experiment import Experiment
 from zobench.harness.grid import Grid, Outcome, open_grid, remote_plan
 from zobench.harness.plan import Settings, suite_settings
-from zobench.harness.study.design import StudyOptions, StudyState, design_path
 from zobench.harness.study.final_runs import MOST_RATES, Cell, FinalRuns, open_tasks, seeds_of
 from zobench.harness.study.proposals import NEIGHBOUR_FACTOR, trials_in_a_round
-from zobench.harness.study.reuse import differences, require_alike
+from zobench.harness.study.state import StudyOptions, require_alike
 from zobench.harness.study.time_split import FIRST_SEEDS, TaskTime, choose_length, in_turn
-from zobench.harness.study.tuned_suite import Winner, winners_of, write_tuned_suite
+from zobench.harness.study.tuned_suite import Winner, Winners, winners_of, write_tuned_suite
 from zobench.harness.study.tuning import Search, later_trials, starting_trials
 from zobench.registry import split_variant
 from zobench.results.analysis.leaderboard import REFERENCE, View, leaderboards
 from zobench.results.analysis.speedup import LEAST_SEEDS
 from zobench.results.analysis.verdicts import next_look
 from zobench.results.api import report
+from zobench.results.identity import OF_TASK, conditions, digest, without
 from zobench.results.measure import Measure
 from zobench.results.run import Run, group_by
+from zobench.results.schema import RunInfo
 from zobench.results.store import run_path, write_run
 from zobench.suites.keys import keys_where
 from zobench.suites.reading import ResolvedSuite, load_suite
-from zobench.training.spec import RunSpec, digest
+from zobench.training.spec import RunSpec
 
 log = logging.getLogger(__name__)
 
@@ -116,46 +117,48 @@ class _Study:
         )
         full, methods = experiment.resolved, experiment.inputs.methods
         trials = Search(grid, first).first_runs()
-        self._design = design = StudyState.open(
-            experiment.folder, key := _study_key(full, trials[0])
-        )
-        self._path = design_path(experiment.folder.root, key)
-        design.suite, design.question = full.suite.name, design.question or asdict(question)
-        self.remembered = design.question
-        design.reused = sorted({*design.reused, *(run.info.method for run in experiment.reused)})
-        self.cells = [cell for cell in first if cell[0] not in design.reused]
+        reused = {(run.info.method, *run.variant[1:]) for run in experiment.reused}
+        self.cells = [
+            cell
+            for cell, (info, *_) in group_by((t.info for t in trials), _cell_of).items()
+            if (info.method, info.method_fingerprint, info.arithmetic) not in reused
+        ]
         """Those that this command runs."""
-
-        design.length = length or design.length
-        if design.length is None:
-            one_seed = FinalRuns(grid, {}).plan(full, self.cells, full.suite.seeds[:1])
+        begun = _begun_study(grid, full, trials[0].info)
+        self.remembered = asdict(StudyOptions.of(begun) if begun else question)
+        if not (length := length or begun.get("length")):
+            one_seed = FinalRuns(grid).plan(full, self.cells, full.suite.seeds[:1])
             times = {
                 task: TaskTime.of(grid, _on(task, trials), _on(task, one_seed))
                 for task in full.suite.tasks
             }
-            design.length = choose_length(grid, times, grid.seconds_left(), within)
-        grid.resolved, self._length = _shortened(full, design.length)
+            length = choose_length(grid, times, grid.seconds_left(), within)
+        grid.resolved, self._length = _shortened(full, length)
         self._centres = _scaled(suite_settings(full.suite, methods), full, self._length)
         self._first = starting_trials(experiment, self._centres)
         nominal = {"steps": full.suite.steps, "limit": full.suite.limit, "length": self._length}
-        self._finals = FinalRuns(grid, self.remembered | nominal)
-        self._tuned = grid.resolved
+        searching = grid.resolved.suite.model_dump(include=keys_where("searches") - {"grid"})
+        grid.study = {
+            cell: self.remembered | nominal | {"search": digest([settings, searching])}
+            for cell, settings in self._first.items()
+        }
+        self._finals, self._tuned = FinalRuns(grid), grid.resolved
         self.suite_file: Path | None = None
 
         self._examples = grid.plan(self._centres, full.suite.seeds[:1], "run")
-        stored = self._stored_runs()
-        self.other_methods_runs = [
-            r for r in stored if (r.info.method, r.info.task) not in self.cells
-        ]
+        alike = self._stored_runs()
+        self._winners = self._stored_winners(run.info for run in alike)
+        stored = [run for run in alike if run.info.status != "unfinished"]
+        self.other_methods_runs = [run for run in stored if _cell_of(run.info) not in self.cells]
         """The study's runs of methods that this command does not run."""
-        self.earlier_trials = [run for run in stored if run.info.role == "trial"]
-        self._adopt_winners(stored)
-        untuned = self._to_tune(full.suite.tasks)
+        self.earlier_trials = [
+            run for run in stored if run.info.role == "trial" and self._is_current(run.info)
+        ]
         self._rates_done = Counter(
-            (info.method, info.task, info.seed)
+            (*_cell_of(info), info.seed)
             for info in (run.info for run in stored)
             if info.role != "trial" and info.status != "failed"
-            if (info.method, info.task) not in untuned
+            if (info.task, info.method) in self._winners and self._is_current(info)
         )
 
     def announce(self) -> str:
@@ -179,7 +182,7 @@ class _Study:
             "already there": ", ".join(
                 dict.fromkeys(run.info.method for run in self.other_methods_runs)
             ),
-            "this time": ", ".join(order[:fitting]) * (fitting < len(order)),
+            "this time": ", ".join(order[:fitting]) if fitting < len(order) else "",
             "left for later": ", ".join(order[fitting:]),
             "estimated time": self._estimate(order[:fitting], len(seeds)),
             "warning": " ".join(self._warnings()),
@@ -191,7 +194,6 @@ class _Study:
 
     def carry_out(self) -> None:
         grid, started = self._grid, list[str]()
-        self._design.save(self._path)
         for run in self.other_methods_runs:
             if not run_path(self._experiment.folder.root, run.info.run_id).exists():
                 write_run(self._experiment.folder.root, run.info, run.evaluations())
@@ -247,7 +249,7 @@ class _Study:
         return False
 
     def _seeds(self, tasks: Sequence[str], count: int) -> list[int]:
-        """Only those that the other_methods_runs have, since means are over the same seeds."""
+        """Only those that the other methods have, since means are over the same seeds."""
         ran = (
             r for r in self.other_methods_runs if r.info.role == "run" and not r.info.first_order
         )
@@ -264,7 +266,7 @@ class _Study:
         grid, suite = self._grid, self._grid.resolved.suite
         if first := self._to_tune(tasks):
             # Newcomers get as many trials as the others have had.
-            had = [w["record"]["trials"] for w in self._design.winners if w["task"] in tasks]
+            had = [w.record["trials"] for (task, _), w in self._winners.items() if task in tasks]
             rounds = math.ceil((max(had, default=0) - suite.trials) / trials_in_a_round(suite))
             search, seeds = Search(grid, first, rounds), self._seconds_of_seeds(tasks, FIRST_SEEDS)
 
@@ -280,72 +282,49 @@ class _Study:
                         "same command continues from here."
                     )
                 return False
-            for (task, method), winner in winners_of(search.rankings).items():
-                self._note_winner(task, method, winner, self._search_key((method, task)))
-            self._design.save(self._path)
+            self._winners |= winners_of(search.rankings)
         # A plugin that is not among this command's methods could not be run from the file.
         names = {*registry.available(), *(method.base for method in grid.inputs.methods)}
-        winners = {
-            (each["task"], each["method"]): Winner(each["hyperparameters"], each["record"])
-            for each in self._design.winners
-            if split_variant(each["method"])[0] in names
-        }
+        winners = {k: w for k, w in self._winners.items() if split_variant(k[1])[0] in names}
         self.suite_file = write_tuned_suite(grid.resolved, winners, self._experiment.out, True)
         self._tuned = load_suite(self.suite_file)
         return True
 
     def _to_tune(self, tasks: Sequence[str]) -> Settings:
-        """A winner stands as long as its method's source and search are the same."""
-        sources = {method.name: method.fingerprint for method in self._grid.inputs.methods}
-        tuned = {
-            cell
-            for each in self._design.winners
-            if (cell := (each["method"], each["task"])) in self.cells
-            and each["record"].get("source", "") == sources[cell[0]]
-            and each["search"] in ("", self._search_key(cell))
-        }
-        return {c: self._first[c] for c in self.cells if c[1] in tasks and c not in tuned}
-
-    def _search_key(self, cell: Cell) -> str:
-        keys = self._grid.resolved.suite.model_dump(include=keys_where("searches") - {"grid"})
-        return digest([self._first[cell], keys])
-
-    def _note_winner(self, task: str, method: str, winner: Winner, search: str) -> None:
-        earlier = [w for w in self._design.winners if (w["task"], w["method"]) == (task, method)]
-        if earlier and earlier[0]["hyperparameters"] != winner.hyperparameters:
-            log.warning(
-                "%s on %s was tuned again, as its source or search has changed. `zobench table` "
-                "also has a row for its earlier runs.", method, task,
-            )  # fmt: skip
-        entry = {"task": task, "method": method, "search": search, **winner._asdict()}
-        self._design.winners = [*(w for w in self._design.winners if w not in earlier), entry]
+        untuned = (cell for cell in self.cells if cell[::-1] not in self._winners)
+        return {cell: self._first[cell] for cell in untuned if cell[1] in tasks}
 
     def _stored_runs(self) -> list[Run]:
         """Those of this study that the folder or ``--reuse`` has."""
-        ours = {spec.info.task: spec.info for spec in self._examples}
-        if self._experiment.reused:
-            require_alike(self._experiment.reused, ours)
-        alike = {
-            run.info.run_id: run
-            for run in self._grid.stored
-            if run.info.task in ours and run.info.status != "unfinished"
-            if not differences(run.info, ours[run.info.task])
-        }
-        belonging = {
-            run.info.method
-            for run in alike.values()
-            if run.info.study or run.info.tuning or run.info.method in self._design.reused
-        }
-        belonging |= {method for method, _ in self.cells}
-        return [run for run in alike.values() if run.info.method in belonging]
+        ours = {spec.info.task: conditions(spec.info) for spec in self._examples}
+        if reused := self._experiment.reused:
+            require_alike(reused, {spec.info.task: spec.info for spec in self._examples})
+        return list(
+            {
+                run.info.run_id: run
+                for run in [*reused, *(run for run in self._grid.stored if run.info.study)]
+                if conditions(run.info) == ours.get(run.info.task)
+            }.values()
+        )
 
-    def _adopt_winners(self, stored: Sequence[Run]) -> None:
-        """Those of a reused study, or of one that an earlier release began."""
-        known = {(each["task"], each["method"]) for each in self._design.winners}
-        for info in (run.info for run in stored if run.info.role == "run" and run.info.tuning):
-            if (key := (info.task, info.method)) not in known:
-                self._note_winner(*key, Winner(info.hyperparameters, info.tuning), search="")
-                known.add(key)
+    def _is_current(self, info: RunInfo) -> bool:
+        """False for a run of an earlier version of a method that this command runs."""
+        planned = (spec.info for spec in self._examples if _cell_of(spec.info) == _cell_of(info))
+        version = info.method_fingerprint, info.arithmetic
+        return all((each.method_fingerprint, each.arithmetic) == version for each in planned)
+
+    def _stored_winners(self, infos: Iterable[RunInfo]) -> Winners:
+        """A winner stands as long as its conditions, its method and its search are the same."""
+        winners = {}
+        for info in (info for info in infos if info.role == "run" and info.tuning):
+            cell, search = _cell_of(info), info.study.get("search")
+            is_same_search = cell not in self.cells or search in (
+                "",
+                self._grid.study[cell]["search"],
+            )
+            if is_same_search and self._is_current(info):
+                winners[info.task, info.method] = Winner(info.hyperparameters, info.tuning)
+        return winners
 
     def _estimate(self, tasks: Sequence[str], seeds: int) -> str:
         least = sum(self._seconds_for([task], seeds) for task in tasks)
@@ -397,11 +376,29 @@ def _on(task: str, specs: Sequence[RunSpec]) -> list[RunSpec]:
     return [spec for spec in specs if spec.info.task == task]
 
 
-def _study_key(resolved: ResolvedSuite, trial: RunSpec) -> str:
-    info, suite = trial.info, resolved.suite
-    hardware = info.hardware if info.is_measured else ""
-    study = [suite.name, info.model_fingerprint, info.protocol, hardware]
-    return digest([study, [suite.budget, suite.limit, suite.steps]])
+def _cell_of(info: RunInfo) -> Cell:
+    return info.method, info.task
+
+
+def _begun_study(grid: Grid, full: ResolvedSuite, trial: RunInfo) -> dict[str, Any]:
+    """What the folder's runs store of a study under these conditions, on any task."""
+    infos = [run.info for run in grid.stored if run.info.study]
+    ours = without(conditions(trial), OF_TASK | ({"hardware"} if trial.price else set()))
+    for length, runs in group_by(infos, lambda info: info.study["length"]).items():
+        suite = _shortened(full, length)[0].suite
+        for info in runs:
+            is_as_long = info.config["steps"] == suite.steps and suite.given_limit in (
+                None,
+                info.limit,
+            )
+            if is_as_long and ours.items() <= conditions(info).items():
+                return info.study
+    if infos:
+        log.warning(
+            "The folder holds a study that was begun with other settings, and cannot be added to. "
+            "Its runs and tables stay, and this study gets its own."
+        )
+    return {}
 
 
 def _shortened(resolved: ResolvedSuite, length: float) -> tuple[ResolvedSuite, float]:

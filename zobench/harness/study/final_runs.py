@@ -35,9 +35,8 @@ def seeds_of(suite: Suite) -> Iterator[int]:
 
 
 class FinalRuns:
-    def __init__(self, grid: Grid, study: Mapping[str, Any]) -> None:
-        """``study`` is what each run is to store of the study."""
-        self._grid, self._study = grid, dict(study)
+    def __init__(self, grid: Grid) -> None:
+        self._grid = grid
         self._methods = {method.name: method for method in grid.inputs.methods}
         self._powers: dict[Cell, list[int]] = {}
 
@@ -52,8 +51,6 @@ class FinalRuns:
         }
         specs = self._grid.plan({cell: winners[cell] for cell in cells}, seeds, "run", suite)
         specs += self._grid.plan(beside, seeds, "neighbour", suite)
-        for spec in specs:
-            spec.info.study = self._study
         return sorted(specs, key=lambda spec: spec.info.seed)
 
     def carry_out(self, suite: ResolvedSuite, cells: Sequence[Cell], seeds: Sequence[int]) -> bool:

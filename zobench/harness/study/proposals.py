@@ -83,7 +83,8 @@ def further_trials(method: Method, ranking: list[Trial], suite: Suite) -> list[S
             with contextlib.suppress(UsageError):
                 point = {name: value(name, at) for name, at in row.items()}
                 setting = resolve_hyperparameters(method, best | point)
-                found += [setting] * (setting not in tried + found)
+                if setting not in tried + found:
+                    found.append(setting)
             if len(found) == count:
                 return found
     return found

@@ -9,9 +9,8 @@ from typing import Any
 
 import torch
 
-from zobench.kernels.compile_clock import compiling
 from zobench.kernels.cpu.jit import host_features, load_kernel
-from zobench.kernels.program import Call, Program
+from zobench.kernels.program import Call, Program, compiling
 from zobench.kernels.slab import CHUNK
 
 _SWEEP = ctypes.CFUNCTYPE(None, ctypes.c_int64, ctypes.c_int64)

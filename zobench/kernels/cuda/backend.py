@@ -9,9 +9,8 @@ from typing import Any
 import torch
 
 from zobench.errors import NOTICEABLE, warn_slow
-from zobench.kernels.compile_clock import compiling
 from zobench.kernels.cuda.codegen import WARPS, kernel_source, takes_strips
-from zobench.kernels.program import Call, Program
+from zobench.kernels.program import Call, Program, compiling
 from zobench.kernels.slab import SlabPart
 
 # Fused multiply-adds would round differently from the other back ends.

@@ -11,8 +11,8 @@ import torch
 from torch import Tensor
 
 from zobench.errors import UsageError
-from zobench.kernels.compile_clock import compiling
 from zobench.kernels.matmul import measured_matmul
+from zobench.kernels.program import compiling
 from zobench.models import architecture
 from zobench.models.agreement import tolerance
 from zobench.models.fast.compiler import CompileError, Graph, allowed_to_compile, graph_for

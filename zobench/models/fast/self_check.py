@@ -162,7 +162,7 @@ def _pairs(
     """Each sequence's outputs beside the stock ones, by each route that a batch could take."""
     everyone = list(range(len(expected)))
     packable = [index for index in everyone if trial.packs(len(request.sequences[index]))]
-    for members in [everyone] + [packable] * (0 < len(packable) < len(everyone)):
+    for members in [everyone, packable] if 0 < len(packable) < len(everyone) else [everyone]:
         found, wanted = trial.prepare(*request.part(members))(), [expected[m] for m in members]
         yield from zip(found.split([len(each) for each in wanted]), wanted, strict=True)
 

@@ -3,7 +3,7 @@
 import logging
 from pathlib import Path
 
-from huggingface_hub import HfApi, constants, errors, hf_hub_download
+from huggingface_hub import errors, hf_hub_download, list_repo_files
 
 from zobench import hub
 from zobench.errors import UsageError, ZobenchError
@@ -41,7 +41,8 @@ def fetch(hub_id: str, kind: Kind) -> Path:
             )
         return cached[0]
     try:
-        return hub.with_retries(what, lambda: _download(hub_id, kind))
+        with hub.downloading(what):
+            return _download(hub_id, kind)
     except ZobenchError:
         raise
     except errors.GatedRepoError:
@@ -61,8 +62,7 @@ def fetch(hub_id: str, kind: Kind) -> Path:
 
 
 def _download(hub_id: str, kind: Kind) -> Path:
-    listing = HfApi().model_info(hub_id, timeout=constants.HF_HUB_ETAG_TIMEOUT)
-    names = {sibling.rfilename for sibling in listing.siblings or ()}
+    names = set(list_repo_files(hub_id))  # unlike model_info, it waits out a rate limit
     entry = layout.weight_entry(names)
     if entry is None and layout.ADAPTER_CONFIG in names:
         raise UsageError(

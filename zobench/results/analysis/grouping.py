@@ -1,7 +1,7 @@
 """Like with like: which runs may share a table, and which may share a row."""
 
 from collections.abc import Callable, Hashable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from itertools import pairwise
 from statistics import median
@@ -9,6 +9,7 @@ from typing import Any
 
 from zobench.budgets import BUDGETS
 from zobench.results import wording
+from zobench.results.identity import OF_TASK, conditions, without
 from zobench.results.run import Run, canonical, group_by, in_words, one_per_seed, slowdowns_of
 from zobench.results.schema import RunInfo
 
@@ -61,7 +62,7 @@ class Group:
 
 def split_tables(runs: Sequence[Run]) -> list[Group]:
     """Split runs into groups that may each share a table, and say what sets each apart."""
-    alike = group_by(_fill_blanks(runs), _conditions)
+    alike = group_by(runs, _shared_conditions)
     groups = []
     for part in (part for key in sorted(alike) for part in _split_tasks(alike[key])):
         machines = split_by_speed(part) if part[0].info.is_measured else [part]
@@ -105,44 +106,24 @@ def _settings(run: Run) -> dict[str, Any]:
     return run.info.hyperparameters | versions
 
 
-def _conditions(run: Run) -> tuple[Any, ...]:
+def _shared_conditions(run: Run) -> tuple[Any, ...]:
     info = run.info
-    timed = info.is_timed
-    return (
-        info.suite,
-        info.model,
-        info.model_fingerprint,
-        info.budget,
-        0 if timed else info.limit,
-        info.timed_on if timed else "",
-        _kernels(info),
-        canonical(info.protocol),
-        run.is_objective,
-    )
-
-
-def _kernels(info: RunInfo) -> str:
-    return next((each for each in slowdowns_of(info) if each.endswith("kernels")), "")
+    kernels = next((each for each in slowdowns_of(info) if each.endswith("kernels")), "")
+    # Each task has its own limit in seconds.
+    shared = without(conditions(info), OF_TASK) | {"limit": 0 if info.is_timed else info.limit}
+    first = ("suite", "model", "model_fingerprint", "budget", "limit", "hardware")
+    return *(shared.pop(name) for name in first), kernels, *shared.values(), run.is_objective
 
 
 def _split_tasks(runs: list[Run]) -> list[list[Run]]:
     """Deal the versions of each task to as few tables as hold one version of a task each."""
     tables: list[dict[str, list[Run]]] = []
     for _, same_limit in sorted(group_by(runs, lambda run: run.info.limit).items()):
-        versions = group_by(
-            same_limit,
-            lambda run: (
-                run.info.task,
-                run.info.task_fingerprint,
-                run.info.metric,
-                slowdowns_of(run.info),
-                run.info.price.get("mezo", 0.0),
-            ),
-        )
+        versions = group_by(same_limit, lambda run: tuple(conditions(run.info).values()))
         # Tasks that were given one limit stay together, apart from calibrated ones.
         bundles: list[dict[str, list[Run]]] = []
         for key in sorted(versions, key=lambda key: (-len(versions[key]), key)):
-            _first_fit(bundles, {key[0]: versions[key]})
+            _first_fit(bundles, {versions[key][0].info.task: versions[key]})
         for bundle in bundles:
             _first_fit(tables, bundle)
     return [[run for task in sorted(table) for run in table[task]] for table in tables]
@@ -156,61 +137,43 @@ def _first_fit(tables: list[dict[str, list[Run]]], tasks: dict[str, list[Run]]) 
     tables.append(tasks)
 
 
-def _fill_blanks(runs: Sequence[Run]) -> list[Run]:
-    """A run that died before it knew its fingerprints or hardware joins its siblings' table."""
-    names = ("model_fingerprint", "task_fingerprint", "hardware")
-
-    def known(run: Run) -> dict[str, Any]:
-        return {name: getattr(run.info, name) for name in names if getattr(run.info, name)}
-
-    filled = []
-    families = group_by(
-        runs, lambda run: (run.info.suite, run.info.model, run.info.budget, run.info.limit)
-    )
-    for family in families.values():
-        for run in family:
-            own = known(run)
-            if run.info.status != "done" and len(own) < len(names):
-                fits = (other for other in family if own.items() < known(other).items())
-                donor = max(
-                    fits, key=lambda r: (r.info.task == run.info.task, len(known(r))), default=run
-                )
-                borrowed = known(donor)
-                if donor.info.task != run.info.task:
-                    borrowed.pop("task_fingerprint", None)
-                run = replace(run, info=replace(run.info, **borrowed))
-            filled.append(run)
-    return filled
-
-
 Facts = dict[str, tuple[Any, str]]
 
 
-def _facts(group: Group) -> Facts:
-    """Each condition of a group: its exact value, and how to show it."""
-    info = group.info
-    plain = {"suite": info.suite, "model": info.model, "budget": info.budget}
-    facts: Facts = {name: (value, value) for name, value in plain.items()}
-    facts["model weights"] = info.model_fingerprint, info.model_fingerprint[:8] or "unknown"
-    facts["kind of result"] = group.is_objective, "objective" if group.is_objective else "scores"
-    if info.is_timed:
-        facts["hardware"] = info.timed_on, info.timed_on or "unknown"
-        if group.by_speed:
-            speed = typical_speed(group.runs)
-            facts["the machine's speed"] = speed, f"{wording.amount(1000 * speed)} ms a forward"
-    else:
-        facts[f"limit in {info.budget}"] = info.limit, wording.amount(info.limit)
+def differences(ours: RunInfo, theirs: RunInfo) -> list[str]:
+    """What keeps two runs of one task out of each other's table, in words."""
+    first, second = _described(ours), _described(theirs)
+    return [name for name in first | second if first.get(name) != second.get(name)]
+
+
+def _described(info: RunInfo) -> Facts:
+    """Each of a run's conditions under its name: its exact value, and how to show it."""
+    task, price = info.task, 1000 * info.price.get("mezo", 0)
+    words = {
+        "model_fingerprint": ("model weights", info.model_fingerprint[:8]),
+        "task_fingerprint": (f"data, declaration or scoring of {task}", info.task_fingerprint[:8]),
+        "metric": (f"metric of {task}", info.metric),
+        "limit": (f"limit of {task}", f"{info.limit:g} s"),
+        "slowdowns": (f"slowdowns of {task}", in_words(slowdowns_of(info)) or "none"),
+        "price": (f"prices of {task}", f"MeZO at {price:.3g} ms an example" if price else "none"),
+    }
+    if not info.is_timed:
+        words["limit"] = f"limit in {info.budget}", wording.amount(info.limit)
+    facts = {}
+    for name, value in without(conditions(info), {"task", "protocol"}).items():
+        label, shown = words.get(name, (name, value))
+        facts[label] = value, shown or "unknown"
     for key, value in sorted(info.protocol.items()):
         facts[f"protocol key {key}"] = canonical(value), wording.setting(value)
-    for task, first in group.tasks.items():
-        if info.is_timed:
-            facts[f"limit of {task}"] = first.limit, f"{first.limit:g} s"
-            slowed = slowdowns_of(first)
-            facts[f"slowdowns of {task}"] = slowed, in_words(slowed) or "none"
-        if price := first.price.get("mezo"):
-            facts[f"prices of {task}"] = price, f"MeZO at {1000 * price:.3g} ms an example"
-        version = first.task_fingerprint, first.metric
-        facts[f"data, declaration or scoring of {task}"] = version, version[0][:8] or first.metric
+    return facts
+
+
+def _facts(group: Group) -> Facts:
+    facts = {name: fact for info in group.tasks.values() for name, fact in _described(info).items()}
+    facts["kind of result"] = group.is_objective, "objective" if group.is_objective else "scores"
+    if group.by_speed:
+        speed = typical_speed(group.runs)
+        facts["the machine's speed"] = speed, f"{wording.amount(1000 * speed)} ms a forward"
     return facts
 
 

@@ -10,11 +10,15 @@ from zobench.results import wording
 from zobench.results.analysis.leaderboard import Leaderboard, MethodRow, cost
 from zobench.results.report import canvas
 from zobench.results.report.canvas import Chart, drawable
-from zobench.results.report.curve_charts import curves_one_by_one, learning_curves
-from zobench.results.report.heat_maps import Point, heat_maps
-from zobench.results.report.mean_curves import curve_columns, quantity_name
+from zobench.results.report.curve_charts import (
+    curve_columns,
+    curves_one_by_one,
+    learning_curves,
+    quantity_name,
+)
 from zobench.results.report.palette import Palette, Styles
 from zobench.results.report.speedup_charts import rate_charts
+from zobench.results.report.tuning_charts import Point, heat_maps
 from zobench.results.run import group_by
 
 ALIGNMENT = "cos2_momentum"
@@ -114,7 +118,7 @@ def _intervals(board: Leaderboard, styles: Styles) -> Chart:
         axes.set_title(canvas.name(board.heading(column)))
         axes.set_xlabel(quantity_name(board, board.scale.column))
     caption = "Mean over seeds with its 95% interval. "
-    caption += "Lower is better." * (not board.scale.is_score)
+    caption += "" if board.scale.is_score else "Lower is better."
     return Chart("leaderboard", "Leaderboard", caption, figure)
 
 

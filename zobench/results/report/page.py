@@ -1,8 +1,6 @@
 """The report: one HTML page that needs no other file, and its figures as PNG and PDF."""
 
 import base64
-import importlib.util
-import logging
 import re
 from collections.abc import Iterable, Iterator, Sequence
 from importlib import resources
@@ -23,20 +21,17 @@ from zobench.results.tables import layout, speedups
 from zobench.results.tables.conclusion import conclusions
 from zobench.results.tables.markup import escape_html, to_html
 
-log = logging.getLogger(__name__)
-
 _PAGE = """<!DOCTYPE html>
 <html lang="en">
 <head>
 <meta charset="utf-8">
 <meta name="viewport" content="width=device-width, initial-scale=1">
 <meta http-equiv="Content-Security-Policy" \
-content="default-src 'none'; img-src data: blob:; style-src 'unsafe-inline'; \
+content="default-src 'none'; img-src data:; style-src 'unsafe-inline'; \
 script-src 'unsafe-inline'">
 <title>zobench report</title>
 <style>
 {style}</style>
-{plotting}
 </head>
 <body>
 <h1>zobench report</h1>
@@ -65,7 +60,6 @@ def write_report(
     palette = Palette(run.info.method for group in groups for run in group.runs)
     gallery = _Gallery(page.parent / "figures")
     sections: list[tuple[str, list[str]]] = []
-    interactive = only in (None, "curves") and any(map(has_curves, boards)) and _has_plotly()
     with house_style():
         for number, board in enumerate(boards, 1):
             prefix = f"{number}-" if len(boards) > 1 else ""
@@ -78,10 +72,8 @@ def write_report(
             parts += [
                 _verdict(each) for each in conclusions(board) if only in (None, "leaderboard")
             ]
-            if interactive:
-                parts += _curves(board, palette, number)
             parts += map(to_html, tables)
-            parts += ["<h3>Figures for print</h3>", *figures] if figures else []
+            parts += figures
             sections.append((board.group.title, [*parts, *([] if only else _commands(board))]))
         for number, search in enumerate([] if only and boards else searches, 1):
             section = layout.tuning_section(search)
@@ -92,39 +84,13 @@ def write_report(
     style, script = (
         files.joinpath(name).read_text("utf-8") for name in ("page.css", "sortable.js")
     )
-    plotting = ""
-    if interactive:
-        from zobench.results.report.interactive import library
-
-        plotting = library()
     body = "\n".join(_body(sections))
-    _write(page, _PAGE.format(style=style, plotting=plotting, body=body, script=script).encode())
+    _write(page, _PAGE.format(style=style, body=body, script=script).encode())
     return page
-
-
-def _has_plotly() -> bool:
-    if not (found := importlib.util.find_spec("plotly") is not None):
-        log.warning("The report has no interactive curves. For those: pip install plotly")
-    return found
 
 
 def _verdict(text: str) -> str:
     return f'<p class="verdict">{escape_html(text)}</p>'
-
-
-def _curves(board: Leaderboard, palette: Palette, number: int) -> Iterator[str]:
-    from zobench.results.report.interactive import interactive_curves
-
-    styles = palette.styles(board.rows)
-    for index, task in enumerate(board.tasks if has_curves(board) else []):
-        yield f"<h3>Learning curves: {escape_html(board.heading(task))}</h3>"
-        yield interactive_curves(board, task, styles, f"curves-{number}-{index}")
-        if index == 0:
-            yield (
-                '<p class="notes">Means over seeds. Click a name to switch it off or on, and '
-                "double-click it to see it alone. Drag to zoom. First-order rows start switched "
-                "off.</p>"
-            )
 
 
 class _Gallery:

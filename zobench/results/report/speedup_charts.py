@@ -11,7 +11,7 @@ from zobench.results.analysis.stats import Estimate, estimate
 from zobench.results.measure import Measure
 from zobench.results.report import canvas
 from zobench.results.report.canvas import Chart, drawable
-from zobench.results.report.mean_curves import quantity_name
+from zobench.results.report.curve_charts import quantity_name
 from zobench.results.report.palette import Styles
 from zobench.results.tables import speedups
 
@@ -29,7 +29,9 @@ def speedup_chart(board: Leaderboard, styles: Styles) -> Iterator[Chart]:
     ends = np.array([[each.low, each.value, each.high] for each in found.values()])
     ends = ends[~np.isnan(ends)].clip(1 / _WIDEST, _WIDEST)
     limits = ends.min(initial=0.8) / 1.15, ends.max(initial=1.25) * 1.15
-    ticks = [2.0**power for power in range(-3, 4)] + [2 / 3, 1.5] * bool(limits[1] < 7 * limits[0])
+    ticks = [2.0**power for power in range(-3, 4)] + (
+        [2 / 3, 1.5] if limits[1] < 7 * limits[0] else []
+    )
     for axes, column in zip(panels, columns, strict=True):
         axes.axvline(1, color="black", linewidth=0.8)
         for position, row in enumerate(rows):

@@ -23,7 +23,7 @@ def caption(board: Leaderboard) -> str:
         when = "at the step that did best on the validation (dev) data"
     most = board.seeds[None]
     uneven = any(len(cell.runs) < most for row in board.rows for cell in row.cells.values())
-    spread = f"mean ± standard deviation over {'up to ' * uneven}{most} seeds"
+    spread = f"mean ± standard deviation over {'up to ' if uneven else ''}{most} seeds"
     return f"{_quantity(board)} {when}, {spread if most > 1 else 'one seed'}"
 
 
@@ -52,7 +52,7 @@ def result(board: Leaderboard, row: MethodRow, column: str | None, mark: str = "
         return (", ".join(remark) or f"no {board.scale.name}") + mark
     text = mean_and_std(cell.estimate, board.scale) + mark
     if column is None and statuses:
-        remark = [f"{sum(statuses.values())} lost", *[f"{going} unfinished"] * bool(going)]
+        remark = [f"{sum(statuses.values())} lost"] + ([f"{going} unfinished"] if going else [])
     if cell.estimate.seeds + statuses.get("failed", 0) < board.seeds[None]:
         remark.append(f"n={cell.estimate.seeds}")
     text += f" ({', '.join(remark)})" if remark else ""

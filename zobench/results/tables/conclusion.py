@@ -71,4 +71,5 @@ def _more_seeds(needs: list[float]) -> str:
     if not known:
         return "more seeds are unlikely to settle it"
     settled = "it" if len(known) == len(needs) else f"{len(known)} of them"
-    return f"about {wording.span(known)} more seed{'s' * (known[-1] > 1)} would settle {settled}"
+    seeds = "seeds" if known[-1] > 1 else "seed"
+    return f"about {wording.span(known)} more {seeds} would settle {settled}"

@@ -8,12 +8,9 @@ from collections.abc import Callable, Sequence
 from zobench.results.tables.markup import Best, Section, Table, cut_to_width
 from zobench.results.wording import one_line
 
-# What fits the text block of the article class at \scriptsize.
-LATEX_COLUMNS, LATEX_ROWS = 100, 50
-_COLUMN_POINTS = 225  # one of the two columns of the article class, which venues rarely undercut
-_PAGE_CHARACTERS = 135  # as `cut_to_width` counts them
-# How much wider text is at each size than at \scriptsize.
-_SIZES = {r"\small": 1.17, r"\footnotesize": 1.08, r"\scriptsize": 1.0}
+# In characters: one of a paper's two columns at \small and at \scriptsize, and the whole page.
+_ROOMY, _COLUMN, _PAGE = 44, 60, 110
+_MOST_ROWS = 40
 _SPREAD = re.compile(r" ± (\S+)( [▼≈])?")
 _NUMBER = re.compile(r"([-+]?\d[\d,]*(?:\.\d+)?(?:e[-+]\d+)?)((?: [±▼≈(\[?].*)?)")
 _SYMBOLS = "ell leq geq neq infty nabla partial rightarrow leftarrow uparrow downarrow in sim div "
@@ -46,62 +43,39 @@ _LATEX_ACCENTS = dict(
 )
 
 
-def to_latex(sections: Sequence[Section]) -> str:
-    lines = [r"% Needs \usepackage{booktabs}."]
-    for section in sections:
-        lines += ["", rf"\subsection*{{{_latex(section.title)}}}"]
-        for table in section.tables:
-            lines += ["", rf"\noindent {_latex(table.caption)}.\par\nopagebreak"]
-            for header, *rows in cut_to_width(table, LATEX_COLUMNS):
-                for start in range(0, len(rows), LATEX_ROWS):
-                    lines += _tabular(header, rows[start : start + LATEX_ROWS])
-            lines += [rf"{{\footnotesize\noindent {_latex(note)}\par}}" for note in table.notes]
-            lines += [rf"\noindent {_latex(text)}\par" for text in table.conclusions]
-            lines.append(r"\medskip")
-    return "\n".join(lines) + "\n"
-
-
-def to_latex_floats(sections: Sequence[Section], part: str) -> str:
-    """Each table as a float with a caption and a label, sized for a paper of two columns."""
+def to_latex(sections: Sequence[Section], part: str | None = None) -> str:
+    """With ``part``, each table is a float with a label, sized for a paper of two columns."""
     tables = [(section, table) for section in sections for table in section.tables]
     lines = [r"% Needs \usepackage{booktabs}."]
     for number, (section, table) in enumerate(tables, 1):
-        size = next(
-            (size for size, factor in _SIZES.items() if factor * points(table) <= _COLUMN_POINTS),
-            None,
-        )
-        kind = "table" if size else "table*"
-        caption = f"{table.caption}. {section.title}." if section.title else table.caption
-        label = f"tab:zobench-{part}" + f"-{number}" * (len(tables) > 1)
-        lines += [rf"\begin{{{kind}}}[t]", r"\centering", rf"\caption{{{_latex(caption)}}}"]
-        lines += [
-            rf"\label{{{label}}}\smallskip\renewcommand{{\arraystretch}}{{1.25}}",
-            (size or r"\scriptsize") + r"\setlength{\tabcolsep}{2.5pt}",
-        ]
-        for header, *rows in cut_to_width(table, math.inf if size else _PAGE_CHARACTERS):
-            lines += [*_aligned_tabular(header, rows, table.labels), r"\par\smallskip"]
-        if table.notes:
-            notes = _latex(" ".join(table.notes))
-            lines.append(rf"\parbox{{\linewidth}}{{\scriptsize {notes}}}")
+        caption = _latex(f"{table.caption}. {section.title}." if section.title else table.caption)
+        if part:
+            kind = "table" if fits_a_column(table) else "table*"
+            label = f"tab:zobench-{part}" + (f"-{number}" if len(tables) > 1 else "")
+            head = rf"\begin{{{kind}}}[t]\centering\caption{{{caption}}}\label{{{label}}}"
+        else:
+            kind, head = "center", rf"\begin{{center}}{caption}\par\nopagebreak"
+        size = r"\small" if width(table) <= _ROOMY else r"\scriptsize"
+        lines += ["", head, rf"\smallskip{size}\renewcommand{{\arraystretch}}{{1.25}}"]
+        lines.append(r"\setlength{\tabcolsep}{2.5pt}")
+        for header, *rows in cut_to_width(table, math.inf if fits_a_column(table) else _PAGE):
+            for start in range(0, len(rows), _MOST_ROWS):
+                lines += _tabular(header, rows[start : start + _MOST_ROWS], table.labels)
+        if notes := " ".join([*table.notes, *table.conclusions]):
+            lines.append(rf"\parbox{{\linewidth}}{{\scriptsize {_latex(notes)}}}")
         lines.append(rf"\end{{{kind}}}")
     return "\n".join(lines) + "\n"
 
 
-def points(table: Table) -> float:
-    """About how wide it is at the smallest size."""
-
-    def width(text: str) -> float:
-        text = _SPREAD.sub(lambda spread: "0" * (len(spread[1]) + 1), text)
-        return sum(
-            6.2 if c.isupper() or c in "+%m" else 2.6 if c in " .,[]il" else 4.1 for c in text
-        )
-
-    columns = zip(table.header, *table.rows, strict=True)
-    return sum(max(map(width, [*_broken(head), *texts])) + 5 for head, *texts in columns) - 5
+def width(table: Table) -> int:
+    """In characters, with spreads set as subscripts and long headings on two lines."""
+    cells = [[_SPREAD.sub(r"\1", text) for text in row] for row in table.rows]
+    columns = zip(table.header, *cells, strict=True)
+    return sum(1 + max(map(len, [*_broken(heading), *texts])) for heading, *texts in columns)
 
 
 def fits_a_column(table: Table) -> bool:
-    return points(table) <= _COLUMN_POINTS
+    return width(table) <= _COLUMN
 
 
 def _broken(heading: str) -> list[str]:
@@ -113,19 +87,12 @@ def _broken(heading: str) -> list[str]:
     return [heading[:place].rstrip(), heading[place:]]
 
 
-def _aligned_tabular(header: list[str], rows: list[list[str]], labels: int) -> list[str]:
+def _tabular(header: list[str], rows: list[list[str]], labels: int) -> list[str]:
     """Each value takes two columns, which meet at its decimal point."""
 
     def centred(text: str) -> str:
-        return rf"\multicolumn{{2}}{{c}}{{{_latex(text)}}}"
-
-    def heading(text: str) -> str:
-        lines = r"\\".join(map(_latex, _broken(text)))
-        return (
-            rf"\multicolumn{{2}}{{c}}{{\shortstack{{{lines}}}}}"
-            if text not in _broken(text)
-            else centred(text)
-        )
+        lines = r"\\".join(map(_latex, _broken(text) if text in header else [text]))
+        return rf"\multicolumn{{2}}{{c}}{{\shortstack{{{lines}}}}}"
 
     def value(text: str) -> str:
         if not (match := _NUMBER.fullmatch(text)):
@@ -144,21 +111,8 @@ def _aligned_tabular(header: list[str], rows: list[list[str]], labels: int) -> l
 
     columns = "l" * labels + "r@{}l" * (len(header) - labels)
     body = [line(row, value) for row in rows]
-    head = [rf"\begin{{tabular}}{{@{{}}{columns}@{{}}}}", r"\toprule", line(header, heading)]
-    return [*head, r"\midrule", *body, r"\bottomrule", r"\end{tabular}"]
-
-
-def _tabular(header: list[str], rows: list[list[str]]) -> list[str]:
-    def line(row: list[str]) -> str:
-        return " & ".join(map(_latex, row)) + r" \\"
-
-    return [
-        r"\begin{center}\scriptsize\setlength{\tabcolsep}{4pt}",
-        rf"\begin{{tabular}}{{{'l' * len(header)}}}",
-        *[r"\toprule", line(header), r"\midrule", *map(line, rows), r"\bottomrule"],
-        r"\end{tabular}",
-        r"\end{center}",
-    ]
+    head = [rf"\begin{{tabular}}{{@{{}}{columns}@{{}}}}", r"\toprule", line(header, centred)]
+    return [*head, r"\midrule", *body, r"\bottomrule", r"\end{tabular}\par\smallskip"]
 
 
 def _latex(text: str) -> str:

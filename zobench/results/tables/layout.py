@@ -9,10 +9,14 @@ from zobench.results.analysis import published
 from zobench.results.analysis.curves import AXES, Reach, cost_to_reach
 from zobench.results.analysis.grouping import Group
 from zobench.results.analysis.leaderboard import Cell, Leaderboard, MethodRow, cost
+from zobench.results.analysis.stats import Estimate
+from zobench.results.analysis.verdicts import ERROR_RATE
 from zobench.results.measure import ABSENT, SCORE
 from zobench.results.run import Run, group_by
 from zobench.results.tables import cells, conclusion, remarks, speedups
 from zobench.results.tables.beside_published import beside_published
+from zobench.results.tables.conclusion import MARKS
+from zobench.results.tables.latex import fits_a_column, width
 from zobench.results.tables.markup import Section, Table
 from zobench.results.tables.summary import summary_table
 from zobench.results.trials import Trial, edges, is_rate, ranked
@@ -31,7 +35,7 @@ def leaderboard_section(
     board: Leaderboard, against: published.PublishedResults | None, only: str | None = None
 ) -> Section:
     parts = [part for name, part in _parts(against).items() if only in (None, name)]
-    parts += [summary_table] * (only == "summary")
+    parts = [summary_table] if only == "summary" else parts
     return Section(board.group.title, [table for part in parts for table in part(board)])
 
 
@@ -113,8 +117,8 @@ def _leaderboard(board: Leaderboard) -> Table:
     marks, footnotes = remarks.footnotes(board)
     with_cost = bool(board.rows) and len(board.group.timed_on) < 2
     header = ["method", *map(board.heading, board.columns)]
-    header += [cells.difference_heading(board)] * bool(board.view.baseline)
-    header += ["steps", "ms/step", "peak MiB"] * with_cost
+    header += [cells.difference_heading(board)] if board.view.baseline else []
+    header += ["steps", "ms/step", "peak MiB"] if with_cost else []
     table = Table(
         cells.caption(board),
         header,
@@ -243,3 +247,70 @@ def _reach(reach: Reach) -> list[str]:
             text += f" [{amount(low)}, {amount(high) if math.isfinite(high) else 'never'}]"
         texts.append(text + (f" ({ratio:.2f}×)" if math.isfinite(ratio) else ""))
     return texts
+
+
+def printed_leaderboard(board: Leaderboard) -> Table:
+    """The zero-shot row goes if that is what it takes to fit one column."""
+    whole = _printed(board, [*board.rows, board.zero_shot])
+    if (
+        board.rows
+        and not fits_a_column(whole)
+        and fits_a_column(less := _printed(board, board.rows))
+    ):
+        return less
+    return whole
+
+
+def _printed(board: Leaderboard, rows: list[MethodRow]) -> Table:
+    marks, footnotes = remarks.footnotes(board)
+    lines = [["", *(board.heading(column, capital=True) for column in board.columns)]]
+    for row in rows:
+        name = row.label.capitalize() if row is board.zero_shot else row.label
+        dagger = "†" if row in board.rows and row.first_order else ""
+        lines.append([name + dagger + marks.get(name, "")])
+        lines[-1] += [_printed_result(board, row, column) for column in board.columns]
+    caption = [
+        f"{cells.caption(board)} ({board.group.title.replace(' · ', ', ')}).",
+        *_legend(board),
+    ]
+    if board.view.baseline:
+        lines[0].append("Δ")
+        for row, line in zip(rows, lines[1:], strict=True):
+            line.append(_printed_difference(board, row))
+        subject = (
+            f"{board.heading(board.columns[-1])} {cells.difference_heading(board, brief=True)}"
+        )
+        caption.append(f"Δ: paired difference, {subject}, ± its 95% interval.")
+    turned = [list(column) for column in zip(*lines, strict=True)]
+    notes = [*footnotes, *remarks.remarks(board, brief=True)]
+    return min(
+        (Table(" ".join(caption), each[0], each[1:], notes) for each in (lines, turned)), key=width
+    )
+
+
+def _printed_difference(board: Leaderboard, row: MethodRow) -> str:
+    cell = row.at(board.columns[-1])
+    if cell is None or (gap := cell.difference) is None or not math.isfinite(gap.mean):
+        return ABSENT
+    spread = max(gap.high - gap.mean, gap.mean - gap.low)
+    return ("+" if gap.mean >= 0 else "") + cells.mean_and_std(
+        Estimate(gap.mean, spread), board.scale
+    )
+
+
+def _printed_result(board: Leaderboard, row: MethodRow, column: str | None) -> str:
+    cell = row.at(column)
+    return cells.result(board, row, column, MARKS.get((cell and cell.verdict) or "", ""))
+
+
+def _legend(board: Leaderboard) -> list[str]:
+    verdicts = {cell.verdict for row in board.rows for c in board.columns if (cell := row.at(c))}
+    meanings = {
+        "best": "Bold: best zeroth-order mean.",
+        "behind": f"▼: shown to be behind (paired tests, {ERROR_RATE:.0%} error rate per task).",
+        "level": f"≈: shown to be within {board.scale.spell_margin(board.margin)} of it.",
+        "undecided": "Unmarked: undecided.",
+    }
+    legend = [text for verdict, text in meanings.items() if verdict in verdicts]
+    uses_gradients = any(row.first_order for row in board.rows)
+    return [*legend, "†: first-order reference."] if uses_gradients else legend

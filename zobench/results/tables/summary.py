@@ -22,8 +22,8 @@ def summary_table(board: Leaderboard) -> Iterator[Table]:
     header = ["method"]
     if board.reference and board.has_speedups:
         header.append(f"times as fast as {board.reference.label} (95% interval)")
-    header += [*map(board.heading, columns), *["peak memory, MiB"] * bool(board.rows)]
-    caption = cells.caption(board) + "; the best is bold" * (len(board.rows) > 1)
+    header += [*map(board.heading, columns), *(["peak memory, MiB"] if board.rows else [])]
+    caption = cells.caption(board) + ("; the best is bold" if len(board.rows) > 1 else "")
     if board.has_speedups and board.target is not None:
         caption = f"{speedups.heading(board)}. {caption}"
     table = Table(caption, header, cuts=[1])
@@ -36,7 +36,7 @@ def summary_table(board: Leaderboard) -> Iterator[Table]:
         table.rows.append(_line(board, board.zero_shot, columns))
         left_out = {"row": len(rows) - shown, "note": len(caveats) - said}
         more = " and ".join(wording.count(n, f"more {noun}") for noun, n in left_out.items() if n)
-        table.notes = caveats[:said] + [f"zobench table has {more}."] * bool(more)
+        table.notes = caveats[:said] + ([f"zobench table has {more}."] if more else [])
         if line_count(table) <= MOST_LINES or not said:
             break
         if table.conclusions != answer:

@@ -76,8 +76,8 @@ def read_delimited(text: str, name: str, wanted: Wanted, options: DataSpec) -> D
         if quoted and "\n" in (joined := header.delimiter.join(cells[:width])):
             spanning[line] = joined.split("\n")
         require_row_count(len(positions), name)
-    if spanning:
-        _warn_of_swallowed_rows(table, found, spanning, header.delimiter, width)
+    if spanning and options.quoted is None:
+        _refuse_swallowed_rows(table, found, spanning, header.delimiter, width)
     return table
 
 
@@ -87,7 +87,7 @@ def header_and_rows(text: str, name: str, wanted: Wanted) -> list[tuple[int, lis
     return [(header.line, list(header.names)), *_rows(text, name, header, quoted=True)]
 
 
-def _warn_of_swallowed_rows(
+def _refuse_swallowed_rows(
     table: DataTable,
     found: dict[str, int],
     spanning: dict[int, list[str]],
@@ -112,11 +112,10 @@ def _warn_of_swallowed_rows(
 
     if suspects := [line for line, lines in spanning.items() if are_rows(lines)]:
         first = suspects[0]
-        table.warnings.append(
+        raise UsageError(
             f"{table.name}, line {first}: a quoted cell runs on to line "
-            f"{first + len(spanning[first]) - 1} over what look like other rows, which are then "
-            f"lost ({len(suspects)} such cell(s) in all). If its quote is stray, remove it, or set "
-            "data.quoted = false."
+            f"{first + len(spanning[first]) - 1} over what look like other rows. If its quote is "
+            "stray, remove it or set data.quoted = false. If it is meant, set data.quoted = true."
         )
 
 

@@ -1,5 +1,6 @@
 """Choosing the reader for a file."""
 
+import importlib.util
 import re
 import traceback
 from collections.abc import Iterator
@@ -8,8 +9,7 @@ from pathlib import Path
 
 from zobench.errors import UsageError
 from zobench.tasks.readers.delimited import read_delimited
-from zobench.tasks.readers.native import trec_records
-from zobench.tasks.readers.records import read_json, read_records
+from zobench.tasks.readers.records import read_json, read_records, trec_records
 from zobench.tasks.readers.table import DataTable, Wanted
 from zobench.tasks.spec import DataSpec
 from zobench.tasks.text import decode, read_bytes
@@ -47,9 +47,11 @@ def within_limits(path: Path) -> Iterator[None]:
 def _read(path: Path, wanted: Wanted, options: DataSpec) -> DataTable:
     name, extension = str(path), stem_and_extension(path)[1]
     if extension in WORKBOOKS:
-        from zobench.tasks.readers.workbook_process import read_apart
+        if importlib.util.find_spec("python_calamine") is None:
+            raise UsageError(f"{path} is a workbook: pip install python-calamine, or save as CSV.")
+        from zobench.tasks.readers.workbook import read_workbook
 
-        return read_apart(path, wanted, options)
+        return read_workbook(path, wanted, options)
     if extension == ".parquet":
         from zobench.tasks.readers.arrow import read_parquet  # pyarrow is slow to import
 
@@ -60,19 +62,14 @@ def _read(path: Path, wanted: Wanted, options: DataSpec) -> DataTable:
             f"{name} is not of a type that zobench reads. Save it as one of "
             f"{', '.join(EXTENSIONS)}; text files may be gzipped."
         )
-    text, guessed = decode(content, name, options.encoding)
+    if path.name.startswith("train_5500.label") and not options.encoding:
+        content = content.replace(b"\xf0", "ð".encode())  # TREC is published with this stray byte
+    text = decode(content, name, options.encoding)
     del content
     if not text or text.isspace():
         raise UsageError(f"{name} is empty. It needs at least one row.")
     if extension == ".label":
         return read_records(trec_records(text, name), name, wanted, unit="line")
     if extension in _JSON or (extension == ".txt" and re.match(r'[\s\[]*\{\s*"', text)):
-        table = read_json(text, name, wanted)
-    else:
-        table = read_delimited(text, name, wanted, options)
-    if guessed:
-        table.warnings.append(
-            f"{name} is not UTF-8 and was read as Windows-1252. If that is wrong, save it as "
-            "UTF-8 or set data.encoding."
-        )
-    return table
+        return read_json(text, name, wanted)
+    return read_delimited(text, name, wanted, options)

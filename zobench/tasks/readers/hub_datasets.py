@@ -106,15 +106,18 @@ def _load_pinned(data: DataSpec) -> Any:
 
 def _load(data: DataSpec) -> Any:
     import datasets
+    from huggingface_hub import errors, list_repo_files
 
     what = f"the data set {_title(data)}"
     if not hub.hub_is_reachable():
         if (cached := _cached(data)) is not None:
             return cached
         hub.require_hub(what)
-    return hub.with_retries(
-        what, lambda: datasets.load_dataset(data.hub, data.config, revision=data.revision)
-    )
+    with hub.downloading(what):
+        # The first request of `datasets` fails on a rate limit, which this one waits out.
+        with contextlib.suppress(errors.RepositoryNotFoundError, errors.RevisionNotFoundError):
+            list_repo_files(str(data.hub), repo_type="dataset", revision=data.revision)
+        return datasets.load_dataset(data.hub, data.config, revision=data.revision)
 
 
 def _cached(data: DataSpec) -> Any:

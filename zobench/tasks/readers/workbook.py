@@ -25,7 +25,9 @@ from zobench.tasks.reward import WHOLE_ROW
 from zobench.tasks.spec import DataSpec
 from zobench.tasks.text import read_bytes, require_size
 
-_EXTENT = re.compile(rb'<(?:\w+:)?dimension ref="[A-Z]+\d+:([A-Z]{1,3})(\d{1,8})"')
+_FILLED_CELL = re.compile(rb'<(?:\w+:)?c [^>]*?\br="([A-Z]{1,3})(\d{1,8})"[^>/]*>')
+_BINARY_EXTENT = re.compile(rb"\x94\x01\x10.{4}(.{4}).{4}(.{4})", re.DOTALL)
+_BYTES_PER_CELL = 40  # in calamine, and in the list that it gives
 
 
 def read_workbook(path: Path, wanted: Wanted, options: DataSpec) -> DataTable:
@@ -48,8 +50,6 @@ def read_workbook(path: Path, wanted: Wanted, options: DataSpec) -> DataTable:
     except (UsageError, MemoryError, KeyboardInterrupt):
         raise
     except BaseException as error:  # a damaged archive raises anything, even a panic of Rust's
-        if "PyObject pointer is null" in str(error):
-            raise MemoryError from None
         raise UsageError(
             f"{path} is not a readable workbook ({error}). Open it and save it again as .xlsx; "
             "if it is really text, rename it to .csv."
@@ -60,7 +60,7 @@ def read_workbook(path: Path, wanted: Wanted, options: DataSpec) -> DataTable:
             f'one in the task\'s declaration, as in data.sheet = "{next(iter(tables))}".'
         )
     if not tables and lacking:
-        others = " No other visible sheet has the task's columns." * (len(lacking) > 1)
+        others = " No other visible sheet has the task's columns." if len(lacking) > 1 else ""
         raise MissingColumnError(f"{lacking[0]}{others}")
     if not tables:
         raise UsageError(f"{path} is empty. It needs at least one row.")
@@ -71,20 +71,26 @@ def _require_modest(content: bytes, path: Path) -> None:
     """calamine holds a sheet's whole rectangle, and ends the process if memory runs out."""
     if not zipfile.is_zipfile(io.BytesIO(content)):
         return
+    most = min(limits.MAX_CELLS, limits.MAX_WORKBOOK_BYTES // _BYTES_PER_CELL)
     with zipfile.ZipFile(io.BytesIO(content)) as archive:
         require_size(sum(member.file_size for member in archive.infolist()), path)
-        for name in archive.namelist():
-            if "worksheets/" not in name or not name.endswith(".xml"):
-                continue
-            with archive.open(name) as member:
-                extent = _EXTENT.search(member.read(4096))
-            letters, rows = (extent[1], int(extent[2])) if extent else (b"", 0)
-            columns = sum((letter - 64) * 26**at for at, letter in enumerate(letters[::-1]))
-            if columns * rows > limits.MAX_CELLS:
+        for name in (name for name in archive.namelist() if "worksheets/" in name):
+            rows, columns = _extent(archive.read(name))
+            if rows * columns > most:
                 raise UsageError(
-                    f"{path} has a sheet that reaches cell {letters.decode()}{rows}, over the "
-                    f"limit of {limits.MAX_CELLS:,} cells. Copy the table into a new workbook."
+                    f"{path} has a sheet of {rows:,} rows by {columns:,} columns, over the limit "
+                    f"of {most:,} cells. Copy the table into a new workbook."
                 )
+
+
+def _extent(sheet: bytes) -> tuple[int, int]:
+    """The last row and column of a sheet of an .xlsx or .xlsb file."""
+    if stated := _BINARY_EXTENT.search(sheet[:4096]):
+        return int.from_bytes(stated[1], "little") + 1, int.from_bytes(stated[2], "little") + 1
+    cells = _FILLED_CELL.findall(sheet)
+    letters = max({column for column, _ in cells}, key=lambda name: (len(name), name), default=b"")
+    columns = sum((letter - 64) * 26**at for at, letter in enumerate(letters[::-1]))
+    return max((int(row) for _, row in cells), default=0), columns
 
 
 def _titles(book: Any, path: Path, choice: str | int | None) -> list[str]:

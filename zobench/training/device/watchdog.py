@@ -7,7 +7,7 @@ from contextlib import contextmanager
 from typing import Any
 
 from zobench.errors import ZobenchError
-from zobench.kernels.compile_clock import is_compiling
+from zobench.kernels.program import is_compiling
 
 HUNG = "A step did not end: "
 """How the error of such a run starts."""

@@ -15,9 +15,9 @@ from filelock import FileLock, Timeout
 from zobench.errors import DamagedFileError
 from zobench.executors.context import Context, Interrupted
 from zobench.files import WriteError, remove_partials
+from zobench.results.identity import digest
 from zobench.results.schema import RunInfo
 from zobench.results.store import read_run, run_path
-from zobench.training.spec import digest
 
 log = logging.getLogger(__name__)
 

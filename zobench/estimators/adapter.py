@@ -8,8 +8,8 @@ from typing import Any, ClassVar
 import torch
 
 from zobench.errors import UsageError, unknown
-from zobench.estimators.adapter import attributes
 from zobench.estimators.base import Closure, ZOEstimator
+from zobench.estimators.core import attributes
 
 _NAMED = ("named_params", "named_parameters")
 _MOST_IDLE_STEPS = 100

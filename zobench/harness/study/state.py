@@ -1,20 +1,52 @@
-"""`compare --reuse`: joining a stored study, so that only the newcomers are run."""
+"""What a study has settled, which its runs store: in its own folder, or in one that it joins."""
 
 import os
 from collections.abc import Sequence
+from dataclasses import asdict, dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, Self
 
 from zobench.errors import UsageError
-from zobench.harness.study.design import StudyOptions
 from zobench.results import wording
+from zobench.results.analysis.grouping import differences
 from zobench.results.analysis.leaderboard import entered_groups
 from zobench.results.run import Run
 from zobench.results.schema import RunInfo
-from zobench.results.store import load_runs
+from zobench.results.store import load_runs, stored_runs
+
+
+@dataclass(frozen=True)
+class StudyOptions:
+    """What a study compares on. None is the default of each."""
+
+    metric: str | None = None
+    margin: float | None = None
+    baseline: str | None = None
+
+    @classmethod
+    def of(cls, study: dict[str, Any]) -> Self:
+        """``study`` is the column of one of its runs."""
+        return cls(study.get("metric"), study.get("margin"), study.get("baseline"))
+
+    def over(self, earlier: "StudyOptions") -> "StudyOptions":
+        """With what is unset here taken from ``earlier``, unless that had another metric."""
+        if self.metric not in (None, earlier.metric or "score"):
+            return self
+        given = {name: value for name, value in asdict(self).items() if value is not None}
+        return StudyOptions(**asdict(earlier) | given)
+
+
+def latest_study_run(out: Path, suite: str) -> RunInfo | None:
+    """The run that `compare` last wrote to this folder for the suite."""
+    infos = {run.info.run_id: run.info for run in stored_runs(out)}
+    paths = sorted(out.glob("*/*.parquet"), key=os.path.getmtime, reverse=True)
+    latest = (infos[path.stem] for path in paths if path.stem in infos)
+    return next((info for info in latest if info.study and info.suite == suite), None)
 
 
 class StoredStudy:
+    """The study that ``--reuse`` names."""
+
     def __init__(self, path: str | os.PathLike[str]) -> None:
         if not (where := Path(path).expanduser()).exists():
             raise UsageError(
@@ -38,21 +70,13 @@ class StoredStudy:
         self.runs = self._group.runs + [
             run for run in trials if not differences(run.info, tasks[run.info.task])
         ]
-        self._study = next((run.info.study for run in self.runs if run.info.study), {})
-
-    @property
-    def question(self) -> StudyOptions:
-        return StudyOptions(*(self._study.get(name) for name in ("metric", "margin", "baseline")))
-
-    @property
-    def length(self) -> float:
-        return self._study.get("length", 1.0)
+        self.study = next((run.info.study for run in self.runs if run.info.study), {})
 
     def keys(self) -> dict[str, Any]:
         """The suite keys under which new runs are like the stored ones."""
         info, limits = self.info, {each.limit for each in self._group.tasks.values()}
         own = {"steps": info.config["steps"], "limit": info.limit if len(limits) == 1 else None}
-        length = {name: self._study.get(name, value) for name, value in own.items()}
+        length = {name: self.study.get(name, value) for name, value in own.items()}
         seeds = sorted({run.info.seed for run in self._group.runs})
         keys: dict[str, Any] = {
             "name": info.suite,
@@ -61,20 +85,6 @@ class StoredStudy:
         }
         keys |= {"seeds": seeds, **length, **info.protocol}
         return {key: value for key, value in keys.items() if value is not None}
-
-
-def differences(ours: RunInfo, theirs: RunInfo) -> list[str]:
-    """What keeps two runs of one task out of each other's table."""
-    facts = {
-        "the suite's name": lambda info: info.suite,
-        "the model": lambda info: (info.model, info.model_fingerprint),
-        "the data": lambda info: info.task_fingerprint,
-        "the budget": lambda info: (info.budget, info.limit),
-        "the hardware": lambda info: info.is_timed and (info.timed_on, info.slowdowns),
-        "the prices": lambda info: info.price.get("mezo"),
-    }
-    found = [name for name, fact in facts.items() if fact(ours) != fact(theirs)]
-    return found + wording.differing_keys([ours.protocol, theirs.protocol])
 
 
 def require_alike(reused: Sequence[Run], planned: dict[str, RunInfo]) -> None:

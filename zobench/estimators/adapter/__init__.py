@@ -1,1 +1,0 @@
-"""Other people's torch optimizers, presented as estimators."""

@@ -1,0 +1,156 @@
+"""The one timer of steps. Methods take turns, so that other load hits all of them alike."""
+
+import gc
+import time
+from collections.abc import Callable, Sequence
+from contextlib import nullcontext
+from dataclasses import replace
+from statistics import fmean, median
+from typing import Any, NamedTuple, TypeVar
+
+from zobench.estimators.base import memory_bytes
+from zobench.harness.stored_runs import algorithm_version_of
+from zobench.kernels.program import compile_seconds
+from zobench.registry import Method
+from zobench.results.trials import rates_of
+from zobench.tasks.example import Example
+from zobench.training.batches import BatchOrder
+from zobench.training.device import machine
+from zobench.training.device.memory import PeakMemory
+from zobench.training.optimizers import resolve_hyperparameters
+from zobench.training.problem import Problem
+from zobench.training.spec import Setup
+from zobench.training.trainer import Trainer
+
+Item = TypeVar("Item")
+
+_MOST_ROUNDS, _ENOUGH_SECONDS = 9, 30.0
+_LEAST_STEPS, _MOST_STEPS, _TURN_SECONDS = 4, 40, 0.02
+_ANCHOR_BATCHES = 8
+_SMALL_RATE = 1e-3  # of the usual one, so that no method spoils the weights for the next
+
+
+class Turn(NamedTuple):
+    """What a few steps of one method took."""
+
+    ordinary: float
+    """Seconds for each example of an ordinary step."""
+    anchored: float
+    """The same, of a step that uses the large batch."""
+    first_step_seconds: float
+    """It also allocates the state."""
+    step_seconds: float
+    state_bytes: int
+
+
+def take_turns(
+    methods: Sequence[Method],
+    setup: Setup,
+    problem: Callable[[bool], Problem],
+    device: str,
+    least_rounds: int = 3,
+    say: Callable[[str], None] = lambda text: None,
+) -> tuple[dict[Method, list[Turn]], dict[Method, str]]:
+    """Each method's turns, and why any failed. ``problem(True)`` gives pristine weights again."""
+    turns: dict[Method, list[Turn]] = {method: [] for method in methods}
+    failures, start = {}, time.monotonic()
+    for number in range(_MOST_ROUNDS):
+        if number >= least_rounds and time.monotonic() - start > _ENOUGH_SECONDS:
+            break
+        for method in list(turns)[:: -1 if number % 2 else 1]:
+            say(f"timing {method.name} on {setup.task}")
+            try:
+                turns[method].append(
+                    take_turn(trainer_for(method, setup, problem(False), device), None, _MOST_STEPS)
+                )
+            except (Exception, SystemExit) as error:
+                failures[method] = f"{type(error).__name__}: {error}"
+            if method in failures:  # out here, where the error no longer holds its memory
+                del turns[method]
+                machine.release_memory()
+                problem(True)
+    return turns, failures
+
+
+def trainer_for(method: Method, setup: Setup, problem: Problem, device: str) -> Trainer:
+    """One that takes the same typical rows at every step, at a rate that changes little."""
+    settings = resolve_hyperparameters(method, setup.suite.hyperparameters(method.name, setup.task))
+    rates = rates_of(settings).items()
+    settings |= {name: _SMALL_RATE * rate for name, rate in rates if isinstance(rate, float)}
+    version = algorithm_version_of(method, setup, device)
+    trainer = Trainer(replace(setup, seed=0), problem, method, settings, device, version)
+    trainer.order = _TypicalRows(setup, problem.train_size)
+    return trainer
+
+
+def take_turn(
+    trainer: Trainer, memory: PeakMemory | None = None, most_steps: int = _LEAST_STEPS
+) -> Turn:
+    """``memory`` watches the first two steps, of which the second has all of the state."""
+    costs, trainer.memory = trainer.costs, memory
+    steps: dict[bool, list[tuple[float, int]]] = {}
+    while costs.steps < (_LEAST_STEPS if costs.seconds > _TURN_SECONDS else most_steps):
+        anchored, seconds, examples = (
+            trainer.optimizer.needs_anchor(),
+            costs.seconds,
+            costs.examples,
+        )
+        with memory.watching() if memory and costs.steps < 2 else nullcontext():
+            timed(trainer.step, trainer.device)  # for a step without garbage collection
+        spent = costs.seconds - seconds, max(costs.examples - examples, 1)
+        steps.setdefault(anchored, []).append(spent)
+    for parameter in trainer.problem.parameters.values():
+        parameter.grad = None
+    # The first step of each kind also allocates.
+    later = {anchored: own[1:] or own for anchored, own in steps.items()}
+    each = {kind: median(seconds / count for seconds, count in own) for kind, own in later.items()}
+    return Turn(
+        ordinary=each.get(False) or each.get(True, 0.0),
+        anchored=each.get(True) or each.get(False, 0.0),
+        first_step_seconds=next(iter(steps.values()))[0][0],
+        step_seconds=fmean(median(seconds for seconds, _ in own) for own in later.values()),
+        state_bytes=memory_bytes(trainer.optimizer),
+    )
+
+
+def timed(work: Callable[[], Any], device: str) -> tuple[Any, float]:
+    """The result and the seconds, less any that went on compiling."""
+    # A full garbage collection can take a thousand small steps, and a plan would multiply it.
+    collecting = gc.isenabled()
+    gc.disable()
+    try:
+        machine.synchronise(device)
+        start = time.perf_counter() - compile_seconds()
+        result = work()
+        machine.synchronise(device)
+        return result, time.perf_counter() - compile_seconds() - start
+    finally:
+        if collecting:
+            gc.enable()
+
+
+class _TypicalRows(BatchOrder):
+    """The same rows at every step, with lengths like those of all."""
+
+    def __init__(self, setup: Setup, train_size: int) -> None:
+        super().__init__(train_size, setup.suite, setup.seed)
+        lengths = text_lengths(setup.data.train) if setup.data and train_size > 1 else [1]
+        rising, size = sorted(range(train_size), key=lengths.__getitem__), setup.suite.batch_size
+        self.anchor_size = min(self.anchor_size, _ANCHOR_BATCHES * size)
+        self._minibatch = spread(rising, min(size, train_size))
+        self._anchor = spread(rising, self.anchor_size)
+
+    def minibatch(self, step: int) -> list[int]:
+        return self._minibatch
+
+    def anchor(self, step: int) -> Sequence[int]:
+        return self._anchor
+
+
+def spread(rows: Sequence[Item], count: int) -> list[Item]:
+    """The middle one of each of ``count`` equal parts."""
+    return [rows[(2 * part + 1) * len(rows) // (2 * count)] for part in range(count)]
+
+
+def text_lengths(examples: Sequence[Example]) -> list[int]:
+    return [1 + len(example.prompt) for example in examples]

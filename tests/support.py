@@ -2,9 +2,14 @@ import time
 
 import pandas as pd
 
+from zobench import registry
+
 SMALL = {"train_size": 40, "dev_size": 16, "test_size": 16, "batch_size": 16, "anchor_size": 32}
 OUTCOME = ["task", "method", "seed", "status", "step", "forwards", "selected"]
 OUTCOME += ["train_loss", "dev_loss", "dev_score", "test_score"]
+PER_EXAMPLE = [name for name in registry.BUILT_IN if registry.find(name).needs_linear_layers]
+IN_THE_WEIGHTS = [name for name in registry.BUILT_IN if name not in PER_EXAMPLE]
+"""The methods that can train on any function of their weights."""
 
 
 def assert_same_outcome(first, second):

@@ -79,7 +79,7 @@ def _with_algorithm_version(state: Stored) -> Stored:
     return state
 
 
-FIRST, LATEST = 1, 2
+FIRST, LATEST = 1, 3
 """Versions of what the methods compute.
 
 An optimizer's version is saved with its state, so that it goes on as it began. A run stores
@@ -91,6 +91,9 @@ Version 2:
 - SubZero treats a tensor with a single row or column as a vector.
 - In half precision, AdamW and SGD update float32 master weights.
 - On a GPU, the large batch is cut into micro-batches by tokens instead of by rows.
+
+Version 3:
+- AGZO guides GPT-2's layers too, and gives dense noise to a matrix that is also an embedding.
 """
 
 

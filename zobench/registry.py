@@ -49,6 +49,9 @@ BUILT_IN = {
     "r-adazo": ("r_adazo", "RAdaZO", "Adam scaling by the momentum's own second moment"),
     "agzo": ("agzo", "AGZO", "Directions from each linear layer's inputs"),
     "mezo-block": ("mezo_block", "BlockMeZO", "MeZO along one layer a step"),
+    "wizo": ("wizo", "WIZO", "A probe for each example, along its whitened inputs (our own)"),
+    "eggroll": ("eggroll", "EGGROLL", "A random low-rank probe for each example"),
+    "grzo": ("grzo", "GRZO", "One dense probe, with other signs for each example"),
     "cone-adamm": ("cone_adamm", "ConeAdaMM", "Adam scaling on cone directions (experimental)"),
     "cone-lozo": ("cone_lozo", "ConeLOZO", "The cone inside LOZO's factor (experimental)"),
 }
@@ -57,6 +60,11 @@ FIRST_ORDER = {
     "sgd": ("first_order", "SGD", "First-order reference"),
 }
 _MODULES = {module for module, _, _ in BUILT_IN.values()}
+ROW_KEYS = (
+    *("batch_size", "trainable", "train_patterns", "prefix_length"),
+    *("lora_rank", "lora_alpha", "lora_targets"),
+)
+"""The suite keys that one method may set for itself, as in ``mezo@batch_size=4``."""
 _RESERVED = ("all", "zero-shot")
 
 
@@ -90,10 +98,24 @@ class Method:
         return self.base in FIRST_ORDER
 
     @property
+    def needs_linear_layers(self) -> bool:
+        is_ours = self.base in BUILT_IN
+        kind = (
+            declared_in(BUILT_IN[self.base][0])[BUILT_IN[self.base][1]] if is_ours else self.load()
+        )
+        return getattr(kind, "needs_linear_layers", False)
+
+    @property
     def argument(self) -> str:
         """What names this method in ``--methods``, without a folder."""
         base = Path(self.target).name if self.code else self.base
         return variant_name(base, self.fixed)
+
+    def row_keys(self, hyperparameters: Mapping[str, Any]) -> dict[str, Any]:
+        """Those of its settings that are suite keys, and not arguments of its own."""
+        if not (found := {key: hyperparameters[key] for key in ROW_KEYS if key in hyperparameters}):
+            return found
+        return {key: value for key, value in found.items() if not takes(self.load(), key)}
 
     def load(self) -> Any:
         """The class, which for an ordinary torch optimizer is wrapped as an estimator."""
@@ -110,7 +132,7 @@ class Method:
         kind, hyperparameters = self.load(), {**hyperparameters, **self.fixed}
         if self.first_order:
             return kind(list(named.values()), seed=seed, **hyperparameters)
-        decay_steps = 0 if has_own_decay(kind) else hyperparameters.pop("decay_steps", 0)
+        decay_steps = 0 if takes(kind, "decay_steps") else hyperparameters.pop("decay_steps", 0)
         if type(decay_steps) is not int or decay_steps < 0:
             raise UsageError(
                 f"decay_steps must be a whole number of 0 or more, not {decay_steps!r}."
@@ -140,9 +162,13 @@ class Method:
         return getattr(module, attribute)
 
 
-def has_own_decay(kind: Any) -> bool:
-    """Whether the class itself takes ``decay_steps``. Others get the shared linear decay."""
-    return "decay_steps" in (*kind.options, *inspect.signature(kind).parameters)
+def takes(kind: Any, name: str) -> bool:
+    """Whether the class itself has this argument. If not, the harness may give it a meaning."""
+    return name in (
+        *kind.options,
+        *getattr(kind, "arguments", ()),
+        *inspect.signature(kind).parameters,
+    )
 
 
 def available() -> dict[str, str]:
@@ -191,7 +217,7 @@ def check_arguments(name: str, given: Mapping[str, Any]) -> None:
     """Refuse what a built-in method's constructor would, without waiting for torch."""
     module, attribute, _ = BUILT_IN[name]
     method = declared_in(module)[attribute]
-    known = [*method.options, *validation.COMMON_RULES, "decay_steps", "process_group"]
+    known = [*method.options, *validation.COMMON_RULES, "decay_steps", "process_group", *ROW_KEYS]
     for key in given.keys() - set(known):
         raise unknown(f"{attribute} argument", key, known)
     validation.check(attribute, given, validation.COMMON_RULES | method.rules)

@@ -15,6 +15,7 @@ from zobench import registry
 from zobench.errors import NonFiniteLossError, UsageError
 from zobench.estimators.base import ZOEstimator
 from zobench.estimators.core.objective import Objective
+from zobench.estimators.core.trace import Trace
 from zobench.executors.context import noting_signals
 
 Inputs = dict[str, Any]
@@ -132,7 +133,8 @@ class ZOTrainer(transformers.Trainer):
                 losses.append(loss_on(map(self._prepare_inputs, some), items))
             return torch.stack(losses).mean()
 
-        estimator, closure = self.estimator, _BatchLoss(loss_on, batches, items)
+        is_causal = getattr(self.model, "can_generate", bool)()
+        estimator, closure = self.estimator, _BatchLoss(loss_on, batches, items, is_causal)
         if self._progress.get("stepped_at") == self.state.global_step:
             with torch.no_grad():  # it was saved after this update, and before that was counted
                 return float(closure())
@@ -181,17 +183,69 @@ class ZOTrainer(transformers.Trainer):
 class _BatchLoss(Objective):
     """The Trainer's loss on a step's micro-batches, which hold ``items`` labels in all."""
 
-    def __init__(self, loss_on: LossOn, batches: list[Inputs], items: Any) -> None:
+    def __init__(self, loss_on: LossOn, batches: list[Inputs], items: Any, is_causal: bool) -> None:
         super().__init__(sum(map(_row_count, batches)))
         self._loss_on, self._batches, self._items = loss_on, batches, items
+        self._is_causal = is_causal
 
     def _loss(self) -> torch.Tensor:
         return self._loss_on(self._batches, self._items)
 
     def _example_losses(self) -> torch.Tensor:
-        # The Trainer's loss is a mean, so a loss for each example takes a call for each.
-        rows = [row for inputs in self._batches for row in _rows_of(inputs)]
-        return torch.stack([self._loss_on([row], None) for row in rows])
+        return torch.cat([self._losses_of(inputs) for inputs in self._batches])
+
+    def _traced_losses(self, trace: Trace) -> torch.Tensor:
+        trace.size, found = self.size, list[torch.Tensor]()
+        for inputs in self._batches * trace.copies:
+            found.append(self._losses_of(inputs, trace, sum(map(len, found))))
+        return torch.cat(found)
+
+    def _losses_of(
+        self, inputs: Inputs, trace: Trace | None = None, first: int = 0
+    ) -> torch.Tensor:
+        """From one call if the Trainer's loss is a cross-entropy, or else one for each row."""
+        rows, real, labels = _row_count(inputs), inputs.get("attention_mask"), inputs.get("labels")
+        if trace:
+            device = next(value.device for value in inputs.values() if torch.is_tensor(value))
+            real = real if real is not None and real.ndim == 2 else None
+            scored = None
+            if real is not None and torch.is_tensor(labels) and labels.shape == real.shape:
+                scored = (labels != _IGNORED).roll(-1 if self._is_causal else 0, 1)
+            trace.expect_rows(torch.arange(first, first + rows, device=device), real, scored)
+        with _CrossEntropies() as seen:
+            loss = self._loss_on([inputs], None)
+        if rows == 1:
+            return loss[None]
+        if (losses := seen.by_row(rows, loss)) is not None:
+            return losses
+        return torch.cat(
+            [self._losses_of(row, trace, first + at) for at, row in enumerate(_rows_of(inputs))]
+        )
+
+
+class _CrossEntropies(torch.overrides.TorchFunctionMode):
+    """Keeps the terms of each cross-entropy, which the model gives only as a mean."""
+
+    def __init__(self) -> None:
+        self._terms: list[tuple[torch.Tensor, torch.Tensor]] = []
+
+    def __torch_function__(self, work: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        kwargs = kwargs or {}
+        if work is torch.nn.functional.cross_entropy and len(args) == 2:
+            is_counted = args[1] != kwargs.get("ignore_index", _IGNORED)
+            self._terms.append((work(*args, **kwargs | {"reduction": "none"}).float(), is_counted))
+        return work(*args, **kwargs)
+
+    def by_row(self, rows: int, loss: torch.Tensor) -> torch.Tensor | None:
+        """None unless ``loss`` is the mean of one set of terms, with equally many for each row."""
+        if len(self._terms) != 1:
+            return None
+        terms, is_counted = self._terms[0]
+        if terms.numel() % rows or terms.shape != is_counted.shape:
+            return None
+        sums, counts = terms.view(rows, -1).sum(1), is_counted.view(rows, -1).sum(1)
+        is_the_loss = torch.isclose(sums.sum() / counts.sum().clamp(min=1), loss, rtol=0.01)
+        return sums / counts.clamp(min=1) if is_the_loss else None
 
 
 class _AlreadyStepped(torch.optim.Optimizer):

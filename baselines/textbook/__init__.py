@@ -9,8 +9,10 @@ from .base import Textbook
 from .cone_adamm import ConeAdaMM
 from .cone_lozo import ConeLOZO
 from .conmezo import ConMeZO
+from .eggroll import EGGROLL
 from .es import ES
 from .fzoo import FZOO
+from .grzo import GRZO
 from .hizoo import HiZOO
 from .loren import LOREN
 from .lozo import LOZO
@@ -24,6 +26,7 @@ from .r_adazo import RAdaZO
 from .sign_mezo import SignMeZO
 from .sparse_mezo import SparseMeZO
 from .subzero import SubZero
+from .wizo import WIZO
 from .zo_adamm import ZOAdaMM
 from .zo_muon import ZOMuon
 
@@ -47,6 +50,9 @@ TEXTBOOK: dict[str, type[Textbook]] = {
     "r-adazo": RAdaZO,
     "agzo": AGZO,
     "mezo-block": BlockMeZO,
+    "wizo": WIZO,
+    "eggroll": EGGROLL,
+    "grzo": GRZO,
     "cone-adamm": ConeAdaMM,
     "cone-lozo": ConeLOZO,
 }

@@ -7,6 +7,7 @@ import torch
 
 import zobench
 from baselines.textbook import TEXTBOOK
+from tests.support import IN_THE_WEIGHTS
 from zobench.estimators.base import state_bytes
 from zobench.kernels.noise import noise_key, normal
 from zobench.registry import BUILT_IN
@@ -76,7 +77,7 @@ def test_passes_the_checks_that_plugins_get(name):
     assert [finding for finding in zobench.check(name) if finding.problem] == []
 
 
-@pytest.mark.parametrize(("name", "changes"), [*((name, {}) for name in BUILT_IN), *VARIANTS])
+@pytest.mark.parametrize(("name", "changes"), [*((name, {}) for name in IN_THE_WEIGHTS), *VARIANTS])
 def test_follows_the_textbook_equations(name, changes):
     settings = {"lr": 1e-3, "eps": 1e-2, "weight_decay": 0.1, "seed": 7}
     settings |= EXPECTED[name][0] | changes
@@ -98,7 +99,7 @@ def test_follows_the_textbook_equations(name, changes):
     assert (ours - textbook).norm() < 2e-5 * textbook.norm()
 
 
-@pytest.mark.parametrize("name", BUILT_IN)
+@pytest.mark.parametrize("name", IN_THE_WEIGHTS)
 def test_forward_count_and_state_size(name):
     options, calls, values = EXPECTED[name]
     params, loss = problem()
@@ -111,7 +112,7 @@ def test_forward_count_and_state_size(name):
 
 
 # LOREN needs its noise's column sums, and so room for one tensor at a time.
-@pytest.mark.parametrize("name", [n for n in BUILT_IN if n != "loren"])
+@pytest.mark.parametrize("name", [n for n in IN_THE_WEIGHTS if n != "loren"])
 def test_allocates_nothing_of_full_size_beyond_its_state(name):
     weights = torch.nn.Parameter(torch.ones(1024, 1024))
     optimizer = zobench.create(name, [weights], **EXPECTED[name][0])

@@ -18,6 +18,7 @@ from torch.testing._internal.two_tensor import TwoTensor
 import zobench
 from baselines.textbook import TEXTBOOK
 from tests.estimators.test_conformance import EXPECTED, kernel_noise
+from tests.support import IN_THE_WEIGHTS
 from zobench.kernels import space
 
 SHAPES = [(6, 5), (5,), (3, 4)]
@@ -429,7 +430,7 @@ def test_a_second_rate_that_is_set_by_hand_is_taken_as_it_is():
 
 
 @pytest.mark.parametrize("rounding", ["fused", "exact"])
-@pytest.mark.parametrize("name", zobench.registry.BUILT_IN)
+@pytest.mark.parametrize("name", IN_THE_WEIGHTS)
 def test_an_optimizer_and_its_state_go_at_once_when_it_is_deleted(name, rounding):
     params = parameters()
     for _ in range(2):  # the first compiles, and a compiler's frames may be in cycles

@@ -4,7 +4,7 @@ import pytest
 import torch
 
 import zobench
-from zobench.estimators.core.layers import layer_of
+from zobench.estimators.core.binding import layer_of
 
 
 def model():

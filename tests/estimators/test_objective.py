@@ -2,6 +2,7 @@ import pytest
 import torch
 
 import zobench
+from tests.support import IN_THE_WEIGHTS
 from zobench.estimators.core.objective import Objective
 
 
@@ -15,7 +16,7 @@ class Squares(Objective):
         return self.weights.square().sum()
 
 
-@pytest.mark.parametrize("name", zobench.registry.BUILT_IN)
+@pytest.mark.parametrize("name", IN_THE_WEIGHTS)
 def test_every_evaluation_that_a_method_makes_is_counted(name):
     weights = torch.ones(4, 3, dtype=torch.float64, requires_grad=True)
     small, large = Squares(weights, 5), Squares(weights, 40)

@@ -11,6 +11,7 @@ import triton.language as tl
 
 import zobench
 from tests.kernels.test_expr import *  # noqa: F403
+from tests.support import IN_THE_WEIGHTS
 from zobench.kernels import selfcheck
 from zobench.kernels.backends import checked_triton
 from zobench.kernels.cpu.backend import CpuBackend
@@ -37,7 +38,7 @@ def test_passes_its_own_check(dtype, precise, monkeypatch):
     assert checked_triton(torch.device("cpu"), dtype, precise).name.startswith("triton")
 
 
-@pytest.mark.parametrize("name", BUILT_IN)
+@pytest.mark.parametrize("name", IN_THE_WEIGHTS)
 def test_every_method_trains_as_on_the_cpu(name, monkeypatch, backend):
     ends = []
     for on_triton in (False, True):

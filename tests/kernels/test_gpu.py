@@ -4,12 +4,13 @@ import pytest
 import torch
 
 import zobench
+from tests.support import IN_THE_WEIGHTS
 from zobench.registry import BUILT_IN
 
 pytestmark = pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a CUDA device")
 
 
-@pytest.mark.parametrize("name", BUILT_IN)
+@pytest.mark.parametrize("name", IN_THE_WEIGHTS)
 def test_trains_as_on_the_cpu(name):
     moved = []
     for device in ("cpu", "cuda"):

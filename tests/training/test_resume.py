@@ -6,14 +6,13 @@ import pytest
 import torch
 
 import zobench
-from tests.support import SMALL, assert_same_outcome, before_each_step, is_of_a_run
-from zobench import registry
+from tests.support import IN_THE_WEIGHTS, SMALL, assert_same_outcome, before_each_step, is_of_a_run
 from zobench.executors.context import Interrupted
 from zobench.tensor_files import read_tree, write_tree
 from zobench.training import loop, problem
 from zobench.training.trainer import Trainer
 
-REPLAYABLE = [method.name for method in registry.find_all(["all"]) if method.name != "agzo"]
+REPLAYABLE = [name for name in IN_THE_WEIGHTS if name != "agzo"]
 
 
 @pytest.fixture

@@ -9,6 +9,14 @@ from zobench.estimators.validation import whole
 from zobench.kernels.expr import by_shape, outer, where
 from zobench.kernels.noise import noise_key, normal
 from zobench.kernels.slab import compute_dtype
+from zobench.migrations import Conditions
+
+
+def orthonormal(columns: Tensor) -> Tensor:
+    """The Q of a QR decomposition. One column needs none, and gets the sign that it would give."""
+    if columns.shape[1] > 1:
+        return torch.linalg.qr(columns).Q
+    return torch.nn.functional.normalize(columns, dim=0) * torch.where(columns[0] < 0, 1, -1)
 
 
 class AGZO(ZOEstimator):
@@ -16,7 +24,8 @@ class AGZO(ZOEstimator):
 
     A pass at the weights gives each layer's input H. Three power iterations from a Gaussian
     sketch find an orthonormal A for its leading ``rank`` directions. Then z = RAᵀ with Gaussian R,
-    other tensors get dense noise, and x ← x − η·p·z. Three forward passes and no state.
+    other tensors get dense noise, as does a matrix that is also an embedding, and x ← x − η·p·z.
+    Three forward passes and no state.
 
     Lin et al., arXiv:2601.17261, at second hand.
 
@@ -27,33 +36,42 @@ class AGZO(ZOEstimator):
     options = {"rank": 1}
     rules = {"rank": whole(1)}
 
+    @classmethod
+    def algorithm_version_under(cls, conditions: Conditions) -> int:
+        return 3
+
     def advance(self, closure: Closure, anchor: Closure) -> None:
         rank = self.hyper["rank"]
 
         @functools.cache
-        def sketch(tokens: int) -> Tensor:
+        def sketch(tokens: int, device: torch.device) -> Tensor:
             key = noise_key(self.seed, self.steps, CORE_STREAM)
-            return normal(key, 0, 0, tokens * rank).view(tokens, rank)
+            return normal(key, 0, 0, tokens * rank, device).view(tokens, rank)
 
         def leading(inputs: Tensor) -> tuple[Tensor, Tensor]:
             """A, and its columns scaled by how much of the inputs lies along each."""
             inputs = inputs.to(compute_dtype(inputs.dtype))
-            found = inputs.T @ sketch(len(inputs)).to(inputs)
+            found = inputs.T @ sketch(len(inputs), inputs.device).to(inputs)
             for _ in range(3):
-                found = inputs.T @ (inputs @ torch.linalg.qr(found).Q)
-            basis = torch.linalg.qr(found).Q
+                found = inputs.T @ (inputs @ orthonormal(found))
+            basis = orthonormal(found)
             return basis, basis * torch.linalg.vector_norm(inputs @ basis, dim=0)
 
-        found, z = self.layer_inputs(closure, leading), self.noise()
+        inputs, z = self.layer_inputs(closure, leading), self.noise()
+        dense = inputs.tied if self.algorithm_version >= 3 else inputs.transposed
+        found = {name: calls for name, calls in inputs.items() if name not in dense}
         if found:
             left = self.scratch("left", shape=lambda rows, columns: (rows, rank))
             right = self.scratch("right", shape=lambda rows, columns: (rank, columns))
             self.assign({left: self.noise(LEFT_STREAM)})
-            for name, factor in zip(self.names, right.tensors, strict=True):
-                if factor is not None and (calls := found.get(name)):
+            if inputs.transposed:
+                self.assign({right: self.noise(LEFT_STREAM)})
+            for name, rows, columns in zip(self.names, left.tensors, right.tensors, strict=True):
+                if rows is not None and columns is not None and (calls := found.get(name)):
                     # Micro-batches give a basis each, which then stand in for their inputs.
                     joined = torch.cat([scaled.T for _, scaled in calls])
                     basis = (calls[0] if len(calls) == 1 else leading(joined))[0]
+                    factor = rows.T if name in inputs.transposed else columns
                     factor.zero_()[: basis.shape[1]] = basis.T
             low_rank = outer(left, right)
             if len(found) < len(self.matrices):
@@ -61,6 +79,3 @@ class AGZO(ZOEstimator):
             z = by_shape(low_rank, z)
         self.scalars["linear_layers"] = len(found)
         self.descend(self.slope(closure, z) * z)
-
-    def diagnostics(self) -> dict[str, float]:
-        return {name: float(n) for name, n in self.scalars.items() if name == "linear_layers"}

@@ -7,12 +7,13 @@ from typing import Any, ClassVar
 import torch
 
 from zobench.errors import ClosureError, NonFiniteLossError, StepError, UsageError, unknown
-from zobench.estimators.core.binding import numbers_by_tensor
+from zobench.estimators.core.binding import layer_of, numbers_by_tensor
+from zobench.estimators.core.example_probes import ExampleProbe, Layer, Summaries, Summary
 from zobench.estimators.core.generators import PrivateGenerators
-from zobench.estimators.core.layers import layer_of, watching_inputs
 from zobench.estimators.core.objective import Closure, Objective
 from zobench.estimators.core.slope_noise import SlopeNoise, signs_of_noise, slope_noise
 from zobench.estimators.core.stepping import SteppingOptimizer, objective_of
+from zobench.estimators.core.trace import LinearCall, Trace
 from zobench.estimators.validation import Around, SearchSpace
 from zobench.kernels.expr import Expr, as_expr, by_shape, gaussian, rademacher, rounded
 from zobench.kernels.noise import noise_key
@@ -45,6 +46,8 @@ class ZOEstimator(SteppingOptimizer):
     experimental: ClassVar[bool] = False
     per_example: ClassVar[bool] = False
     """Whether it calls `losses_at`. A user's closure then returns a loss for each example."""
+    needs_linear_layers: ClassVar[bool] = False
+    """Whether it trains nothing else, so that a plan can refuse it where there are none."""
     checks_slopes = True
     """Whether a first step in half precision, or at random, is followed by `check_slopes`."""
 
@@ -62,6 +65,8 @@ class ZOEstimator(SteppingOptimizer):
     def check_slopes(self, closure: Closure) -> float:
         """Measure `slope_noise`, and warn if it is high. It calls the closure 12 times or more."""
         eps, trained = self.hyper.get("eps"), self._trained()
+        if self.needs_linear_layers:  # its probes are not along the weights
+            return math.nan
         # In somebody else's optimizer, a tiny eps is Adam's.
         if isinstance(eps, float) and (self.uses_kernels or eps >= 1e-6):
             try:
@@ -94,7 +99,7 @@ class ZOEstimator(SteppingOptimizer):
 
     def diagnostics(self) -> dict[str, float]:
         """Figures to store with each evaluation. Called off the clock."""
-        return {}
+        return {name: float(n) for name, n in self.scalars.items() if name == "linear_layers"}
 
     def noise(self, stream: int = 0, step: int | None = None) -> Expr:
         """Standard normal noise for this step, or an earlier one. Streams are independent."""
@@ -156,35 +161,106 @@ class ZOEstimator(SteppingOptimizer):
             self._losses.append(loss)
         return loss
 
-    def losses_at(self, closure: Closure, offset: Expr | None = None) -> torch.Tensor:
-        """Like `loss_at`, but one loss for each example, in float64 on the CPU."""
-        if not self.per_example:
-            raise UsageError(f"{type(self).__name__} calls losses_at(): set per_example = True.")
-        objective, found = self._on_one_rank(closure), []
+    def losses_at(
+        self, closure: Closure, offset: Expr | ExampleProbe | None = None
+    ) -> torch.Tensor:
+        """Like `loss_at`, but one loss for each example, in float64 on the CPU.
 
-        def mean() -> torch.Tensor:
-            found.append(torch.as_tensor(objective.example_losses(), dtype=torch.float64).cpu())
-            return found[0].mean()
-
-        self.loss_at(mean, offset)
-        if not found[0].ndim:
-            self._warn_once(
-                "The closure returns one loss, and the method wants one for each example."
+        Under an `example_probe` of several copies, there is a row of them for each copy.
+        """
+        if isinstance(offset, ExampleProbe):
+            losses = self._traced_losses(closure, offset.add_to, offset.copies)
+            if not offset.factors:
+                raise UsageError(
+                    f"{type(self).__name__} probes linear layers, and the loss goes through none "
+                    "that is trained. Train all weights or LoRA, or choose another method."
+                )
+            self.scalars["linear_layers"] = len(offset.factors)
+            return losses.view(offset.copies, -1) if offset.copies > 1 else losses
+        losses = self._each_loss(closure, Objective.example_losses, offset)
+        if not losses.ndim:
+            raise UsageError(
+                f"{type(self).__name__} needs a loss for each example, and the closure returns one "
+                'number. Return a tensor of them, as reduction="none" gives.'
             )
-        return found[0].flatten()
+        return losses.flatten()
+
+    def example_probe(
+        self, draw: Callable[[Layer], Any], copies: int = 1, stream: int = 0
+    ) -> ExampleProbe:
+        """A probe for each example of each trained linear layer, for `losses_at`.
+
+        ``draw`` gives a layer's left and right factors, or None to leave it alone. With ``copies``,
+        each example gets so many probes, in one pass. Streams are independent.
+        """
+        step = noise_key(self.seed, self.steps, stream)
+        weights, names = self.weights.held, self._binding.names
+        return ExampleProbe(draw, copies, weights, names, lambda index: noise_key(step, index))
+
+    def input_summaries(self, closure: Closure) -> tuple[torch.Tensor, dict[str, Summary]]:
+        """From a pass at the weights: each example's loss, and its mean input to each layer."""
+        summaries = Summaries()
+        return self._traced_losses(closure, summaries.add), summaries.by_name(self._binding.names)
+
+    def descend_along(self, probe: ExampleProbe, gains: torch.Tensor) -> None:
+        """W ← W − lr·(Σ gain·probe + decay·W) in each probed layer, with a gain for each loss."""
+        position = self._before_pass()
+        position.settle({})
+        groups = {at: slab.group for slab in self.weights.space.slabs for at in slab.ordinals}
+        settings = list(zip(self.values_of("lr"), self.values_of("weight_decay"), strict=True))
+        key = None if self.rounding == "released" else noise_key(self.seed, self.steps, -1)
+        probe.subtract(gains, [settings[groups[at]] for at in sorted(groups)], key)
+        position.note_written()
 
     def layer_inputs(
         self, closure: Closure, keep: Callable[[torch.Tensor], Any] = torch.clone
-    ) -> dict[str, list[Any]]:
+    ) -> "LayerInputs":
         """Make a forward pass at the weights, and return what its linear layers were given.
 
         A trained layer's input is a matrix of tokens by features. ``keep`` may reduce it at once,
         to save memory. Its results are listed, one for each call, under the name of the weight.
         """
-        objective, self.replayable = self._on_one_rank(closure), False
-        with watching_inputs(self._binding.parameters, self._binding.names, keep) as found:
-            self.loss_at(objective.loss_with_every_input)
+        objective, found, self.replayable = self._on_one_rank(closure), LayerInputs(), False
+
+        def note(call: LinearCall) -> None:
+            name = self._binding.names[call.place]
+            found.setdefault(name, []).append(keep(call.inputs))
+            found.transposed |= {name} if call.is_transposed else set()
+            found.tied |= {name} if call.is_tied else set()
+
+        def traced() -> Any:
+            with Trace(self._binding.parameters, note).active():
+                return objective.loss_with_every_input()
+
+        self.loss_at(traced)
         return found
+
+    def _traced_losses(
+        self, closure: Closure, visit: Callable[[LinearCall], None], copies: int = 1
+    ) -> torch.Tensor:
+        trace, self.replayable = Trace(self._binding.parameters, visit, copies), False
+        losses = self._each_loss(closure, lambda objective: objective.traced_losses(trace))
+        if trace.size and len(losses) != copies * trace.size:
+            raise UsageError(
+                f"{type(self).__name__} needs a loss for each example. The model's input has "
+                f"{trace.size} rows, and the closure returns {len(losses) // copies} loss(es). "
+                'Call the model once, with a row for each example, and use reduction="none".'
+            )
+        return losses
+
+    def _each_loss(
+        self, closure: Closure, ask: Callable[[Objective], Any], offset: Expr | None = None
+    ) -> torch.Tensor:
+        if not self.per_example:
+            raise UsageError(f"{type(self).__name__} needs per_example = True.")
+        objective, found = self._on_one_rank(closure), []
+
+        def mean() -> torch.Tensor:
+            found.append(torch.as_tensor(ask(objective), dtype=torch.float64).cpu())
+            return found[0].mean()
+
+        self.loss_at(mean, offset)
+        return found[0]
 
     def _on_one_rank(self, closure: Closure) -> Objective:
         if self.process_group:
@@ -262,6 +338,14 @@ class ZOEstimator(SteppingOptimizer):
             return norm
         found = vector.space.sweep({}, [vector.square()])[0] ** 0.5
         return norm if math.isclose(found, norm, rel_tol=1e-5) else found
+
+
+class LayerInputs(dict[str, list[Any]]):
+    def __init__(self) -> None:
+        self.transposed: set[str] = set()
+        """The weights that are stored as inputs by outputs, as in GPT-2."""
+        self.tied: set[str] = set()
+        """Those that are also embeddings."""
 
 
 class OneSidedEstimator(ZOEstimator):

@@ -23,6 +23,7 @@ from zobench.estimators.validation import Around, Choice
 from zobench.tensor_files import read_tree, write_tree
 
 _SHAPES = {"layers.0.weight": (7, 5), "layers.0.bias": (5,), "layers.1.weight": (3, 2, 4)}
+_SHAPES["layers.2.weight"] = (3, 7)
 _STEPS = 5
 
 
@@ -36,7 +37,7 @@ class Finding:
 
 
 class _Trial:
-    """A method at work on a small quadratic."""
+    """A method at work on a small model of two linear layers and more, with four examples."""
 
     def __init__(self, method: Any, dtype: Any = torch.float64, **settings: Any) -> None:
         generator = torch.Generator().manual_seed(0)
@@ -48,6 +49,9 @@ class _Trial:
         settings = {"lr": 1e-3, "eps": 1e-3, **settings}
         self.settings = {name: value for name, value in settings.items() if method.accepts(name)}
         self.start = self.weights()
+        self._inputs = torch.randn(4, 2, 5, generator=generator).to(dtype)
+        self._model = torch.nn.Sequential(*(torch.nn.Linear(1, 1, False, "meta") for _ in range(2)))
+        self._model[0].weight, self._model[1].weight = self.params[0], self.params[-1]
 
     def build(self, params: list[Any] | None = None) -> Any:
         """As a run builds it: with names, and with global generators of its own."""
@@ -55,7 +59,9 @@ class _Trial:
         return registry.of_class(self.method).build(named, self.seed, self.settings)
 
     def loss(self) -> torch.Tensor:
-        return self.weights().square().sum() / 2
+        outputs = self._model(self._inputs).double()
+        losses = self.weights().square().sum() / 2 + outputs.square().mean((1, 2)) / 100
+        return losses if self.method.per_example else losses.mean()
 
     def weights(self) -> torch.Tensor:
         return torch.cat([p.detach().double().flatten() for p in self.params])
@@ -79,14 +85,14 @@ def _descends(method: type) -> str | None:
     for lr in (1e-2, 1e-3, 1e-4):
         trial = _Trial(method, lr=lr)
         try:
-            if trial.train(steps=40).norm() < trial.start.norm() - 1e-6:
+            before = trial.loss().mean()
+            trial.train(steps=40)
+            if trial.loss().mean() < before - 1e-6:
                 return None
         except StepError as error:
             if not isinstance(error, NonFiniteLossError):
                 raise
-    return (
-        "40 steps on ½‖x‖² did not lower it at any lr from 1e-4 to 1e-2. Check the update's sign."
-    )
+    return "40 steps did not lower a loss at any lr from 1e-4 to 1e-2. Check the update's sign."
 
 
 def _restores(method: Any) -> str | None:
@@ -277,7 +283,7 @@ def check(method: str | type) -> list[Finding]:
         raise UsageError(f"{method} is a first-order reference row, not a ZOEstimator.")
     kind = found.load()
     with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", ".*(drift|for each example)", RuntimeWarning)
+        warnings.filterwarnings("ignore", ".*drift", RuntimeWarning)
         return list(_findings(kind))
 
 

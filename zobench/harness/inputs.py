@@ -104,7 +104,15 @@ def _require_folders_to_tune_on(suite: Suite, inputs: Inputs) -> None:
 
 def _methods(suite: Suite) -> list[registry.Method]:
     methods = registry.find_all(suite.methods)
-    for method in methods:
+    for method in list(methods):
+        trainable = suite.hyperparameters(method.name, "").get("trainable", suite.trainable)
+        if (not suite.has_model or trainable == "prefix") and method.needs_linear_layers:
+            if "all" not in suite.methods:
+                raise UsageError(
+                    f"{method.name} trains linear layers, and neither the quadratic nor a prefix "
+                    "has any. Leave it out of --methods, or train all weights or LoRA."
+                )
+            methods.remove(method)
         if method.code:
             files.remember_path(method.fingerprint, method.target)
         if method.first_order and suite.objective == "metric":

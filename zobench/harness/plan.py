@@ -65,7 +65,7 @@ def plan_runs(
             for hyperparameters in settings.get((method.name, setup.task), []):
                 info = _describe(resolved, setup, method, hyperparameters, calibration, limit, role)
                 info.warnings += list(map(without_paths, inputs.warnings_about(setup.task)))
-                planned.append(RunSpec(setup, method, info))
+                planned.append(RunSpec(setup.for_row(method, hyperparameters), method, info))
     return list({run.info.run_id: run for run in planned}.values())
 
 
@@ -99,15 +99,19 @@ def _describe(
         settings="custom" if role != "run" else _settings_label(resolved, method.name, setup.task),
         hyperparameters=hyperparameters,
         method_fingerprint=method.fingerprint,
-        arithmetic=algorithm_version_of(method, setup, calibration.device),
+        arithmetic=algorithm_version_of(
+            method, setup.for_row(method, hyperparameters), calibration.device
+        ),
         first_order=method.first_order,
         experimental=method.load().experimental,
         note=resolved.note_for(setup.task),
     )
-    info.config["limit"] = limit
+    own = suite.with_keys(keys := method.row_keys(hyperparameters))
+    info.config |= own.model_dump(mode="json", include=set(keys)) | {"limit": limit}
     if prices := calibration.prices.get(setup.task):
-        info.price, info.slowdowns = prices.of(method), prices.slowdowns
-    if noise := noise_of(calibration.noise.get(setup.task, ()), hyperparameters):
+        info.price, info.slowdowns = prices.of(method, hyperparameters), prices.slowdowns
+    measured = () if method.needs_linear_layers else calibration.noise.get(setup.task, ())
+    if noise := noise_of(measured, hyperparameters):
         info.slope_noise = noise.share
         info.warnings += filter(None, [noise.warning])
     if info.settings == "tuned" and (record := suite.tuning.get(method.name, {}).get(setup.task)):

@@ -7,14 +7,17 @@ import os
 import shutil
 import sys
 import sysconfig
+from collections.abc import Callable
 from pathlib import Path
 
 import torch
 
 from zobench.errors import ZobenchError, unknown, warn_slow
+from zobench.kernels.expr import Expr
 from zobench.kernels.plain import PlainBackend
 from zobench.kernels.program import Backend, compiling
 from zobench.kernels.selfcheck import disagreement
+from zobench.kernels.space import Space
 
 CHOICES = ("auto", "precise", "plain")
 
@@ -49,6 +52,13 @@ def backend_for(device: torch.device, dtype: torch.dtype, choice: str = "auto") 
         "it with ZOBENCH_BACKEND=plain."
     )
     return PlainBackend()
+
+
+def sweep_tensors(value: Callable[..., Expr], target: torch.Tensor, *others: torch.Tensor) -> None:
+    """Write to ``target`` the ``value`` of itself and ``others``, which have its shape."""
+    space = Space.of([target], backend_for)
+    vectors = [space.wrap([tensor]) for tensor in (target, *others)]
+    space.sweep({vectors[0]: value(*vectors)})
 
 
 def choice_giving(name: str) -> str:

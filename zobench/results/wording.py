@@ -16,6 +16,7 @@ METHODS = {
     **{"sign-mezo": "Sign-MeZO", "mezo-multi": "Multi-query MeZO", "cone-adamm": "Cone-AdaMM"},
     **{"cone-lozo": "Cone-LOZO", "es": "ES", "adamw": "AdamW", "sgd": "SGD"},
     **{"loren": "LOREN", "r-adazo": "R-AdaZO", "agzo": "AGZO", "mezo-block": "Block MeZO"},
+    **{"wizo": "WIZO", "eggroll": "EGGROLL", "grzo": "GRZO"},
 }
 TASKS = {
     **{"sst2": "SST-2", "sst5": "SST-5", "boolq": "BoolQ", "wic": "WiC", "multirc": "MultiRC"},

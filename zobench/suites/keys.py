@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from types import SimpleNamespace
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, model_validator
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError, model_validator
 
 from zobench.budgets import BUDGETS, BudgetName
 from zobench.errors import UsageError
@@ -192,7 +192,7 @@ class Suite(BaseModel):
     """What chooses the best checkpoint and the best tuning trial."""
 
     batch_size: Annotated[Count, protocol(_with_model, ends_tuning=always)] = 16
-    """Examples per step, and per counted forward."""
+    """Examples per counted forward, and per step unless a method sets its own."""
     micro_batch_size: Annotated[Count | None, protocol(_with_model)] = None
     """Examples through the model at once. The loss is the same."""
     eval_batch_size: Annotated[Count, STORED] = 64
@@ -236,7 +236,7 @@ class Suite(BaseModel):
     objective: Annotated[Literal["loss", "metric"], training(_with_model)] = "loss"
     """`metric` minimises 1 − score, which has no gradient. A task with a `reward` always does."""
     trainable: Annotated[Literal["all", "lora", "pattern", "prefix"], training(_with_model)] = "all"
-    """Which weights every method trains."""
+    """Which weights are trained, unless a method says so itself."""
     train_patterns: Annotated[Names, _when_training("pattern")] = ()
     """With `pattern`, shell-style patterns for the parameters to train."""
     freeze_patterns: Annotated[Names, training(_with_model)] = ()
@@ -289,6 +289,8 @@ class Suite(BaseModel):
     """Whether a trial counts by where it ends on dev, or by its best checkpoint."""
     search_eps: Annotated[bool, SEARCH] = False
     """Also search the probe radius `eps`, for every method that takes one."""
+    search_batch_sizes: Annotated[tuple[Count, ...], BeforeValidator(_listed), SEARCH] = ()
+    """Also search among these batch sizes, for every method."""
     tuning_seeds: Annotated[Seeds, SEARCH] = (1000,)
     """The seeds of those trials. They [stay out of the final runs](tuning.md#the-search)."""
     tuning_span: Annotated[float, SEARCH] = Field(default=1.0, gt=0, le=10)
@@ -362,7 +364,25 @@ class Suite(BaseModel):
             own = dict(self.method.get(name, {}))
             for_task = own.pop("task", {}).get(task, {})
             found |= own | for_task
-        return found | fixed
+        found |= fixed
+        if "trainable" in found:  # the keys that this brings into force are part of the row too
+            in_force = self.with_keys({"trainable": found["trainable"]}).protocol()
+            found = {key: in_force[key] for key in in_force.keys() - self.protocol().keys()} | found
+        return found
+
+    def with_keys(self, keys: Mapping[str, Any]) -> Self:
+        """The suite as it holds for a method that sets these keys for itself."""
+        try:
+            return self.model_validate(dict(self) | dict(keys)) if keys else self
+        except ValidationError as invalid:
+            error = invalid.errors()[0]
+            raise UsageError(f"A method cannot have {dict(keys)}: {error['msg']}.") from None
+
+    def batch_sizes_of(self, method: str) -> list[Any]:
+        """Those that a sweep or a tuning of the method may try."""
+        lists = [self.lists_for(table, method).get("batch_size", []) for table in ("grid", "sweep")]  # type: ignore[arg-type]
+        searched = () if "batch_size" in split_variant(method)[1] else self.search_batch_sizes
+        return [*searched, *lists[0], *lists[1]]
 
     def lists_for(self, table: Literal["grid", "sweep"], method: str) -> dict[str, list[Any]]:
         """A variant without lists of its own has its method's, except for what it fixes."""

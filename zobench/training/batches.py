@@ -11,6 +11,7 @@ import torch
 from numpy.random import RandomState
 
 from zobench.estimators.core.objective import Objective
+from zobench.estimators.core.trace import Trace
 from zobench.kernels.torch_internals import is_out_of_memory
 from zobench.suites.keys import Suite
 from zobench.training.problem import Problem
@@ -123,6 +124,15 @@ class BatchLoss(Objective):
         for value in (len(losses), *losses):
             self._record(value)
         return losses
+
+    def _traced_losses(self, trace: Trace) -> list[float]:
+        trace.size, rows = self.size, [*self._rows] * trace.copies
+        # Unless memory has forced a split, all copies share a pass.
+        return self._attempt(
+            lambda split: self._problem.losses_by_row(
+                rows, len(rows) if split >= self.size else split, trace
+            )
+        )
 
     def _loss_with_every_input(self) -> float:
         loss = self._attempt(lambda split: self._problem.loss_with_every_input(self._rows, split))

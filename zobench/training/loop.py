@@ -39,9 +39,7 @@ class TrainingLoop:
         self.trainer, self.record = trainer, Record()
         self._suite, self._info = spec.setup.suite, spec.info
         self._folder, self._context, self._start = folder, context, start
-        # The quadratic's batch is its one example.
-        batch_size = self._suite.batch_size if spec.setup.data else 1
-        self._budget = RunBudget(BUDGETS[spec.info.budget], spec.info.limit, batch_size)
+        self._budget = RunBudget(BUDGETS[spec.info.budget], spec.info.limit, spec.forward_size)
         self._schedule = Schedule(spec.info, self._suite)
         self._eval_batch = AdaptiveBatchSize(self._suite.eval_batch_size)
         self._lengthens, self._scores_dev = spec.lengthens, spec.scores_dev

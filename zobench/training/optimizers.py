@@ -4,6 +4,7 @@ import inspect
 import json
 import logging
 from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import replace
 from functools import cache
 from typing import Any, NamedTuple
 
@@ -11,9 +12,11 @@ import torch
 
 from zobench.errors import UsageError, ZobenchError
 from zobench.estimators.core.objective import Objective
+from zobench.estimators.core.trace import Trace
 from zobench.kernels.slab import CHUNK
 from zobench.migrations import LATEST
 from zobench.registry import Method
+from zobench.results.identity import without
 from zobench.suites.keys import SHARED_HYPERPARAMETERS
 from zobench.training.device.watchdog import Watchdog
 from zobench.user_code import describe
@@ -34,7 +37,10 @@ def build_optimizer(
     algorithm_version: int = LATEST,
 ) -> Any:
     named = params if isinstance(params, Mapping) else {str(i): p for i, p in enumerate(params)}
-    optimizer = method.build(named, seed, hyperparameters)
+    given = {**hyperparameters, **method.fixed}
+    optimizer = replace(method, name=method.base).build(
+        named, seed, without(given, method.row_keys(given))
+    )
     # Not arguments, so that a plugin with a constructor of its own need not know of them.
     optimizer.rounding, optimizer.algorithm_version = rounding, algorithm_version
     optimizer.checks_slopes = False  # the calibration does, off the clock
@@ -115,6 +121,17 @@ def toy_copies(parameters: Mapping[str, torch.Tensor]) -> dict[str, torch.Tensor
     return toys | {next(matrices, next(iter(toys))): large}
 
 
+def toy_layer_losses(weights: Iterable[torch.Tensor], trace: Trace) -> list[float]:
+    """Each matrix serves as a linear layer, for one token of each example."""
+    count = trace.copies * trace.size
+    total = torch.zeros(count)
+    for weight in (each for each in weights if each.ndim == 2):
+        trace.expect_rows(torch.arange(count, device=weight.device))
+        inputs = torch.arange(count * weight.shape[1], device=weight.device).cos().view(count, -1)
+        total += torch.nn.functional.linear(inputs.to(weight.dtype), weight)[:, 0].float().cpu()
+    return (2 + total.cos().nan_to_num()).tolist()
+
+
 class _ToyLoss(Objective):
     """A smooth and bounded function of each tensor's first weight, on which a line search ends."""
 
@@ -129,6 +146,11 @@ class _ToyLoss(Objective):
 
     def _example_losses(self) -> list[float]:
         return [(loss := self._loss()), 1.5 * loss, 0.5 * loss]
+
+    def _traced_losses(self, trace: Trace) -> list[float]:
+        with self._watchdog.model_call():
+            trace.size = self.size
+            return toy_layer_losses(self._weights, trace)
 
     def _backward(self) -> float:
         for tensor in self._weights:

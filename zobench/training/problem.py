@@ -11,6 +11,7 @@ import numpy as np
 import torch
 
 from zobench.errors import UsageError, ZobenchError
+from zobench.estimators.core.trace import Trace
 from zobench.kernels.matmul import choose_matmul
 from zobench.models.locate import locate
 from zobench.models.settings import ModelSettings
@@ -51,7 +52,10 @@ class Problem(Protocol):
     def size_of(self, rows: Sequence[int]) -> int:
         """What the memory of a pass over these rows grows with."""
 
-    def losses_by_row(self, rows: Sequence[int], micro_batch_size: int) -> list[float]: ...
+    def losses_by_row(
+        self, rows: Sequence[int], micro_batch_size: int, trace: Trace | None = None
+    ) -> list[float]:
+        """``trace`` is told that a token belongs to its row's place in ``rows``."""
 
     def loss_with_every_input(self, rows: Sequence[int], micro_batch_size: int) -> float:
         """Through a pass in which each layer is given every token, and no padding."""
@@ -183,10 +187,17 @@ class FineTuning:
     def loss(self, batch: Any) -> torch.Tensor | float:
         return self._objective(batch)
 
-    def losses_by_row(self, rows: Sequence[int], micro_batch_size: int) -> list[float]:
-        chosen, size = [self._train[row] for row in rows], micro_batch_size
-        each = self._scorer.losses if self._by_loss else self._scorer.errors
-        return [x for at in range(0, len(chosen), size) for x in each(chosen[at : at + size])]
+    def losses_by_row(
+        self, rows: Sequence[int], micro_batch_size: int, trace: Trace | None = None
+    ) -> list[float]:
+        chosen, size, scorer = [self._train[row] for row in rows], micro_batch_size, self._scorer
+        if trace:
+            chosen = [row.numbered(number) for number, row in enumerate(chosen)]
+            scorer = scorer.through(scorer.forward.traced(trace))
+        each = scorer.losses if self._by_loss else scorer.errors
+        losses = [x for at in range(0, len(chosen), size) for x in each(chosen[at : at + size])]
+        self._scorer.generated_tokens = scorer.generated_tokens
+        return losses
 
     def loss_with_every_input(self, rows: Sequence[int], micro_batch_size: int) -> float:
         scorer = self._whole_scorer
@@ -236,8 +247,10 @@ class Quadratic:
         x = self._x.detach().numpy()  # each time, since a method may rebind `.data`
         return np.vdot(self._array * x, x)
 
-    def losses_by_row(self, rows: Sequence[int], micro_batch_size: int) -> list[float]:
-        return [float(self.loss(rows))]
+    def losses_by_row(
+        self, rows: Sequence[int], micro_batch_size: int, trace: Trace | None = None
+    ) -> list[float]:
+        return [float(self.loss(rows))] * len(rows)
 
     def size_of(self, rows: Sequence[int]) -> int:
         return 1

@@ -3,7 +3,9 @@
 import math
 import os
 import re
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any
 
 from zobench.models.locate import ModelSource
 from zobench.registry import Method
@@ -27,6 +29,10 @@ class Setup:
     """None, like ``model``, for the quadratic."""
     typical_rows: tuple[Example, ...] = ()
     """With ``compile``, one fixed seed's training rows, so that all seeds share their graphs."""
+
+    def for_row(self, method: Method, hyperparameters: Mapping[str, Any]) -> "Setup":
+        """With the batch size and the trained weights that the method sets for itself."""
+        return replace(self, suite=self.suite.with_keys(method.row_keys(hyperparameters)))
 
     @property
     def mean_batch_size(self) -> float:
@@ -81,6 +87,11 @@ class RunSpec:
         """A run without steps chooses nothing, and a large dev set would be most of its time."""
         info = self.info
         return bool(info.limit) or info.role == "trial" or info.dev_rows <= _SMALL_DEV
+
+    @property
+    def forward_size(self) -> int:
+        """The examples in a counted forward: the suite's batch, or the quadratic's one example."""
+        return self.info.protocol.get("batch_size", 1)
 
     @property
     def label(self) -> str:

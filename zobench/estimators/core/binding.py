@@ -1,6 +1,8 @@
 """The trainable parameters, and the vector through which kernels reach their memory."""
 
+import functools
 import operator
+import re
 import weakref
 from collections.abc import Callable, Sequence
 from functools import partial
@@ -188,3 +190,13 @@ def _alias(tensor: Tensor) -> Tensor:
         alias = torch.empty(0, dtype=tensor.dtype, device=tensor.device)
         place = tensor.storage_offset(), tensor.shape, tensor.stride()
         return alias.set_(tensor.untyped_storage(), *place)
+
+
+_NUMBERED = re.compile(r"(?:.*?\.)??\d+(?=\.)")
+
+
+@functools.lru_cache(maxsize=8192)
+def layer_of(name: str) -> str:
+    """Up to the first number, as in ``model.layers.3``; without one, the parameter's module."""
+    numbered = _NUMBERED.match(name)
+    return numbered[0] if numbered else name.rpartition(".")[0] or name

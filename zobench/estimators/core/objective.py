@@ -4,9 +4,11 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from typing import Any
 
+import torch
 from torch import Tensor
 
 from zobench.errors import UsageError
+from zobench.estimators.core.trace import Trace
 
 Closure = Callable[[], Tensor | float]
 BACKWARD_PASSES = 2
@@ -40,6 +42,12 @@ class Objective(ABC):
         self.passes += 1
         return self._example_losses()
 
+    def traced_losses(self, trace: Trace) -> Tensor:
+        """Each example's loss in each of the trace's copies, telling it whose each token is."""
+        self.passes += trace.copies
+        with trace.active():
+            return torch.as_tensor(self._traced_losses(trace), dtype=torch.float64)
+
     def loss_with_every_input(self) -> Any:
         """The mean loss, from a pass that gives each layer every token and no padding."""
         self.passes += 1
@@ -55,6 +63,14 @@ class Objective(ABC):
 
     def _example_losses(self) -> Tensor | Sequence[float]:
         return self._loss()
+
+    def _traced_losses(self, trace: Trace) -> Tensor | Sequence[float]:
+        """A pass for each copy, where the batch cannot be repeated within one."""
+        found = []
+        for copy in range(trace.copies):
+            trace.expect_unknown(copy)
+            found.append(torch.as_tensor(self._example_losses()).flatten())
+        return torch.cat(found)
 
     def _loss_with_every_input(self) -> Any:
         return self._loss()

@@ -112,10 +112,13 @@ class Position:
     ) -> list[Total]:
         sums = self.weights.space.sweep(stores, totals, aliases)
         if self.weights in stores:
-            self.has_written = True
-            # The kernels write behind torch's back; autograd must still notice.
-            torch.autograd.graph.increment_version(self.weights.tensors)  # type: ignore[arg-type]
+            self.note_written()
         return sums
+
+    def note_written(self) -> None:
+        self.has_written = True
+        # The kernels write behind torch's back; autograd must still notice.
+        torch.autograd.graph.increment_version(self.weights.tensors)  # type: ignore[arg-type]
 
 
 class ExactPosition(Position):

@@ -10,10 +10,9 @@ import torch
 
 from zobench.errors import UsageError, unknown
 from zobench.estimators import validation
-from zobench.estimators.core.binding import Binding, same_objects
+from zobench.estimators.core.binding import Binding, layer_of, same_objects
 from zobench.estimators.core.buffers import Buffer, Recipe, Reshape, matrix_sides
 from zobench.estimators.core.generators import PrivateGenerators
-from zobench.estimators.core.layers import layer_of
 from zobench.kernels.expr import Expr, per_group
 from zobench.kernels.space import Cover, Precision, Shape, Total, Vector
 from zobench.migrations import FIRST, LATEST, Conditions, upgraded_optimizer

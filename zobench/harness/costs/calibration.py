@@ -18,7 +18,7 @@ from zobench.estimators.core.slope_noise import SlopeNoise
 from zobench.executors.context import Context, Interrupted, Needs, ProgressUpdate
 from zobench.files import atomic_path
 from zobench.harness.costs.method_costs import MethodCost, measure_method, sample_weights
-from zobench.harness.costs.prices import PriceList, merged, priced
+from zobench.harness.costs.prices import PriceList, merged, priced, rows_to_price
 from zobench.harness.costs.task_costs import TaskCost, measure_noise, measure_task, probe_radii
 from zobench.harness.costs.timer import take_turns, timed
 from zobench.kernels.torch_internals import is_out_of_memory, keeping_global_settings
@@ -132,7 +132,7 @@ class _Measurements:
         self._sets_limit = self._is_measured and self._suite.limit is None
         self._takes_steps = self._suite.given_limit != 0
         self._model: Any = None
-        self._problems: dict[str, tuple[Problem, float]] = {}
+        self._problems: dict[tuple[str, int], tuple[Problem, float]] = {}
 
     def calibration(self) -> Calibration:
         found = Calibration(self._device, self._hardware, {}, self._backend)
@@ -149,7 +149,7 @@ class _Measurements:
                 )
         for setup in self._job.setups if self._suite.is_priced else ():
             found.prices[setup.task] = self._prices(setup, found.described(setup))
-        self._release_model()
+        self.clear()
         if found.model is not None and self._takes_steps:
             self._shapes = found.model.shapes
             for method in self._job.methods:
@@ -196,7 +196,7 @@ class _Measurements:
     def _loaded(self, setup: Setup) -> Any:
         # A classifier's head differs from task to task.
         if self._model and self._model.settings != model_settings(setup, self._device):
-            self._release_model()
+            self.clear()
         if self._model is None and setup.model is not None:
             self._say(f"loading {setup.model.name}")
             self._model = load_model(setup, self._device)
@@ -204,12 +204,15 @@ class _Measurements:
 
     def _prepared(self, setup: Setup) -> tuple[Problem, float]:
         """The task's problem, and the seconds that it took to build."""
-        if setup.task not in self._problems:
-            build = partial(build_problem, setup, self._device, self._loaded(setup))
-            self._problems[setup.task] = timed(build, self._device)
-        return self._problems[setup.task]
+        build = partial(build_problem, setup, self._device, self._loaded(setup))
+        # Only compiled graphs depend on the batch size.
+        if (
+            key := (setup.task, setup.suite.compile and setup.suite.batch_size)
+        ) not in self._problems:
+            self._problems[key] = timed(build, self._device)
+        return self._problems[key]
 
-    def _release_model(self) -> None:
+    def clear(self) -> None:
         if self._model is not None:
             self._model, self._problems = None, {}
             machine.release_memory()
@@ -219,7 +222,7 @@ class _Measurements:
         model, seconds = timed(load, self._device)
         if model and sum(p.nbytes for p in model.module.parameters()) < _WORTH_RELOADING:
             del model
-            self._release_model()
+            self.clear()
             seconds = timed(load, self._device)[1]
         problem = self._prepared(self._first)[0]
         weights = list(problem.parameters.values())
@@ -246,17 +249,15 @@ class _Measurements:
             ),
         )
 
-    def _problem(self, setup: Setup, afresh: bool) -> Problem:
+    def of(self, setup: Setup) -> Problem:
         if self._context.should_stop():
             raise Interrupted
-        if afresh:
-            self._release_model()
         return self._prepared(setup)[0]
 
     def _speed(self, setup: Setup, slowed: list[str]) -> Speed | None:
         def measure() -> Speed | None:
-            conmezo, problem = registry.find("conmezo"), partial(self._problem, setup)
-            if not (turns := take_turns([conmezo], setup, problem, self._device, 1, self._say)[0]):
+            conmezo = registry.find("conmezo")
+            if not (turns := take_turns([conmezo], setup, self, self._device, 1, self._say)[0]):
                 return None
             seconds = median(turn.ordinary for turn in turns[conmezo])
             return Speed(seconds, 2 * setup.mean_batch_size * seconds)
@@ -272,9 +273,8 @@ class _Measurements:
         known = [prices for its_key, prices in self._job.known_prices if its_key == key]
         prices = merged([stored, *known] if stored else known)
         prices = prices or PriceList(key, self._hardware, info.slowdowns)
-        if missing := prices.missing(self._job.methods):
-            problem = partial(self._problem, setup)
-            prices = priced(prices, missing, setup, problem, self._device, self._say)
+        if missing := prices.missing(rows_to_price(self._job.methods, setup)):
+            prices = priced(prices, missing, setup, self, self._device, self._say)
         if prices != stored:
             self._store(prices, f"prices-{key}")
         return prices

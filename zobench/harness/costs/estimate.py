@@ -27,7 +27,7 @@ def estimate_seconds(spec: RunSpec, calibration: Calibration) -> float | None:
     if model is None or task is None:
         return None
     info, suite = spec.info, spec.setup.suite
-    method = calibration.methods.get(spec.method.name, _FREE)
+    method = _method_cost(spec, calibration)
     steps, training = _training(spec, task, calibration)
     if steps and not info.is_measured:
         training += max(method.first_step_seconds - method.step_seconds, 0)
@@ -65,7 +65,7 @@ def estimate_steps(spec: RunSpec, calibration: Calibration) -> float | None:
 
 def _training(spec: RunSpec, task: TaskCost, calibration: Calibration) -> tuple[float, float]:
     """Steps and seconds. A run ends before the first step that would pass its limit."""
-    cycle, method = cycle_for(spec, calibration), calibration.methods.get(spec.method.name, _FREE)
+    cycle, method = cycle_for(spec, calibration), _method_cost(spec, calibration)
     first, other = (_step(spec, task, method, calls) for calls in (cycle.first, cycle.others))
     charged = _charged(spec, first, cycle.first[1] > 0), _charged(spec, other, cycle.others[1] > 0)
     opening, each = (max(BUDGETS[spec.info.budget].spent(step), 1e-9) for step in charged)
@@ -79,19 +79,25 @@ def _training(spec: RunSpec, task: TaskCost, calibration: Calibration) -> tuple[
 def _charged(spec: RunSpec, step: Cost, anchored: bool) -> Cost:
     if not spec.info.price:
         return step
-    examples = step.forwards * (spec.setup.suite.batch_size if spec.setup.data else 1)
+    examples = step.forwards * spec.forward_size
     return step._replace(seconds=examples * spec.info.price["anchored" if anchored else "ordinary"])
 
 
 def _step(spec: RunSpec, task: TaskCost, method: MethodCost, calls: tuple[float, float]) -> Cost:
     suite, data = spec.setup.suite, spec.setup.data
-    rows, batch_size = (len(data.train), suite.batch_size) if data else (1, 1)
+    rows = len(data.train) if data else 1
     sizes = (spec.setup.mean_batch_size, anchor_size(suite, rows))
     examples = sum(count * size for count, size in zip(calls, sizes, strict=True))
     backward = task.backward_per_example / (1 + BACKWARD_PASSES)
     seconds = examples * (backward if spec.method.first_order else task.forward_per_example)
     seconds += method.step_seconds + _STEP_OVERHEAD
-    return Cost(1, examples / batch_size, seconds)
+    return Cost(1, examples / spec.forward_size, seconds)
+
+
+def _method_cost(spec: RunSpec, calibration: Calibration) -> MethodCost:
+    """It was measured on the suite's trained weights, and says nothing of a row's own."""
+    has_others = spec.setup.suite.trainable != spec.info.protocol.get("trainable", "all")
+    return _FREE if has_others else calibration.methods.get(spec.method.name, _FREE)
 
 
 def cycle_for(spec: RunSpec, calibration: Calibration) -> Cycle:
@@ -101,7 +107,7 @@ def cycle_for(spec: RunSpec, calibration: Calibration) -> Cycle:
 
 
 def _state_bytes(spec: RunSpec, calibration: Calibration) -> int:
-    method = calibration.methods.get(spec.method.name, _FREE)
+    method = _method_cost(spec, calibration)
     if not (spec.info.limit and method.toy_state_bytes):
         return 0
     return (
@@ -113,7 +119,8 @@ def least_bytes(spec: RunSpec, calibration: Calibration) -> int:
     """Weights, state and gradients: what no smaller batch can save."""
     if (model := calibration.model) is None:
         return 0
-    gradients = model.trainable_bytes if spec.method.first_order and spec.info.limit else 0
+    has_gradients = spec.method.first_order and _method_cost(spec, calibration) is not _FREE
+    gradients = model.trainable_bytes if has_gradients and spec.info.limit else 0
     return model.model_bytes + _state_bytes(spec, calibration) + gradients
 
 

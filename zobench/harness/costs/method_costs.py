@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 import torch
 
 from zobench.estimators.base import memory_bytes
+from zobench.estimators.core.trace import Trace
 from zobench.harness.costs.timer import take_turn, trainer_for
 from zobench.registry import Method
 from zobench.results.identity import without
@@ -20,6 +21,7 @@ from zobench.training.optimizers import (
     TOY_STEPS,
     build_optimizer,
     resolve_hyperparameters,
+    toy_layer_losses,
     toy_steps,
     toy_weights,
 )
@@ -104,6 +106,13 @@ class _WeightsOnly(Quadratic):
 
     def loss(self, batch: Any) -> float:
         return 2 + float(self._first.flatten()[0].float().cos().nan_to_num())
+
+    def losses_by_row(
+        self, rows: Sequence[int], micro_batch_size: int, trace: Trace | None = None
+    ) -> list[float]:
+        if trace is None:
+            return super().losses_by_row(rows, micro_batch_size)
+        return toy_layer_losses(self.parameters.values(), trace)
 
     def backward(self, batch: Any) -> torch.Tensor:
         for parameter in self.parameters.values():

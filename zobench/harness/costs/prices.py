@@ -2,18 +2,17 @@
 
 import logging
 import warnings
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from statistics import median
 from typing import Any, Self
 
 from zobench import registry
 from zobench.errors import UsageError
-from zobench.harness.costs.timer import take_turns
+from zobench.harness.costs.timer import Problems, take_turns
 from zobench.results import wording
 from zobench.results.run import group_by
 from zobench.results.schema import RunInfo
-from zobench.training.problem import Problem
 from zobench.training.spec import Setup
 
 log = logging.getLogger(__name__)
@@ -39,19 +38,46 @@ class PriceList:
     def of_run(cls, info: RunInfo) -> Self:
         """The part of its list that a run has stored."""
         price = info.price
-        own = {_name(info.method, info.method_fingerprint): [price["ordinary"], price["anchored"]]}
+        name = _with_row_keys(
+            info.method,
+            {k: v for k, v in info.hyperparameters.items() if k in price.get("keys", ())},
+        )
+        own = {_name(name, info.method_fingerprint): [price["ordinary"], price["anchored"]]}
         methods = {"mezo": [price["mezo"]] * 2} | own
         return cls(price["list"], price["hardware"], info.slowdowns, price["step"], methods)
 
-    def of(self, method: registry.Method) -> dict[str, Any]:
+    def of(self, method: registry.Method, hyperparameters: Mapping[str, Any]) -> dict[str, Any]:
         """What a run stores. A method that could take no step gets MeZO's price."""
-        mezo = self.methods["mezo"]
-        ordinary, anchored = self.methods.get(_name(method.name, method.fingerprint), mezo)
+        mezo, keys = self.methods["mezo"], _priced_keys(method, hyperparameters)
+        name = _name(_with_row_keys(method.name, keys), method.fingerprint)
+        ordinary, anchored = self.methods.get(name, mezo)
         about = {"list": self.key, "hardware": self.hardware, "step": self.seconds_per_step}
+        about |= {"keys": sorted(keys)} if keys else {}
         return about | {"mezo": mezo[0], "ordinary": ordinary, "anchored": anchored}
 
     def missing(self, methods: Iterable[registry.Method]) -> list[registry.Method]:
         return [m for m in methods if _name(m.name, m.fingerprint) not in self.methods]
+
+
+def rows_to_price(methods: Iterable[registry.Method], setup: Setup) -> list[registry.Method]:
+    """Each method, as a variant for each batch size and choice of weights that it may run with."""
+    rows = []
+    for method in methods:
+        own = setup.suite.hyperparameters(method.name, setup.task)
+        for more in [{}, *({"batch_size": n} for n in setup.suite.batch_sizes_of(method.name))]:
+            name = _with_row_keys(method.name, _priced_keys(method, own | more))
+            rows.append(replace(method, name=name))
+    return list(dict.fromkeys(rows))
+
+
+def _priced_keys(method: registry.Method, hyperparameters: Mapping[str, Any]) -> dict[str, Any]:
+    keys = method.row_keys(hyperparameters)
+    return {key: keys[key] for key in ("batch_size", "trainable") if key in keys}
+
+
+def _with_row_keys(name: str, keys: Mapping[str, Any]) -> str:
+    base, fixed = registry.split_variant(name)
+    return registry.variant_name(base, fixed | dict(keys))
 
 
 def merged(parts: Sequence[PriceList]) -> PriceList | None:
@@ -69,14 +95,14 @@ def priced(
     prices: PriceList,
     methods: Sequence[registry.Method],
     setup: Setup,
-    problem: Callable[[bool], Problem],
+    problems: Problems,
     device: str,
     say: Callable[[str], None] = lambda text: None,
 ) -> PriceList:
     """``prices`` with these methods. Each keeps its ratio to MeZO on a machine of any speed."""
     mezo, conmezo = map(registry.find, ("mezo", "conmezo"))
     timed = [mezo, *methods] if prices.methods else [mezo, conmezo, *methods]
-    turns, failures = take_turns(timed, setup, problem, device, say=say)
+    turns, failures = take_turns(timed, setup, problems, device, say=say)
     if mezo in failures:
         raise UsageError(f"MeZO, which sets the prices, fails here: {failures[mezo]}")
     for method, cause in failures.items():

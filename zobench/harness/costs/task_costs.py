@@ -123,7 +123,7 @@ def _evaluation_seconds(
 
 def probe_radii(setup: Setup, methods: Sequence[Method]) -> list[float]:
     found = set()
-    for method in methods:
+    for method in (each for each in methods if not each.needs_linear_layers):
         given = setup.suite.hyperparameters(method.name, setup.task)
         with suppress(ZobenchError):
             eps = resolve_hyperparameters(method, given).get("eps")

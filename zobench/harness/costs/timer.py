@@ -6,7 +6,7 @@ from collections.abc import Callable, Sequence
 from contextlib import nullcontext
 from dataclasses import replace
 from statistics import fmean, median
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple, Protocol, TypeVar
 
 from zobench.estimators.base import memory_bytes
 from zobench.harness.stored_runs import algorithm_version_of
@@ -43,32 +43,40 @@ class Turn(NamedTuple):
     state_bytes: int
 
 
+class Problems(Protocol):
+    def of(self, setup: Setup) -> Problem: ...
+
+    def clear(self) -> None:
+        """Make the next ones start from pristine weights."""
+
+
 def take_turns(
     methods: Sequence[Method],
     setup: Setup,
-    problem: Callable[[bool], Problem],
+    problems: Problems,
     device: str,
     least_rounds: int = 3,
     say: Callable[[str], None] = lambda text: None,
 ) -> tuple[dict[Method, list[Turn]], dict[Method, str]]:
-    """Each method's turns, and why any failed. ``problem(True)`` gives pristine weights again."""
+    """Each method's turns, and why any failed."""
     turns: dict[Method, list[Turn]] = {method: [] for method in methods}
     failures, start = {}, time.monotonic()
     for number in range(_MOST_ROUNDS):
         if number >= least_rounds and time.monotonic() - start > _ENOUGH_SECONDS:
             break
         for method in list(turns)[:: -1 if number % 2 else 1]:
+            own = setup.for_row(method, setup.suite.hyperparameters(method.name, setup.task))
             say(f"timing {method.name} on {setup.task}")
             try:
                 turns[method].append(
-                    take_turn(trainer_for(method, setup, problem(False), device), None, _MOST_STEPS)
+                    take_turn(trainer_for(method, own, problems.of(own), device), None, _MOST_STEPS)
                 )
             except (Exception, SystemExit) as error:
                 failures[method] = f"{type(error).__name__}: {error}"
             if method in failures:  # out here, where the error no longer holds its memory
                 del turns[method]
                 machine.release_memory()
-                problem(True)
+                problems.clear()
     return turns, failures
 
 

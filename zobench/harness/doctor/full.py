@@ -38,7 +38,7 @@ def full_checks(
             f"{method.name} kernels", partial(kernels_agree, method, device, SHAPES[shapes[0]][0])
         )
         for method in methods
-        if not method.first_order
+        if not (method.first_order or method.needs_linear_layers)
     ]
     with tempfile.TemporaryDirectory(prefix=".zobench-doctor-", dir=home) as scratch:
         others = _model_checks([StandIn(shape, Path(scratch)) for shape in shapes], methods, device)

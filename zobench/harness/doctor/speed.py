@@ -130,6 +130,7 @@ def _prepare(setup: Setup) -> str:
 def _own_step_cost(setup: Setup, method: Method, like: str) -> StepCost:
     device = machine.resolve_device(setup.suite.device)
     title = f"{setup.described(device).model} on {machine.describe_hardware(device)}"
+    setup = setup.for_row(method, setup.suite.hyperparameters(method.name, setup.task))
     problem = model_cache.start_of(setup, device, keep=True).problem
     return step_cost(title, like, setup, problem, method, device)
 

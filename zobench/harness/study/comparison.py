@@ -138,6 +138,8 @@ class _Study:
         self._first = starting_trials(experiment, self._centres)
         nominal = {"steps": full.suite.steps, "limit": full.suite.limit, "length": self._length}
         searching = grid.resolved.suite.model_dump(include=keys_where("searches") - {"grid"})
+        if not full.suite.search_batch_sizes:  # so that studies from before this key keep theirs
+            del searching["search_batch_sizes"]
         grid.study = {
             cell: self.remembered | nominal | {"search": digest([settings, searching])}
             for cell, settings in self._first.items()

@@ -6,7 +6,7 @@ import math
 from typing import Any
 
 from zobench.errors import UsageError
-from zobench.estimators.validation import Around, SearchSpace
+from zobench.estimators.validation import Around, Choice, SearchSpace
 from zobench.harness.plan import combinations
 from zobench.registry import Method
 from zobench.results.trials import Trial, edges, is_rate
@@ -128,6 +128,8 @@ def _space(method: Method, suite: Suite) -> SearchSpace:
     space = kind.search_space | (
         {"eps": kind.search_space.get("eps", Around(10))} if with_eps else {}
     )
+    if suite.search_batch_sizes:
+        space |= {"batch_size": Choice(*suite.search_batch_sizes)}
     return {
         name: Around(each.factor**suite.tuning_span) if isinstance(each, Around) else each
         for name, each in space.items()

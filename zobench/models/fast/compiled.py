@@ -55,6 +55,7 @@ class ShapeRecorder(Forward):
         sequences: Sequence[np.ndarray],
         output_positions: OutputPositions,
         words: Sequence[int] | None = None,
+        examples: Sequence[int] | None = None,
     ) -> Prepared:
         layout = lay_out(sequences, KINDS[self.kind].is_causal)
         self.needs.append(Shape.of(layout, len(output_positions[0]), words))
@@ -91,6 +92,7 @@ class CompiledForward(Forward):
         sequences: Sequence[np.ndarray],
         output_positions: OutputPositions,
         words: Sequence[int] | None = None,
+        examples: Sequence[int] | None = None,
     ) -> Prepared:
         layout = lay_out(sequences, KINDS[self.kind].is_causal)
         need = Shape.of(layout, len(output_positions[0]), words)

@@ -1,17 +1,19 @@
 """A forward pass through a stock transformers model that computes only the wanted outputs."""
 
+import copy
 import inspect
 import math
 from collections.abc import Callable, Sequence
 from contextlib import nullcontext
 from dataclasses import asdict, dataclass, replace
-from functools import cached_property, partial
+from functools import partial
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from zobench.estimators.core.trace import Trace
 from zobench.models import architecture
 from zobench.models.fast.lean import LeanModel
 from zobench.models.fast.packing import Packing, group_by_length, on_device, pack, pad
@@ -59,6 +61,8 @@ class FastPaths:
 
 
 class Forward:
+    trace: Trace | None = None
+
     def __init__(
         self,
         module: Any,
@@ -73,6 +77,7 @@ class Forward:
         self.dropped = dropped or {}
         """The shortcuts that failed their check, each with the reason."""
         self._regardless_of_cost = regardless_of_cost
+        self._lean_models: dict[tuple[str, ...], LeanModel] = {}
         self.device, self._dtype = module.device, module.dtype
         config, text = module.config, module.config.get_text_config()
         self._hardware = "cpu" if self.device.type == "cpu" else "accelerator"
@@ -85,6 +90,15 @@ class Forward:
         fewer = replace(self.shortcuts, **dict.fromkeys(names, False))
         return Forward(self.module, self.kind, fewer, self.dropped)
 
+    def traced(self, trace: Trace) -> "Forward":
+        """The same passes, which tell ``trace`` whose tokens they hold."""
+        other = copy.copy(self)
+        other.trace = trace
+        # Shortcuts compute parts of the output matrix, so it is left out under all of them alike.
+        if head := self.module.get_output_embeddings():
+            trace.leave_out(head.weight)
+        return other
+
     def packs(self, length: int) -> bool:
         """Whether a batch whose longest sequence has this length is packed."""
         return self.shortcuts.packing and length <= self._packable_length
@@ -94,8 +108,13 @@ class Forward:
         sequences: Sequence[np.ndarray],
         output_positions: OutputPositions,
         words: Sequence[int] | None = None,
+        examples: Sequence[int] | None = None,
     ) -> Prepared:
-        """One row per pick: an encoder's hidden state, or logits (of ``words``, if given)."""
+        """One row per pick: an encoder's hidden state, or logits (of ``words``, if given).
+
+        ``examples`` has the number of each sequence's example, for a trace.
+        """
+        owners = np.array(examples) if self.trace else None
         columns = None if words is None else on_device(np.array(words), self.device)
         lengths = [len(sequence) for sequence in sequences]
         if self.packs(max(lengths)):
@@ -112,9 +131,10 @@ class Forward:
                 first_position=self._first_position,
                 device=self.device,
                 dtype=self._dtype,
+                owners=owners,
             )
             return partial(self._run_packed, packing, columns)
-        return self._prepare_padded(sequences, lengths, output_positions, columns)
+        return self._prepare_padded(sequences, lengths, output_positions, columns, owners)
 
     def narrows_early(self, packing: Packing) -> bool:
         """Whether the last layer keeps only the output positions after its attention."""
@@ -123,15 +143,16 @@ class Forward:
         # The last layer tells all tokens from the picked ones by their number.
         return self.shortcuts.last_layer and unpicked != 0 and (repays or self._regardless_of_cost)
 
-    @cached_property
+    @property
     def packed_model(self) -> LeanModel:
         return self._lean_model(packed=True, last_layer=self.shortcuts.last_layer)
 
-    @cached_property
-    def _padded_model(self) -> LeanModel:
-        return self._lean_model()
-
     def _lean_model(self, **packing: bool) -> LeanModel:
+        if (key := tuple(packing)) not in self._lean_models:
+            self._lean_models[key] = self._new_lean_model(**packing)
+        return self._lean_models[key]
+
+    def _new_lean_model(self, **packing: bool) -> LeanModel:
         options = {"return_dict": True}
         takes = inspect.signature(self.module.forward).parameters
         if KINDS[self.kind].output == "logits" and "use_cache" in takes:
@@ -147,9 +168,21 @@ class Forward:
 
     def _run_packed(self, packing: Packing, words: Tensor | None) -> Tensor:
         model = self.packed_model
+        if self.trace and packing.owners is not None:
+            self.trace.expect_packed(packing.owners, packing.output_positions)
         # Without gradients, inference mode makes each small operation a little cheaper.
         with nullcontext() if torch.is_grad_enabled() else torch.inference_mode():
             return model.packed(packing, words, self.narrows_early(packing))
+
+    def _run_padded(
+        self, inputs: dict[str, Tensor], places: Tensor, words: Tensor | None, owners: Tensor | None
+    ) -> Tensor:
+        if self.trace and owners is not None:
+            real, scored = inputs["attention_mask"], None
+            if not KINDS[self.kind].is_pooled:
+                scored = torch.zeros_like(real).flatten().index_fill_(0, places, 1)
+            self.trace.expect_rows(owners, real, scored)
+        return self._lean_model().padded(inputs, places, words)
 
     def _prepare_padded(
         self,
@@ -157,6 +190,7 @@ class Forward:
         lengths: list[int],
         output_positions: OutputPositions,
         words: Tensor | None,
+        owners: np.ndarray | None,
     ) -> Prepared:
         waste = math.inf if self._regardless_of_cost else _MODEL_WASTE[self._hardware] / self._width
         groups = group_by_length(
@@ -180,8 +214,10 @@ class Forward:
             if (separator := _separator_of(self.module.config)) and KINDS[self.kind].is_pooled:
                 is_second = (ids == separator).cumsum(1) > (ids == separator)
                 inputs["token_type_ids"] = on_device(is_second.astype(np.int64), self.device)
-            run = self._padded_model.padded
-            calls.append(partial(run, inputs, on_device(places, self.device), words))
+            whose = None if owners is None else on_device(owners[members], self.device)
+            calls.append(
+                partial(self._run_padded, inputs, on_device(places, self.device), words, whose)
+            )
             served.append(own)
         if len(calls) == 1:
             return calls[0]

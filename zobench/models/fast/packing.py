@@ -39,6 +39,8 @@ class Packing:
     """The packed tokens whose outputs are wanted."""
     one_query_each: bool
     """Whether the wanted tokens can attend alone: one per sequence of a single, ordered group."""
+    owners: Tensor | None = None
+    """For each packed token, the number of its example, if examples are kept apart."""
 
 
 class Layout(NamedTuple):
@@ -90,12 +92,17 @@ def pack(
     first_position: int,
     device: torch.device,
     dtype: torch.dtype,
+    owners: np.ndarray | None = None,
 ) -> Packing:
     """Pack ``sequences`` in the ``groups`` that ``group_by_length`` gave.
 
-    ``output_positions`` holds the sequence and the position of each wanted output.
+    ``output_positions`` holds the sequence and the position of each wanted output. With
+    ``owners``, a number for each sequence, only those of one number share any tokens.
     """
-    tokens, positions, slots, real = lay_out(sequences, causal)
+    tokens, positions, slots, real = lay_out(sequences, causal, owners)
+    whose = np.empty(len(tokens), dtype=np.int64)
+    if owners is not None:
+        whose[slots[real]] = owners[real.nonzero()[0]]
     sources = np.empty(len(tokens), dtype=np.int64)
     packed_groups, start = [], 0
     for members in groups:
@@ -120,14 +127,19 @@ def pack(
         one_query_each=not causal
         and len(groups) == 1
         and output_positions[0].tolist() == groups[0],
+        owners=None if owners is None else on_device(whose, device),
     )
 
 
-def lay_out(sequences: Sequence[np.ndarray], causal: bool) -> Layout:
+def lay_out(
+    sequences: Sequence[np.ndarray], causal: bool, owners: np.ndarray | None = None
+) -> Layout:
     ids, real = pad(sequences, -1)
     if causal:
-        slots, tokens, positions = _share_prefixes(ids, real)
-        return Layout(tokens, positions, slots, real)
+        # With its owner in each id's high bits, a token equals none of another example's.
+        marked = ids if owners is None else ids + (owners[:, None] << 32)
+        slots, tokens, positions = _share_prefixes(marked, real)
+        return Layout(tokens & 0xFFFFFFFF, positions, slots, real)
     # A padded slot repeats the token before it, which attention then hides.
     return Layout(ids[real], real.nonzero()[1], real.cumsum().reshape(real.shape) - 1, real)
 

@@ -46,6 +46,8 @@ class Request(NamedTuple):
         owners = np.repeat(np.arange(len(own)), [len(positions) for positions in own])
         return Request([self.sequences[m] for m in members], (owners, np.hstack(own)), self.words)
 
+    examples: Sequence[int] | None = None
+
 
 def checked_forward(module: Any, kind: Kind, tokenizer: Any) -> Forward:
     """The fastest forward pass that agrees with the stock one on a few made-up sequences."""

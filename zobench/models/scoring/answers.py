@@ -70,7 +70,8 @@ class AnswerScorer(CausalScorer):
     def _generate(self, rows: Sequence[Row]) -> list[Answer]:
         prompts, limit = [row.tokens for row in rows], self.scoring.max_new_tokens
         tokenizer = self.encoder.tokenizer
-        return generate(self.forward, tokenizer, prompts, limit, self._stops, self.scoring.stop)
+        ends, numbers = (self._stops, self.scoring.stop), [row.number for row in rows]
+        return generate(self.forward, tokenizer, prompts, limit, *ends, numbers)
 
     @cached_property
     def _stops(self) -> set[int]:

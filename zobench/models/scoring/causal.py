@@ -134,7 +134,8 @@ def option_request(continuations: Sequence[Continuation]) -> Request:
         for each, length, count in zip(continuations, lengths, counts, strict=True)
     ]
     output_positions = (owners, np.concatenate(positions))
-    return Request([each.inputs for each in continuations], output_positions)
+    numbers = [each.number for each in continuations]
+    return Request([each.inputs for each in continuations], output_positions, None, numbers)
 
 
 def targets_of(rows: Sequence[Row]) -> list[Continuation]:

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterable, Sequence
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -25,6 +25,8 @@ class Continuation:
     option: np.ndarray
     positions: np.ndarray | None = None
     """Those in ``inputs`` that predict the option's tokens, if they are not the last."""
+    number: int = 0
+    """That of its row."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,6 +46,13 @@ class Row:
     """What the token loss trains on."""
     is_cut: bool = False
     """It was too long, and has lost some text."""
+    number: int = 0
+    """Its place in a batch whose examples each have their own probe."""
+
+    def numbered(self, number: int) -> "Row":
+        options = tuple(replace(each, number=number) for each in self.continuations)
+        target = self.target and replace(self.target, number=number)
+        return replace(self, continuations=options, target=target, number=number)
 
 
 def usable_rows(

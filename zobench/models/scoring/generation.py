@@ -35,6 +35,7 @@ def generate(
     max_new_tokens: int,
     stops: Collection[int],
     stop_texts: Sequence[str] | None = None,
+    examples: Sequence[int] | None = None,
 ) -> list[Answer]:
     """Continue each prompt up to one of the tokens ``stops``, or to one of ``stop_texts``.
 
@@ -48,15 +49,18 @@ def generate(
 
     if forward.shortcuts.cached_generation:
         by_text = has_ended if stop_texts else None
-        continued = [
-            tokens
-            for some in _batches(forward, prompts)
-            for tokens in _with_cache(forward.module, some, max_new_tokens, stops, ends=by_text)
-            .sequences[:, max(map(len, some)) :]
-            .tolist()
-        ]
+        continued: list[list[int]] = []
+        for some in _batches(forward, prompts):
+            if forward.trace and examples:
+                forward.trace.expect_rows(
+                    on_device(np.array(examples[len(continued) :][: len(some)]), forward.device)
+                )
+            found = _with_cache(forward.module, some, max_new_tokens, stops, ends=by_text)
+            continued += found.sequences[:, max(map(len, some)) :].tolist()
     else:
-        continued = _without_cache(forward, prompts, max_new_tokens, has_ended)
+        continued = _without_cache(
+            forward, prompts, max_new_tokens, has_ended, examples or [0] * len(prompts)
+        )
     answers = []
     for tokens in continued:
         count = next((n for n in range(1, len(tokens)) if has_ended(tokens[:n])), len(tokens))
@@ -149,16 +153,19 @@ def _with_cache(
 
 
 def _without_cache(
-    forward: Forward, prompts: Sequence[np.ndarray], max_new_tokens: int, ends: Ends
+    forward: Forward,
+    prompts: Sequence[np.ndarray],
+    max_new_tokens: int,
+    ends: Ends,
+    examples: Sequence[int],
 ) -> list[list[int]]:
     answers: list[list[int]] = [[] for _ in prompts]
     going = list(range(len(prompts)))
     while going:
         texts = [np.array([*prompts[index], *answers[index]]) for index in going]
         last = (np.arange(len(texts)), np.array([len(text) - 1 for text in texts]))
-        for index, token in zip(
-            going, forward.prepare(texts, last)().argmax(1).tolist(), strict=True
-        ):
+        logits = forward.prepare(texts, last, None, [examples[index] for index in going])()
+        for index, token in zip(going, logits.argmax(1).tolist(), strict=True):
             answers[index].append(token)
         going = [i for i in going if not ends(answers[i]) and len(answers[i]) < max_new_tokens]
     return answers

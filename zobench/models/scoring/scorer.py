@@ -229,7 +229,9 @@ class WordScorer(Scorer):
 
 def _word_request(rows: Sequence[Row], words: Sequence[int]) -> Request:
     output_positions = (np.arange(len(rows)), np.array([row.position for row in rows]))
-    return Request([row.tokens for row in rows], output_positions, words)
+    return Request(
+        [row.tokens for row in rows], output_positions, words, [row.number for row in rows]
+    )
 
 
 @dataclass(frozen=True)

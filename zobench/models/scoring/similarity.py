@@ -42,7 +42,9 @@ class SimilarityScorer(Scorer):
     def _prepare_scores(self, rows: Sequence[Row]) -> Prepared:
         texts, columns = Columns.of([row.example.candidates for row in rows], self.forward.device)
         descriptions = torch.stack([self._descriptions[text] for text in texts], dim=1)
-        embeddings = _prepare_embeddings(self.forward, [row.tokens for row in rows])
+        embeddings = _prepare_embeddings(
+            self.forward, [row.tokens for row in rows], [row.number for row in rows]
+        )
         return lambda: columns.select(embeddings() @ descriptions)
 
     def _requests(self, rows: Sequence[Row]) -> list[Request]:
@@ -55,10 +57,12 @@ def _every_token(sequences: Sequence[np.ndarray]) -> Request:
     return Request(sequences, (owners, np.concatenate(positions)))
 
 
-def _prepare_embeddings(forward: Forward, sequences: Sequence[np.ndarray]) -> Prepared:
+def _prepare_embeddings(
+    forward: Forward, sequences: Sequence[np.ndarray], examples: Sequence[int] | None = None
+) -> Prepared:
     """Each sequence's mean hidden state, scaled to unit length."""
     lengths = np.array([len(sequence) for sequence in sequences])
     starts, tokens = lengths.cumsum() - lengths, np.arange(lengths.sum())
-    hidden = forward.prepare(*_every_token(sequences))
+    hidden = forward.prepare(*_every_token(sequences)._replace(examples=examples))
     index, offsets = on_device(tokens, forward.device), on_device(starts, forward.device)
     return lambda: normalize(embedding_bag(index, hidden().float(), offsets, mode="mean"), dim=1)

@@ -13,7 +13,7 @@ class WIZO(PerExample):
     """For inputs of examples by tokens by features, in which every token is scored."""
 
     def __init__(
-        self, params: Sequence[Tensor], *, ridge: float = 0.3, depth: float = 1.0, **common: Any
+        self, params: Sequence[Tensor], *, ridge: float = 0.5, depth: float = 1.0, **common: Any
     ) -> None:
         super().__init__(params, **common)
         self.ridge, self.depth = ridge, depth

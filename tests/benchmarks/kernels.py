@@ -1,4 +1,4 @@
-from .workloads import METHODS, Timing, optimizer, two_steps
+from .workloads import METHODS, PER_EXAMPLE, Timing, optimizer, two_steps
 
 
 class Noise(Timing):
@@ -23,7 +23,7 @@ class Noise(Timing):
 class Optimizer(Timing):
     """A method alone, on a million weights with a closure that does nothing."""
 
-    params, param_names = METHODS, ["method"]
+    params, param_names = [name for name in METHODS if name not in PER_EXAMPLE], ["method"]
     # A shared machine has slow spells of a second or so, which six such short samples fit inside.
     repeat = (6, 400, 2.0)
 

@@ -13,6 +13,8 @@ import zobench
 
 METHODS = [name for name in zobench.catalog()["Methods"] if name not in ("adamw", "sgd")]
 FAMILIES = ["masked", "causal"]
+PER_EXAMPLE = ("wizo", "eggroll", "grzo")
+"""They need linear layers, so only the benchmarks with a model have them."""
 _scratch = tempfile.TemporaryDirectory()
 
 

@@ -3,7 +3,7 @@ from torch import Tensor
 
 from zobench.estimators.base import Closure, ZOEstimator
 from zobench.estimators.core.example_probes import Layer
-from zobench.estimators.validation import POSITIVE, RATE
+from zobench.estimators.validation import POSITIVE, RATE, Around, Choice
 
 _FIRST_SLOPE = 30.0  # a guess, which only sizes the first probe
 
@@ -34,8 +34,9 @@ class WIZO(ZOEstimator):
         depth: How much more the later layers are probed. 0 treats all alike.
     """
 
-    options = {"lr": 0.5, "eps": 0.03, "ridge": 0.3, "depth": 1.0}
+    options = {"lr": 0.25, "eps": 0.03, "ridge": 0.5, "depth": 1.0}
     rules = {"ridge": POSITIVE, "depth": RATE}
+    search_space = {"lr": Around(10), "ridge": Choice(0.1, 0.5, 2.0)}
     per_example = needs_linear_layers = True
 
     def advance(self, closure: Closure, anchor: Closure) -> None:

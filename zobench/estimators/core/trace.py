@@ -21,9 +21,9 @@ class Tokens:
     """The number of its example."""
     examples: int
     real: Tensor | None = None
-    """False for padding."""
+    """How many tokens it stands for: none for padding, and several where options share a prompt."""
     scored: Tensor | None = None
-    """Whether the loss reads the model's output there. None if that is all, or is not known."""
+    """How often the loss reads the model's output there. None if everywhere, or if not known."""
 
     @cached_property
     def membership(self) -> Tensor:
@@ -33,8 +33,9 @@ class Tokens:
     @cached_property
     def selection(self) -> Tensor:
         """Each example's real tokens and, below those, each example's scored ones."""
-        real = self.membership if self.real is None else self.membership & self.real[:, None]
-        return torch.cat([real, real if self.scored is None else real & self.scored[:, None]], 1).T
+        real = self.membership if self.real is None else self.membership * self.real[:, None]
+        scored = real if self.scored is None else self.membership * self.scored[:, None]
+        return torch.cat([real, scored], 1).T
 
 
 class LinearCall(NamedTuple):
@@ -85,12 +86,14 @@ class Trace(torch.overrides.TorchFunctionMode):
     def leave_out(self, weight: Tensor) -> None:
         self._indices.pop(_place(weight), None)
 
-    def expect_packed(self, owners: Tensor, output_positions: Tensor) -> None:
+    def expect_packed(self, owners: Tensor, repeats: Tensor, output_positions: Tensor) -> None:
         """The next call of the model has one row of tokens. Its last layers may have only some."""
-        scored = torch.zeros_like(owners, dtype=torch.bool).index_fill_(0, output_positions, True)
+        scored = torch.zeros_like(owners).index_add_(
+            0, output_positions, torch.ones_like(output_positions)
+        )
         picked = Tokens(owners[output_positions], self.copies * self.size)
         by_count = {len(output_positions): picked}
-        by_count[len(owners)] = Tokens(owners, picked.examples, scored=scored)
+        by_count[len(owners)] = Tokens(owners, picked.examples, repeats, scored)
         self._expect(lambda shape: by_count.get(math.prod(shape)))
 
     def expect_rows(
@@ -106,7 +109,7 @@ class Trace(torch.overrides.TorchFunctionMode):
             if real is None or each != real.shape[1]:
                 is_by_row = real is None or each == 1 or len(shape) > 1
                 return Tokens(owners.repeat_interleave(each), examples) if is_by_row else None
-            masks = (mask if mask is None else mask.flatten().bool() for mask in (real, scored))
+            masks = (mask if mask is None else mask.flatten() for mask in (real, scored))
             return Tokens(owners.repeat_interleave(each), examples, *masks)
 
         self._expect(tokens_of)

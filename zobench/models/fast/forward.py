@@ -169,7 +169,7 @@ class Forward:
     def _run_packed(self, packing: Packing, words: Tensor | None) -> Tensor:
         model = self.packed_model
         if self.trace and packing.owners is not None:
-            self.trace.expect_packed(packing.owners, packing.output_positions)
+            self.trace.expect_packed(*packing.owners, packing.output_positions)
         # Without gradients, inference mode makes each small operation a little cheaper.
         with nullcontext() if torch.is_grad_enabled() else torch.inference_mode():
             return model.packed(packing, words, self.narrows_early(packing))

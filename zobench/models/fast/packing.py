@@ -39,8 +39,8 @@ class Packing:
     """The packed tokens whose outputs are wanted."""
     one_query_each: bool
     """Whether the wanted tokens can attend alone: one per sequence of a single, ordered group."""
-    owners: Tensor | None = None
-    """For each packed token, the number of its example, if examples are kept apart."""
+    owners: tuple[Tensor, Tensor] | None = None
+    """If examples are kept apart: each packed token's example, and how many sequences hold it."""
 
 
 class Layout(NamedTuple):
@@ -100,9 +100,11 @@ def pack(
     ``owners``, a number for each sequence, only those of one number share any tokens.
     """
     tokens, positions, slots, real = lay_out(sequences, causal, owners)
-    whose = np.empty(len(tokens), dtype=np.int64)
+    whose = None
     if owners is not None:
-        whose[slots[real]] = owners[real.nonzero()[0]]
+        numbers = np.empty(len(tokens), dtype=np.int64)
+        numbers[slots[real]] = owners[real.nonzero()[0]]
+        whose = on_device(numbers, device), on_device(np.bincount(slots[real]), device)
     sources = np.empty(len(tokens), dtype=np.int64)
     packed_groups, start = [], 0
     for members in groups:
@@ -127,7 +129,7 @@ def pack(
         one_query_each=not causal
         and len(groups) == 1
         and output_positions[0].tolist() == groups[0],
-        owners=None if owners is None else on_device(whose, device),
+        owners=whose,
     )
 
 

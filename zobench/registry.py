@@ -106,6 +106,11 @@ class Method:
         return getattr(kind, "needs_linear_layers", False)
 
     @property
+    def own_defaults(self) -> set[str]:
+        """What it has defaults for. Those in a torch optimizer's signature say nothing of units."""
+        return set() if hasattr(kind := self.load(), "arguments") else set(kind.options)
+
+    @property
     def argument(self) -> str:
         """What names this method in ``--methods``, without a folder."""
         base = Path(self.target).name if self.code else self.base

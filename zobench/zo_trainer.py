@@ -94,6 +94,7 @@ class ZOTrainer(transformers.Trainer):
             named = {name: p for name, p in self.model.named_parameters() if p.requires_grad}
             self.estimator: ZOEstimator = self._method.build(named, seed, options)
             self.estimator.process_group, self.estimator.checks_slopes = group, False
+            self.estimator.knows_model = not self.args.torch_compile
             self.optimizer: Any = _AlreadyStepped(self.estimator, self._progress)
         return self.optimizer
 
@@ -138,6 +139,8 @@ class ZOTrainer(transformers.Trainer):
         if self._progress.get("stepped_at") == self.state.global_step:
             with torch.no_grad():  # it was saved after this update, and before that was counted
                 return float(closure())
+        if math.isnan(estimator.slope_noise) and estimator.steps < _CHECKED_WITHIN:
+            self._require_true_slopes(closure)
         try:
             loss = estimator.step(closure, anchor=anchor)
         except NonFiniteLossError as error:
@@ -147,9 +150,18 @@ class ZOTrainer(transformers.Trainer):
             _warn(f"A step was skipped. {error}")
             return math.nan
         self._progress["stepped_at"], self._skipped = self.state.global_step, 0
-        if math.isnan(estimator.slope_noise) and loss and estimator.steps <= _CHECKED_WITHIN:
-            estimator.check_slopes(closure)
         return loss
+
+    @torch.no_grad()
+    def _require_true_slopes(self, closure: Objective) -> None:
+        if self.estimator.probe_radius() is None:
+            return
+        # A batch without labels shows nothing. All ranks must check together.
+        if self.args.world_size > 1 or float(closure()):
+            self.estimator.check_slopes(closure)
+        if (noise := self.estimator._noise) and noise.warning:
+            del self.estimator.scalars["slope_noise"]
+            raise UsageError(f"{noise.warning} No step was taken on them.")
 
     def log(self, logs: dict[str, float], *args: Any, **kwargs: Any) -> None:
         super().log({key: logs[key] for key in logs if key != "grad_norm"}, *args, **kwargs)

@@ -1,6 +1,5 @@
 """python -m studies.speed.drift: how far probes alone move half-precision weights."""
 
-import warnings
 from collections.abc import Iterator
 from typing import Any
 
@@ -19,12 +18,10 @@ def drift(sources: Any = None) -> Iterator[Row]:
             weights = torch.nn.Parameter(values.to(dtype))
             start = weights.detach().float()
             optimizer = zobench.MeZO([weights], lr=0.0, rounding=rounding)
-            with warnings.catch_warnings(action="ignore"):
-                for _ in range(_STEPS):
-                    optimizer.step(lambda: 1.0)
+            for _ in range(_STEPS):
+                optimizer.step(lambda: 1.0)
             moved = float((weights.detach() - start).norm() / start.norm())
-            detail = f"the optimizer estimates {optimizer.probe_drift:.1%}"
-            yield f"Drift in {_STEPS:,} steps, {rounding}, {dtype}", f"{moved:.1%}", detail
+            yield f"Drift in {_STEPS:,} steps, {rounding}, {dtype}", f"{moved:.1%}", "of the norm"
 
 
 if __name__ == "__main__":

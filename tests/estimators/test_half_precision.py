@@ -1,7 +1,6 @@
 """What probes leave behind in half precision, and the three roundings."""
 
 import math
-import warnings
 
 import pytest
 import torch
@@ -10,8 +9,6 @@ import zobench
 from baselines.textbook import TEXTBOOK
 from tests.estimators.test_conformance import EXPECTED, kernel_noise, problem
 from zobench.estimators.base import memory_bytes
-
-pytestmark = pytest.mark.filterwarnings("ignore:.*drift")
 
 
 def weights(dtype, shapes=((96, 128), (128,))):
@@ -30,37 +27,6 @@ def drift_of(optimizer, params, steps):
     for _ in range(steps):
         optimizer.step(lambda: 1.0)
     return float((flat(params) - start).norm() / start.norm())
-
-
-@pytest.mark.parametrize(
-    ("name", "dtype", "rounding", "shapes"),
-    [
-        ("mezo", torch.bfloat16, "fused", [(96, 128), (128,)]),
-        ("mezo", torch.float16, "released", [(600, 400), (128,), ()]),  # more than is sampled
-        ("lozo", torch.bfloat16, "fused", [(600, 400), (128,)]),
-    ],
-)
-def test_the_measured_drift_is_what_a_rate_of_zero_shows(name, dtype, rounding, shapes):
-    params, training = weights(dtype, shapes), weights(dtype, shapes)
-    drift = drift_of(zobench.create(name, params, lr=0.0, rounding=rounding), params, 100)
-    optimizer = zobench.create(name, training, lr=1e-5, rounding=rounding)
-    for _ in range(100):
-        optimizer.step(iter([1e-3, -1e-3]).__next__)
-    assert optimizer.probe_drift == pytest.approx(drift, rel=0.15)
-
-
-def test_drift_is_warned_of_once_and_only_where_it_arises():
-    for dtype, rounding, count in [
-        (torch.bfloat16, "fused", 1),
-        (torch.bfloat16, "exact", 0),
-        (torch.float32, "fused", 0),
-    ]:
-        params = weights(dtype)
-        optimizer = zobench.MeZO(params, lr=0.0, rounding=rounding)
-        with warnings.catch_warnings(record=True, action="always") as caught:
-            drift_of(optimizer, params, 40)
-        assert ["bfloat16" in str(w.message) for w in caught] == [True] * count
-    assert math.isnan(optimizer.probe_drift)
 
 
 @pytest.mark.parametrize("dtype", [torch.bfloat16, torch.float32])

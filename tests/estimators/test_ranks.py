@@ -1,6 +1,7 @@
 """Two ranks on this machine, each a thread with a gloo group of its own on the loopback address."""
 
 import datetime
+import threading
 from concurrent.futures import ThreadPoolExecutor
 
 import pytest
@@ -70,12 +71,15 @@ def test_ranks_that_start_apart_are_refused():
     on_two_ranks(work)
 
 
-def test_a_running_group_that_is_not_given_is_warned_of(monkeypatch, recwarn):
-    monkeypatch.setattr(dist, "is_initialized", lambda: True)
-    monkeypatch.setattr(dist, "get_world_size", lambda: 2)
-    train(*start(process_group=False), X)
-    assert not recwarn
-    train(*start(), X)
-    assert ["no process_group" in str(warning.message) for warning in recwarn] == [True]
+def test_the_running_group_is_used_unless_it_is_declined(monkeypatch):
+    groups = threading.local()
+    monkeypatch.setattr("zobench.estimators.core.ranks.everyone", lambda: groups.own)
+
+    def work(rank, group):
+        groups.own = group
+        return [train(*start(**given), X[rank::2]) for given in ({}, {"process_group": False})]
+
+    together, apart = zip(*on_two_ranks(work), strict=True)
+    assert torch.equal(*together) and not torch.equal(*apart)
     with pytest.raises(zobench.UsageError, match="process_group must be a group"):
         start(process_group="world")

@@ -60,10 +60,33 @@ def test_a_coarse_base_is_noticed_and_the_advised_eps_gives_true_slopes():
     assert np.std(slopes) == pytest.approx(float(true.norm()), rel=0.3)
 
 
-def test_autocast_inside_the_closure_and_dropout_are_noticed():
-    first, plain = network()
-    assert "is noise" in first_step(first, torch.autocast("cpu")(plain), eps=1e-4)[1]
-    assert "different losses" in first_step(*network(dropout=0.5))[1]
+def true_slopes_of(first, closure, **options):
+    optimizer, slopes = zobench.MeZO(first.parameters(), lr=0.0, **options), []
+    optimizer.advance = lambda closure, _: slopes.append(
+        optimizer.slope(closure, optimizer.noise())
+    )
+    for _ in range(40):
+        optimizer.step(closure)
+    return np.array(slopes[1:])
+
+
+@pytest.mark.parametrize("coarse", ["base", "autocast"])
+def test_slopes_that_would_be_noise_are_computed_in_float32(coarse):
+    first, closure = network(torch.bfloat16 if coarse == "base" else torch.float32)
+    closure = torch.autocast("cpu")(closure) if coarse == "autocast" else closure
+    with warnings.catch_warnings(action="error"):
+        found = true_slopes_of(first, closure, eps=1e-4)
+    expected = true_slopes_of(*network(), eps=1e-4)
+    assert np.linalg.norm(found - expected) < 0.05 * np.linalg.norm(expected)
+
+
+def test_the_probes_of_a_step_see_one_dropout_and_the_next_step_another():
+    (first, closure), seen = network(dropout=0.5), []
+    optimizer = zobench.MeZO(first.parameters())
+    for _ in range(2):
+        optimizer.step(lambda: seen.append(float(torch.rand(()))) or closure())
+    assert seen[0] == seen[1] != seen[2] == seen[3]
+    assert optimizer.check_slopes(closure) < 0.01
 
 
 def test_a_sound_closure_is_called_twice_and_passes_when_asked():
@@ -86,5 +109,8 @@ def test_the_check_changes_no_bit_and_draws_from_no_global_generator(monkeypatch
 def test_runs_store_the_figure_and_tables_warn(run, tmp_path):
     assert run(out="sound").slope_noise.max() < 0.05
     assert "noise" not in zobench.table(tmp_path / "sound", only="summary")
-    assert run(out="noisy", eps=1e-9).slope_noise.min() > 0.25
+    with pytest.raises(zobench.UsageError, match="eps=1e-07 would do"):
+        run(out="refused", eps=1e-9)
+    assert run(out="refused", eps=1e-7).slope_noise.max() <= 0.25
+    assert run(out="noisy", eps=1e-9, rounding="released").slope_noise.min() > 0.25
     assert "of each slope is noise" in zobench.table(tmp_path / "noisy", only="summary")

@@ -64,7 +64,7 @@ def test_only_a_corrected_task_gets_a_new_fingerprint(faq, tmp_path):
 
 def test_a_shortcut_that_the_rows_drop_is_named_and_sets_the_runs_apart(run, faq, tmp_path):
     model = architectures.save("rwkv", tmp_path / "rwkv")
-    frame = run(faq, model=str(model), limit=1, evaluations=1)
+    frame = run(faq, model=str(model), limit=1, evaluations=1, eps=1e-6)
     assert "batched_generation" in frame.warnings[0]
     assert frame.task_fingerprint[0] != fingerprints(faq, model)[0]
 

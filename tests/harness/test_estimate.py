@@ -99,7 +99,9 @@ def test_state_measured_on_a_sample_scales_to_thirteen_billion_weights(monkeypat
     assert sum(map(torch.numel, sample.values())) < 2 << 20
     (setup,) = gather(load_suite("quadratic", {"tasks": "stated"}).suite, [0]).setups
     cost = method_costs.measure_method(registry.find("zo-adamm"), setup, sample, count)
-    assert 2 * count + cost.state_bytes == pytest.approx(103e9, rel=0.01)
+    assert 2 * count + cost.state_bytes == pytest.approx(104e9, rel=0.01)
+    cost = method_costs.measure_method(registry.find("conmezo"), setup, sample, count)
+    assert 2 * count + cost.state_bytes < 60e9
 
 
 @pytest.mark.parametrize("stalled", [1, 2, 3])

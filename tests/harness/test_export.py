@@ -1,4 +1,5 @@
 import itertools
+import shutil
 from types import SimpleNamespace
 
 import pytest
@@ -83,7 +84,9 @@ def test_export_says_what_it_needs(run, tmp_path):
     run(methods="mezo,sgd", limit=1)
     with pytest.raises(zobench.UsageError, match=r"2 finished runs match(.|\n)*--method sgd"):
         zobench.export(tmp_path / "out", tmp_path / "model")
-    with pytest.raises(zobench.UsageError, match="save=true"):
+    zobench.export(tmp_path / "out", tmp_path / "sgd", method="sgd")  # it checks what it writes
+    shutil.rmtree(tmp_path / "out" / "weights")
+    with pytest.raises(zobench.UsageError, match="cannot be replayed"):
         zobench.export(tmp_path / "out", tmp_path / "model", method="sgd")
     with pytest.raises(zobench.UsageError, match="already exists"):
         zobench.export(tmp_path / "out", tmp_path, method="mezo")

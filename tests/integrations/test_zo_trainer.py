@@ -115,7 +115,11 @@ def test_rows_without_labels_count_for_nothing(tmp_path):
 def test_a_passing_overflow_skips_a_step_and_a_lasting_one_stops(tmp_path):
     trainer, calls = make(tmp_path), itertools.count()
     head = trainer.model.lm_head
-    head.register_forward_hook(lambda *each: each[2] * (math.inf if next(calls) == 0 else 1))
+
+    def once_in_the_second_step(module, inputs, output):
+        return output * (math.inf if trainer.estimator.steps == 1 and next(calls) == 0 else 1)
+
+    head.register_forward_hook(once_in_the_second_step)
     with pytest.warns(RuntimeWarning, match="A step was skipped"):
         trainer.train()
     assert (trainer.state.global_step, trainer.estimator.steps) == (6, 5)
@@ -173,6 +177,11 @@ def test_what_is_ignored_or_overridden_is_named(tmp_path):
         make(tmp_path, "conmezo", options={"theta": 1.5}).train(str(tmp_path / "checkpoint-3"))
 
 
-def test_noisy_slopes_get_a_warning(tmp_path):
-    with pytest.warns(RuntimeWarning, match="of each slope is noise"):
-        make(tmp_path, lora=True, options={"eps": 1e-5}, bf16=True, max_steps=1).train()
+def test_noisy_slopes_are_computed_in_float32_or_refused_before_a_step(tmp_path):
+    trainer = make(tmp_path, lora=True, options={"eps": 1e-4}, bf16=True, max_steps=1)
+    trainer.train()
+    assert trainer.estimator.widens and trainer.estimator.slope_noise < 0.25
+    trainer = make(tmp_path, lora=True, options={"eps": 1e-9}, max_steps=1)
+    with pytest.raises(zobench.UsageError, match="of each slope is noise"):
+        trainer.train()
+    assert trainer.estimator.steps == 0

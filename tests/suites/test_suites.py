@@ -40,8 +40,9 @@ def test_the_papers_protocols():
         20000,
         16,
         "float16",
-        "released",
+        "auto",
     )
+    assert load_suite("paper-opt-13b").suite.rounding == "released"
     assert opt.hyperparameters("conmezo", "rte") == {
         "lr": 1e-7,
         "theta": 1.4,

@@ -158,10 +158,11 @@ def test_the_stored_command_repeats_the_run(run, tmp_path):
     assert [path.stem for path in (tmp_path / "b" / "runs").iterdir()] == [first.run_id[0]]
 
 
-def test_warns_when_half_precision_rounds_the_update_away(run, caplog):
-    keys = {"dtype": "bfloat16", "lr": 1e-7, "limit": 2}
+def test_only_the_released_rounding_loses_the_update_and_its_table_says_so(run, tmp_path):
+    keys = {"dtype": "bfloat16", "lr": 1e-7, "limit": 4}
     assert run(rounding="released", **keys).update_share[0] < 0.2
-    assert "survived rounding" in caplog.text
+    assert "round" in zobench.table(tmp_path / "out", only="summary")
+    assert run(out="default", **keys).update_share[0] == pytest.approx(1, abs=0.3)
 
 
 def test_the_metric_can_be_the_objective(run):

@@ -18,7 +18,7 @@ from zobench.suites.reading import load_suite
 from zobench.training.problem import build_problem
 
 PAGE = (Path(__file__).parents[2] / "docs/guides/your-own-method.md").read_text(encoding="utf-8")
-(MEDIAN,) = [b for b in re.findall(r"```python\n(.*?)```", PAGE, re.S) if "losses_at" in b]
+(MEDIAN,) = [b for b in re.findall(r"```python\n(.*?)```", PAGE, re.S) if "MedianSlope" in b]
 
 
 @pytest.fixture

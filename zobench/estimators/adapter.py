@@ -30,7 +30,7 @@ class TorchOptimizerAdapter(ZOEstimator):
         params: Iterable[Any],
         *,
         seed: int = 0,
-        rounding: str = "fused",
+        rounding: str = "auto",
         process_group: Any = None,
         **given: Any,
     ) -> None:

@@ -1,5 +1,6 @@
 """The interface that every method implements, and the primitives that it is written in."""
 
+import dataclasses
 import math
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, ClassVar
@@ -11,7 +12,7 @@ from zobench.estimators.core.binding import layer_of, numbers_by_tensor
 from zobench.estimators.core.example_probes import ExampleProbe, Layer, Summaries, Summary
 from zobench.estimators.core.generators import PrivateGenerators
 from zobench.estimators.core.objective import Closure, Objective
-from zobench.estimators.core.slope_noise import SlopeNoise, signs_of_noise, slope_noise
+from zobench.estimators.core.slope_noise import SlopeNoise, noting_half_precision, slope_noise
 from zobench.estimators.core.stepping import SteppingOptimizer, objective_of
 from zobench.estimators.core.trace import LinearCall, Trace
 from zobench.estimators.validation import Around, SearchSpace
@@ -20,7 +21,6 @@ from zobench.kernels.noise import noise_key
 from zobench.kernels.space import Total, Vector, add_totals
 
 _KEPT_SELECTIONS = 256
-_COPIED_BYTES = 256 << 20
 
 
 class ZOEstimator(SteppingOptimizer):
@@ -33,11 +33,12 @@ class ZOEstimator(SteppingOptimizer):
         weight_decay: Decoupled decay. Tensors of under two dimensions (biases, norms) are
             exempt.
         seed: Decides all noise. The global generator is never used.
-        rounding: In half precision, ``"fused"`` undoes the probe and updates in one rounding;
-            ``"released"`` rounds in between, as published trainers do, which loses small updates.
-            Under both, probes make the weights drift. ``"exact"`` probes from a copy of the
-            weights, and rounds each update up or down at random, without bias.
+        rounding: In half precision, ``"auto"`` and ``"exact"`` leave no trace of a probe, and round
+            each update up or down at random, without bias. ``"fused"`` undoes the probe and
+            updates in one rounding; ``"released"`` rounds in between, as published trainers do.
+            Both need no copy of the weights, and make them drift.
         process_group: Ranks of ``torch.distributed`` that average each loss, and so stay equal.
+            The default is all of them. False keeps them independent.
         **options: The method's own hyperparameters.
     """
 
@@ -49,36 +50,46 @@ class ZOEstimator(SteppingOptimizer):
     needs_linear_layers: ClassVar[bool] = False
     """Whether it trains nothing else, so that a plan can refuse it where there are none."""
     checks_slopes = True
-    """Whether a first step in half precision, or at random, is followed by `check_slopes`."""
+    """Whether a first step in half precision is followed by `check_slopes`."""
+    _noise: SlopeNoise | None = None
 
     def step(self, closure: Any = None, anchor: Closure | None = None) -> float:  # type: ignore[override]
         if self.steps or not self.checks_slopes:
             return super().step(closure, anchor)
-        with signs_of_noise(list({p.device for p in self._trained()})) as is_suspect:
+        with noting_half_precision() as coarse:
             loss = super().step(closure, anchor)
-        if is_suspect():
+        if True in coarse:
             self.check_slopes(closure)
+            if self._noise and self._noise.warning:
+                self._warn_once(self._noise.warning)
         return loss
 
     step.__doc__ = SteppingOptimizer.step.__doc__
 
     def check_slopes(self, closure: Closure) -> float:
-        """Measure `slope_noise`, and warn if it is high. It calls the closure 12 times or more."""
-        eps, trained = self.hyper.get("eps"), self._trained()
-        if self.needs_linear_layers:  # its probes are not along the weights
-            return math.nan
-        # In somebody else's optimizer, a tiny eps is Adam's.
-        if isinstance(eps, float) and (self.uses_kernels or eps >= 1e-6):
+        """Measure `slope_noise`. If it is high and float32 mends it, go on in float32.
+
+        It calls the closure 12 times or more, and leaves the weights as they are.
+        """
+        if (eps := self.probe_radius()) is not None:
             try:
-                found = measure_slope_noise(
-                    trained, lambda: self._reduced(closure()), eps, self.process_group
+                self._noise = measure_slope_noise(
+                    self._trained(),
+                    lambda: self._reduced(closure()),
+                    eps,
+                    self.process_group,
+                    self.rounding == "auto",
                 )
             except StepError:  # the next step will say what is wrong
                 return math.nan
-            self.scalars["slope_noise"] = found.share
-            if found.warning:
-                self._warn_once(found.warning)
+            self.scalars |= {"slope_noise": self._noise.share, "widens": self._noise.widens}
         return self.slope_noise
+
+    def probe_radius(self) -> float | None:
+        """How far its probes move a weight, if that is one number."""
+        eps = self.hyper.get("eps")
+        # In somebody else's optimizer, a tiny eps is Adam's.
+        return eps if isinstance(eps, float) and (self.uses_kernels or eps >= 1e-6) else None
 
     @property
     def slope_noise(self) -> float:
@@ -297,8 +308,6 @@ class ZOEstimator(SteppingOptimizer):
         stores = {**(store or {}), weights: updated}
         if not weights.space.half_precision:
             return position.settle(stores, totals)
-        if self._stepping:
-            self._count_drift()
         audit = [(rounded(weights) - rounded(updated)) * change, change.square()]
         *sums, reached, intended = position.settle(stores, [*totals, *audit])
         for name, total in (("update_reached", reached), ("update_intended", intended)):
@@ -357,36 +366,36 @@ class OneSidedEstimator(ZOEstimator):
 
 
 class _NoiseSurvey(ZOEstimator):
-    checks_slopes = False
+    checks_slopes, knows_model = False, True
     found: SlopeNoise
 
     def advance(self, closure: Closure, anchor: Closure) -> None:
-        latest: list[Any] = [None]
-
         def loss_along(number: int, distance: float) -> float:
-            if latest[0] == (number, distance):
-                return float(closure())
-            latest[0] = number, distance
             return self.loss_at(closure, self.noise(number) * distance)
 
         self.found = slope_noise(loss_along, self.hyper["eps"])
 
 
 def measure_slope_noise(
-    weights: Sequence[torch.Tensor], closure: Closure, eps: float, process_group: Any = None
+    weights: Sequence[torch.Tensor],
+    closure: Closure,
+    eps: float,
+    process_group: Any = None,
+    may_widen: bool = True,
 ) -> SlopeNoise:
-    """Small weights are put back exactly. Large ones keep the rounding of a few more probes."""
-    is_small = sum(tensor.nbytes for tensor in weights) <= _COPIED_BYTES
-    copies = [tensor.detach().to("cpu", copy=True) for tensor in weights if is_small]
-    survey = _NoiseSurvey(weights, eps=eps, process_group=process_group or False)
-    try:
+    """In the model's own precision or, if only that is free of noise, in float32."""
+
+    def measure(widens: bool) -> SlopeNoise:
+        survey = _NoiseSurvey(
+            weights, eps=eps, rounding="exact", process_group=process_group or False
+        )
+        survey.scalars["widens"] = widens
         with PrivateGenerators(0, {tensor.device for tensor in weights}).in_use():
             survey.step(closure)
-    finally:
-        with torch.inference_mode():
-            for tensor, copy in zip(weights, copies, strict=False):
-                tensor.detach().copy_(copy)
-    return survey.found
+        return dataclasses.replace(survey.found, widens=widens)
+
+    found = measure(widens=False)
+    return wide if found.warning and may_widen and not (wide := measure(True)).warning else found
 
 
 def state_bytes(state: Any) -> int:

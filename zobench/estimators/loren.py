@@ -7,7 +7,7 @@ from zobench.estimators.base import Closure, ZOEstimator
 from zobench.estimators.lozo import RIGHT_STREAM
 from zobench.estimators.validation import FRACTION, POSITIVE, RATE, Around, Choice, whole
 from zobench.kernels.expr import Expr, by_shape, combine, outer
-from zobench.kernels.space import Window
+from zobench.kernels.window import Window
 
 
 class LOREN(ZOEstimator):

@@ -54,7 +54,7 @@ COMMON_RULES = {
     "weight_decay": RATE,
     "eps": POSITIVE,
     "seed": SEED,
-    "rounding": one_of("fused", "released", "exact"),
+    "rounding": one_of("auto", "fused", "released", "exact"),
 }
 
 

@@ -39,6 +39,9 @@ class WIZO(ZOEstimator):
     search_space = {"lr": Around(10), "ridge": Choice(0.1, 0.5, 2.0)}
     per_example = needs_linear_layers = True
 
+    def probe_radius(self) -> None:
+        """Its probes are sized to move the loss, and so stand out from rounding."""
+
     def advance(self, closure: Closure, anchor: Closure) -> None:
         here, summaries = self.input_summaries(closure)
         rights = whitened(

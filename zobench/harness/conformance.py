@@ -6,7 +6,6 @@ import random
 import re
 import sys
 import tempfile
-import warnings
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
@@ -281,10 +280,7 @@ def check(method: str | type) -> list[Finding]:
     found = registry.find(method) if isinstance(method, str) else registry.of_class(method)
     if found.first_order:
         raise UsageError(f"{method} is a first-order reference row, not a ZOEstimator.")
-    kind = found.load()
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", ".*drift", RuntimeWarning)
-        return list(_findings(kind))
+    return list(_findings(found.load()))
 
 
 def _findings(method: Any) -> Iterator[Finding]:

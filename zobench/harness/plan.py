@@ -36,7 +36,9 @@ _TUNED_ON_THIS_SEED = (
 def suite_settings(suite: Suite, methods: Sequence[registry.Method]) -> Settings:
     return {
         (method.name, task): [
-            resolve_hyperparameters(method, suite.hyperparameters(method.name, task) | point)
+            resolve_hyperparameters(
+                method, suite.hyperparameters(method.name, task, method.own_defaults) | point
+            )
             for point in combinations(suite.lists_for("sweep", method.name), f"sweep.{method.name}")
         ]
         for method in methods
@@ -59,7 +61,7 @@ def plan_runs(
     role: Role,
 ) -> list[RunSpec]:
     planned = []
-    for setup in inputs.setups_for(resolved.suite, seeds):
+    for setup in map(calibration.fitted, inputs.setups_for(resolved.suite, seeds)):
         limit = _limit(setup, calibration)
         for method in inputs.methods:
             for hyperparameters in settings.get((method.name, setup.task), []):
@@ -110,8 +112,7 @@ def _describe(
     info.config |= own.model_dump(mode="json", include=set(keys)) | {"limit": limit}
     if prices := calibration.prices.get(setup.task):
         info.price, info.slowdowns = prices.of(method, hyperparameters), prices.slowdowns
-    measured = () if method.needs_linear_layers else calibration.noise.get(setup.task, ())
-    if noise := noise_of(measured, hyperparameters):
+    if noise := noise_of(calibration.noise.get(setup.task, ()), hyperparameters):
         info.slope_noise = noise.share
         info.warnings += filter(None, [noise.warning])
     if info.settings == "tuned" and (record := suite.tuning.get(method.name, {}).get(setup.task)):

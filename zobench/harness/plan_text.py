@@ -13,7 +13,6 @@ from zobench.files import nearest_existing
 from zobench.harness.costs.calibration import Calibration
 from zobench.harness.costs.estimate import (
     checkpoint_bytes,
-    cycle_for,
     estimate_bytes,
     estimate_steps,
     kept_bytes,
@@ -61,6 +60,7 @@ def grid_facts(
         "runs": f"{len(specs)}, of which {len(specs) - len(estimates)} already done"
         + (f"; {lengthened} will go on from a shorter run" if lengthened else ""),
         "device": f"{calibration.device} ({calibration.hardware}), {executor.description}",
+        "in float32": ", ".join(dict.fromkeys(s.info.task for s in specs if s.setup.widens)),
         "slowed by": _by_task(calibration.slowdowns),
         "estimated time": "unknown" if None in estimates.values() else time_text,
     }
@@ -174,11 +174,6 @@ def warnings_about(specs: Sequence[RunSpec], calibration: Calibration) -> dict[s
         "on an edge": (
             lambda spec: trials.on_an_edge(spec.info),
             "tuned to the edge of the search",
-        ),
-        "no replay": (
-            lambda spec: not cycle_for(spec, calibration).replayable,
-            "it reads more than losses, so its runs keep their weights on disk, go on only from a "
-            "checkpoint, and cannot be made longer",
         ),
         "warm-up": (
             lambda spec: trials.mostly_warm_up(spec.info, estimate_steps(spec, calibration) or 0),

@@ -52,8 +52,8 @@ def write_run_model(
     weights = _saved_weights(saved)
     if info.first_order and weights is None and step:
         raise UsageError(
-            f"{info.method} used gradients, so it cannot be replayed. Run it again into another "
-            "--out with --set save=true."
+            f"{info.method} used gradients, so it cannot be replayed, and its file in weights/ is "
+            "missing. Run it again into another --out."
         )
 
     replaying = weights is None and step > 0

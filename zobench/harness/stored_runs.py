@@ -39,12 +39,22 @@ def continuing_earlier(spec: RunSpec, folder: OutputFolder) -> RunSpec:
     info = spec.info
     if folder.can_resume(info.run_id) or run_path(folder.root, info.run_id).exists():
         return spec
-    versions = range(info.arithmetic, FIRST - 1, -1)
+    versions = range(max(info.arithmetic, 2), FIRST - 1, -1)
     sources = dict.fromkeys([info.method_fingerprint, *spec.method.earlier_fingerprints])
     # Format 2 still called settings tuned after a change to which weights are trained.
     labels = [info.settings, "tuned"] if info.settings == "defaults" else [info.settings]
-    for version, source, label in itertools.product(versions, sources, labels):
-        earlier = replace(info, arithmetic=version, method_fingerprint=source)
+    # Before format 4, the default rounding was one of these.
+    roundings = ["auto", "fused", "released"] if info.protocol.get("rounding") == "auto" else [None]
+    for version, source, label, rounding in itertools.product(versions, sources, labels, roundings):
+        earlier, setup = replace(info, arithmetic=version, method_fingerprint=source), spec.setup
+        if rounding not in (None, "auto"):
+            setup = replace(
+                setup, suite=setup.suite.with_keys({"rounding": rounding}), widens=False
+            )
+            earlier.protocol, earlier.config = (
+                keys | {"rounding": rounding} for keys in (info.protocol, info.config)
+            )
+            earlier.task_fingerprint = setup.task_fingerprint
         earlier.run_id = run_id(replace(earlier, settings=label))  # type: ignore[arg-type]
         if folder.can_resume(earlier.run_id):
             log.warning(
@@ -52,7 +62,7 @@ def continuing_earlier(spec: RunSpec, folder: OutputFolder) -> RunSpec:
                 "as it began. Repeat the command afterwards for a run as this release makes it.",
                 *(spec.label, version),
             )
-            return replace(spec, info=earlier)
+            return replace(spec, setup=setup, info=earlier)
     return spec
 
 

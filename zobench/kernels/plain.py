@@ -1,6 +1,5 @@
 """The plain torch back end: any device, a block at a time. Every fast path must match it."""
 
-import math
 from collections.abc import Callable
 from typing import Any
 
@@ -42,9 +41,9 @@ class PlainBackend:
         sum_dtype = torch.float32 if slab.device.type == "mps" else torch.float64
         sums = torch.zeros(len(call.program.totals), dtype=sum_dtype, device=slab.device)
         for slot in slab.slots:
-            size = math.prod(slab.shapes[slot])
-            for start in range(0, size, block):
-                _run_block(call, scalars, sums, slot, start, min(start + block, size))
+            first, last = slab.extent(slot)
+            for start in range(first, last, block):
+                _run_block(call, scalars, sums, slot, start, min(start + block, last))
         return sums.tolist() if on_cpu else list(sums)
 
 
@@ -79,7 +78,8 @@ def _run_block(
             value = _OPS[op](*[values[operand] for operand in operands])
         values.append(value.to(dtype))
     for part, instruction in program.stores:
-        tensors[part].view(-1)[start:stop] = values[instruction]
+        offset = call.parts[part].offset
+        tensors[part].view(-1)[start - offset : stop - offset] = values[instruction]
     for index, instruction in enumerate(program.totals):
         sums[index] += values[instruction].expand(stop - start).sum(dtype=sums.dtype)
 

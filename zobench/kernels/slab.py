@@ -12,6 +12,7 @@ import torch
 CHUNK = 32768
 """Weights per work item. Fixed, so that sums do not depend on the number of threads."""
 STRIP_COLUMNS = 64
+STRIP_ROWS = CHUNK // STRIP_COLUMNS
 RUN = 4
 """Weights that a GPU thread moves in one access, if their size divides their address."""
 _KEPT_PARTS = 512
@@ -63,6 +64,10 @@ class Slab:
     def size(self) -> int:
         return sum(math.prod(self.shapes[slot]) for slot in self.slots)
 
+    def extent(self, slot: int) -> tuple[int, int]:
+        """The positions in a tensor that a launch visits."""
+        return 0, math.prod(self.shapes[slot])
+
     def only(self, slots: tuple[int, ...]) -> "Slab":
         if len(slots) == len(self.shapes):
             return self
@@ -98,7 +103,7 @@ class Slab:
 
         ``start`` is its top left corner, and ``stop`` is just under its bottom left one.
         """
-        blocks, height = [], CHUNK // STRIP_COLUMNS
+        blocks, height = [], STRIP_ROWS
         for slot, (ordinal, rows, columns) in enumerate(
             zip(self.ordinals, *self.sides, strict=True)
         ):
@@ -134,11 +139,32 @@ class SlabPart(Slab):
         return vars(self)[name], len(items)
 
 
+class SlabRows(Slab):
+    """Some rows of one matrix of a slab, which start at a multiple of `STRIP_ROWS`."""
+
+    def __init__(self, whole: Slab, slot: int, rows: range) -> None:
+        super().__init__(*(getattr(whole, field.name) for field in fields(whole)))
+        columns = matrix_shape(self.shapes[slot])[1]
+        self.slots, self.size = (slot,), len(rows) * columns
+        self._extent = start, stop = rows.start * columns, rows.stop * columns
+        starts = torch.arange(start, stop, CHUNK)
+        stops = (starts + CHUNK).clamp(max=stop)
+        work = torch.tensor([slot, self.ordinals[slot], 0, 0, columns]).repeat(len(starts), 1)
+        work[:, 2], work[:, 3] = starts, stops
+        self.work, strips = work.to(self.device), whole.only((slot,)).strips
+        self.strips = strips[(strips[:, 2] >= start) & (strips[:, 2] < stop)]
+
+    def extent(self, slot: int) -> tuple[int, int]:
+        return self._extent
+
+
 class Part:
     """A vector's tensors within one slab, with the table of addresses that kernels follow."""
 
     numbers: tuple[float | None, ...] = ()
     """If each tensor is one number that never changes: 0, 1, or None for any other."""
+    offset = 0
+    """The position that its memory starts at, if it is written for `SlabRows` alone."""
 
     def __init__(self, tensors: list[torch.Tensor], shapes: list[tuple[int, ...]]) -> None:
         self.tensors = tensors
@@ -156,5 +182,7 @@ class Part:
 
     @cached_property
     def addresses(self) -> torch.Tensor:
-        pointers = [tensor.data_ptr() for tensor in self.tensors]
+        pointers = [
+            tensor.data_ptr() - self.offset * self.dtype.itemsize for tensor in self.tensors
+        ]
         return torch.tensor(pointers, dtype=torch.int64, device=self.tensors[0].device)

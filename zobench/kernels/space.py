@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from collections.abc import Callable, Container, Iterator, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Literal
 
 import numpy as np
@@ -122,13 +122,12 @@ class Space:
         stores: Mapping[Vector, Expr],
         totals: Sequence[Expr] = (),
         aliases: Mapping[Vector, Expr | None] | None = None,
-        among: Container[int] | None = None,
     ) -> list[Total]:
         """In one pass, write each expression to its vector and sum each of ``totals``.
 
         All expressions see the values from before the pass. ``aliases`` gives the meaning of
         vectors whose memory holds something else for the moment; None forbids reading one.
-        Tensors that it would not change are skipped, as are those whose place is not ``among``.
+        Tensors that it would not change are skipped.
         """
         # Lower everything first, so that a faulty expression changes nothing.
         calls = [Call(slab, stores, totals, aliases or {}) for slab in self.slabs]
@@ -137,12 +136,10 @@ class Space:
             if not (call.program.stores or totals):
                 continue
             slots = touched_slots(call)
-            if among is not None:
-                slots = tuple(at for at, each in enumerate(call.slab.ordinals) if each in among)
             if slots == ():
                 continue
             call.slab = call.slab.only(slots) if slots else call.slab
-            found = backend.run(call) if call.contiguous else _run_staged(backend, call)
+            found = run_call(backend, call)
             sums = [add_totals(a, b) for a, b in zip(sums, found, strict=True)] if sums else found
         return sums or [0.0] * len(totals)
 
@@ -166,50 +163,23 @@ def add_totals(first: Total, second: Total) -> Total:
     return first + second
 
 
-def _run_staged(backend: Backend, call: Call) -> list[Total]:
-    """Run on row-major copies of strided tensors, and copy the results back."""
+def run_call(backend: Backend, call: Call) -> list[Total]:
+    """Strided tensors are run on as row-major copies, whose results are copied back."""
+    if call.contiguous:
+        return backend.run(call)
     originals = call.parts
     if sum(t.numel() for p in originals for t in p.tensors if not t.is_contiguous()) >= NOTICEABLE:
         warn_slow(
             "Some tensors are not contiguous, so every pass copies them twice, which takes time "
             "and memory. Make them contiguous, with p.data = p.data.contiguous()."
         )
-    call.parts = [Part([t.contiguous() for t in part.tensors], part.shapes) for part in originals]
+    call.parts = [
+        part if part.contiguous else Part([t.contiguous() for t in part.tensors], part.shapes)
+        for part in originals
+    ]
     sums = backend.run(call)
     for index, _ in call.program.stores:
         for tensor, copy in zip(originals[index].tensors, call.parts[index].tensors, strict=True):
             if copy is not tensor:
                 tensor.copy_(copy)
     return sums
-
-
-class Window:
-    """Memory for the largest tensor of each slab, which all tensors use in turn."""
-
-    def __init__(self, space: Space) -> None:
-        self.space, self.nbytes = space, 0
-        self._turns: list[list[int]] = []
-        tensors: dict[int, torch.Tensor] = {}
-        for slab in space.slabs:
-            sizes = [-(-math.prod(shape) // RUN) * RUN for shape in slab.shapes]
-            room = max(sizes) if slab.matrices else sum(sizes)
-            memory, used = (
-                torch.zeros(room, dtype=compute_dtype(slab.dtype), device=slab.device),
-                room,
-            )
-            self.nbytes += memory.nbytes
-            for ordinal, shape, size in zip(slab.ordinals, slab.shapes, sizes, strict=True):
-                if used + size > room:
-                    self._turns.append([])
-                    used = 0
-                tensors[ordinal] = memory[used : used + math.prod(shape)].view(shape)
-                self._turns[-1].append(ordinal)
-                used += size
-        self._tensors = [tensors[ordinal] for ordinal in sorted(tensors)]
-        self._vector = space.wrap(self._tensors)
-
-    def values(self, expression: Expr) -> Iterator[tuple[int, torch.Tensor]]:
-        """Each tensor's place, and its values until the next is asked for."""
-        for turn in self._turns:
-            self.space.sweep({self._vector: expression}, among=set(turn))
-            yield from ((ordinal, self._tensors[ordinal]) for ordinal in turn)

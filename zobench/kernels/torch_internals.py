@@ -1,12 +1,14 @@
 """The private parts of torch that zobench uses. tests/test_internals.py fails if one goes away."""
 
 import re
+import sys
 from collections.abc import Iterable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from typing import Any
 
 import torch
 from torch import Tensor, nn
+from torch.utils._python_dispatch import TorchDispatchMode as TorchDispatchMode
 
 
 def write_counts(tensors: Iterable[Tensor]) -> list[int]:
@@ -55,6 +57,14 @@ def keeping_global_settings() -> Iterator[None]:
         torch.set_default_dtype(dtype)
         if torch.get_num_threads() != threads:
             torch.set_num_threads(threads)
+
+
+@contextmanager
+def eagerly_under(mode: torch.overrides.TorchFunctionMode) -> Iterator[None]:
+    """A compiled graph would not show the mode its operations."""
+    is_possible = "torch._dynamo" in sys.modules  # which is slow to import
+    with torch.compiler.set_stance("force_eager") if is_possible else nullcontext(), mode:
+        yield
 
 
 def is_out_of_memory(error: BaseException | None) -> bool:

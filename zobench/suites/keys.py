@@ -1,7 +1,7 @@
 """The keys of a suite. Each declares what it bears on, and nothing else lists keys."""
 
 import re
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass
 from types import SimpleNamespace
 from typing import Annotated, Any, Literal, Self
@@ -225,9 +225,10 @@ class Suite(BaseModel):
     compile: Annotated[bool, protocol(lambda s: s.compile, opt_in=True)] = False
     """Run each step's forward passes as [compiled graphs](compile.md). Not yet run on a GPU."""
     rounding: Annotated[
-        Literal["fused", "released", "exact"], protocol(_rounding_matters, ends_tuning=always)
-    ] = "fused"
-    """In half precision, how probes are undone and updates are rounded. `exact` keeps a copy."""
+        Literal["auto", "exact", "fused", "released"],
+        protocol(_rounding_matters, ends_tuning=always),
+    ] = "auto"
+    """In half precision, [how probes are undone and updates rounded](methods.md#half-precision)."""
     quantize: Annotated[
         Literal["int8", "nf4"] | None,
         protocol(lambda s: s.quantize, ends_tuning=always, opt_in=True),
@@ -315,6 +316,9 @@ class Suite(BaseModel):
     diagnostics: Annotated[bool, Effect(in_id=True, observes_only=True)] = False
     """At each evaluation, measure the momentum against the true gradient."""
 
+    _stock: frozenset[str] = frozenset()
+    """The shared hyperparameters that a built-in suite has set, in MeZO's units."""
+
     @model_validator(mode="after")
     def _check(self) -> Self:
         if self.limit is not None:
@@ -356,9 +360,10 @@ class Suite(BaseModel):
         keys = {key for key, effect in EFFECTS.items() if effect.protocol(self)}
         return self.model_dump(mode="json", include=keys)
 
-    def hyperparameters(self, method: str, task: str) -> dict[str, Any]:
-        """What the suite sets for a method on a task."""
-        found = self.model_dump(include=set(SHARED_HYPERPARAMETERS), exclude_none=True)
+    def hyperparameters(self, method: str, task: str, own: Collection[str] = ()) -> dict[str, Any]:
+        """What the suite sets for a method on a task. The method has its ``own`` units for some."""
+        shared = set(SHARED_HYPERPARAMETERS) - (set(own) & self._stock)
+        found = self.model_dump(include=shared, exclude_none=True)
         base, fixed = split_variant(method)
         for name in dict.fromkeys([base, method]):
             own = dict(self.method.get(name, {}))

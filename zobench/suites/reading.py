@@ -63,11 +63,11 @@ def load_suite(
         _merge(built_in if is_builtin else customised, layer)
     listed = [layer.get("methods") for _, layer in layers]
     try:
-        return ResolvedSuite(
-            Suite.model_validate(merged), source, own, customised, listed, built_in
-        )
+        suite = Suite.model_validate(merged)
     except ValidationError as invalid:
         raise UsageError(_describe(invalid)) from None
+    suite._stock = frozenset(SHARED_HYPERPARAMETERS) - customised.keys()
+    return ResolvedSuite(suite, source, own, customised, listed, built_in)
 
 
 def parse_assignments(assignments: Iterable[str]) -> KeyTable:

@@ -26,7 +26,7 @@ class FirstOrder:
     search_space: ClassVar[SearchSpace] = {"lr": Around(10)}
     experimental = replayable = False
     backend = "torch"
-    update_share = probe_drift = math.nan
+    update_share = math.nan
     algorithm_version = LATEST
 
     def __init__(self, params: Iterable[torch.Tensor], seed: int = 0, **options: Any) -> None:

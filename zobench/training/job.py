@@ -21,7 +21,6 @@ from zobench.kernels.torch_internals import is_out_of_memory, keeping_global_set
 from zobench.results.run import slowdowns
 from zobench.results.schema import RunInfo, Status
 from zobench.results.store import unfinished_path, write_run
-from zobench.results.tables.remarks import LEAST_UPDATE_SHARE
 from zobench.tensor_files import write_tree
 from zobench.training import model_cache
 from zobench.training.device import machine
@@ -209,16 +208,8 @@ def _summarise(info: RunInfo, loop: TrainingLoop) -> None:
         memory_bytes(optimizer),
         info.first_order or optimizer.replayable,
     )
-    info.probe_drift, info.never_moved = (
-        optimizer.probe_drift,
-        trainer.never_moved(loop.record.curve),
-    )
+    info.never_moved = trainer.never_moved(loop.record.curve)
     info.backend, info.update_share = optimizer.backend, optimizer.update_share
-    if info.update_share < LEAST_UPDATE_SHARE:
-        info.warnings.append(
-            f"Only {info.update_share:.0%} of the update survived rounding to "
-            f"{info.config['dtype']}. Try --set rounding=exact, or a wider --dtype."
-        )
     if trainer.micro_batch.lost_seconds:
         info.warnings.append(
             f"Memory ran out, so micro-batches shrank to {trainer.micro_batch.size}."

@@ -191,7 +191,7 @@ class TrainingLoop:
         self.record.selected_checksum = summed() if chosen.step else self._start.once("sum", summed)
         if self._suite.save_predictions and self._info.role != "trial":
             self._write_predictions(chosen.step)
-        is_lost = not (self._info.first_order or self.trainer.optimizer.replayable)
+        is_lost = not self.trainer.optimizer.replayable
         if (self._suite.save or (is_lost and self._info.role != "trial")) and chosen.step:
             with self._memory.paused():
                 write_tree(self._folder.weights(self._info.run_id, chosen.step), weights)

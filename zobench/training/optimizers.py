@@ -33,7 +33,7 @@ def build_optimizer(
     params: Weights,
     hyperparameters: Mapping[str, Any],
     seed: int,
-    rounding: str = "fused",
+    rounding: str = "auto",
     algorithm_version: int = LATEST,
 ) -> Any:
     named = params if isinstance(params, Mapping) else {str(i): p for i, p in enumerate(params)}
@@ -44,6 +44,7 @@ def build_optimizer(
     # Not arguments, so that a plugin with a constructor of its own need not know of them.
     optimizer.rounding, optimizer.algorithm_version = rounding, algorithm_version
     optimizer.checks_slopes = False  # the calibration does, off the clock
+    optimizer.knows_model, optimizer.closure_may_draw = True, False
     return optimizer
 
 

@@ -29,6 +29,8 @@ class Setup:
     """None, like ``model``, for the quadratic."""
     typical_rows: tuple[Example, ...] = ()
     """With ``compile``, one fixed seed's training rows, so that all seeds share their graphs."""
+    widens: bool = False
+    """Its training passes are in float32, since its slopes would otherwise be noise."""
 
     def for_row(self, method: Method, hyperparameters: Mapping[str, Any]) -> "Setup":
         """With the batch size and the trained weights that the method sets for itself."""

@@ -59,6 +59,9 @@ class Trainer:
         self.optimizer = build_optimizer(
             method, params, hyperparameters, setup.seed, suite.rounding, algorithm_version
         )
+        self.optimizer.knows_model = not suite.compile and suite.has_model
+        if setup.widens and not method.first_order:
+            self.optimizer.scalars["widens"] = True
         self.movement = Movement(params.values())
         self.losses = array("d")
         """Every loss that the optimizer was given, from which its path can be rebuilt."""

@@ -49,6 +49,8 @@ class Binding:
             raise UsageError("There is nothing to train: no parameter has requires_grad=True.")
         self.names, numbers, self._ties = map(list, zip(*ties.values(), strict=True))
         self.parameters = [self._watched[tie[0]] for tie in self._ties]
+        self.ordinals = {id(self._watched[at]): n for n, tie in enumerate(self._ties) for at in tie}
+        """Each parameter's place among the trained tensors, by its id."""
         for first, second in overlapping(self.parameters):
             raise UsageError(
                 f"Parameters {self.names[first]} and {self.names[second]} share part of their "

@@ -1,4 +1,4 @@
-"""Global random generators of a run's own, for methods that draw from the global ones."""
+"""The global random generators: a run's own for its method, and the same for a step's probes."""
 
 import random
 import time
@@ -53,14 +53,44 @@ class PrivateGenerators:
         self._states[: len(loaded)] = loaded
 
     def _swap(self, states: list[Any]) -> list[Any]:
-        start = time.perf_counter()
-        before = [random.getstate(), np.random.get_state(), torch.get_rng_state()]
-        random.setstate(states[0])
-        np.random.set_state(states[1])
-        torch.set_rng_state(states[2])
-        for device, state in zip(self._devices[1:], states[3:], strict=True):
-            module = torch.get_device_module(device)
-            before.append(module.get_rng_state(device))
-            module.set_rng_state(state, device)
+        start, before = time.perf_counter(), _global_states(self._devices[1:])
+        _set_global_states(self._devices[1:], states)
         self.seconds += time.perf_counter() - start
         return before
+
+
+class SameDraws:
+    """Gives each call of a step's closure the random numbers of the first, such as its dropout."""
+
+    def __init__(self, devices: set[torch.device]) -> None:
+        self._devices = [device for device in devices if device.type != "cpu"]
+        self._first: list[Any] | None = None
+
+    @contextmanager
+    def repeated(self, is_wanted: bool) -> Iterator[None]:
+        if not is_wanted:
+            yield
+            return
+        outside = _global_states(self._devices)
+        if self._first is None:  # this call moves the generators on, for the next step
+            self._first = outside
+            yield
+            return
+        _set_global_states(self._devices, self._first)
+        try:
+            yield
+        finally:
+            _set_global_states(self._devices, outside)
+
+
+def _global_states(accelerators: list[torch.device]) -> list[Any]:
+    others = (torch.get_device_module(device).get_rng_state(device) for device in accelerators)
+    return [random.getstate(), np.random.get_state(), torch.get_rng_state(), *others]
+
+
+def _set_global_states(accelerators: list[torch.device], states: list[Any]) -> None:
+    random.setstate(states[0])
+    np.random.set_state(states[1])
+    torch.set_rng_state(states[2])
+    for device, state in zip(accelerators, states[3:], strict=True):
+        torch.get_device_module(device).set_rng_state(state, device)

@@ -11,12 +11,17 @@ import torch
 from zobench.kernels.expr import Expr, rounded, stochastically_rounded
 from zobench.kernels.space import Total, Vector
 
+RoundingKey = Callable[[int], int] | None
+
 
 class Position:
     """The weights through one step. A probe is undone by subtracting it."""
 
-    def __init__(self, weights: Vector, round_restored: bool = False) -> None:
-        self.weights = weights
+    def __init__(
+        self, weights: Vector, rounding_key: RoundingKey = None, round_restored: bool = False
+    ) -> None:
+        """``rounding_key`` gives each unbiased rounding a key. None rounds to the nearest."""
+        self.weights, self._rounding_key, self._roundings = weights, rounding_key, 0
         self.round_restored = round_restored
         """Round the restored weights to their dtype before an update is added."""
         self.has_written = False
@@ -74,12 +79,14 @@ class Position:
 
     def written(self, value: Expr) -> Expr:
         """What to store in the weights so that they hold ``value``."""
-        return value
+        if self._rounding_key is None:
+            return value
+        self._roundings += 1
+        return stochastically_rounded(value, self._rounding_key(self._roundings))
 
-    def home(self) -> tuple[Expr, list[Vector]]:
-        """The weights without the probe, and the vectors whose memory that reads."""
-        vectors = [self.weights] if self._centre is None else [self._centre]
-        return self._restored().get(self.weights, self.weights.memory), vectors
+    def unwritten(self) -> tuple[Expr, dict[Vector, None]] | None:
+        """What the forward pass is to see in place of the weights, and what that may not read."""
+        return None
 
     def depends_on(self, vector: Vector) -> bool:
         """Whether undoing the current probe will read ``vector``."""
@@ -122,13 +129,13 @@ class Position:
 
 
 class ExactPosition(Position):
-    """A probe is undone from a copy of the weights, and updates are rounded without bias."""
+    """A probe is undone from a copy of the weights."""
 
     def __init__(
-        self, weights: Vector, copy: Callable[[], Vector], rounding_key: Callable[[int], int]
+        self, weights: Vector, rounding_key: RoundingKey, copy: Callable[[], Vector]
     ) -> None:
-        super().__init__(weights)
-        self._copy, self._rounding_key, self._roundings = copy, rounding_key, 0
+        super().__init__(weights, rounding_key)
+        self._copy = copy
 
     def move(
         self, offset: Expr | None, centre: Vector | None = None, undo_first: bool = False
@@ -146,9 +153,28 @@ class ExactPosition(Position):
         self._sweep(stores, (), dict.fromkeys([weights] if centre is None else [weights, centre]))
         self._offset, self._centre = offset, centre
 
-    def written(self, value: Expr) -> Expr:
-        self._roundings += 1
-        return stochastically_rounded(value, self._rounding_key(self._roundings))
-
     def _restored(self) -> dict[Vector, Expr]:
         return {self.weights: self._copy().memory} if self.is_displaced else {}
+
+
+class UnwrittenPosition(Position):
+    """The weights never hold a probe. It is given to the forward pass, a few layers at a time."""
+
+    def move(
+        self, offset: Expr | None, centre: Vector | None = None, undo_first: bool = False
+    ) -> None:
+        self._offset, self._centre = offset, centre
+
+    def settle(self, stores: Mapping[Vector, Expr], totals: Sequence[Expr] = ()) -> list[Total]:
+        self._offset = self._centre = None
+        return super().settle(stores, totals)
+
+    def unwritten(self) -> tuple[Expr, dict[Vector, None]] | None:
+        if not self.is_displaced:
+            return None
+        start = self.weights if self._centre is None else self._centre
+        value = start.memory if self._offset is None else start.memory + self._offset
+        return value, dict.fromkeys([self.weights, start])
+
+    def _restored(self) -> dict[Vector, Expr]:
+        return {}

@@ -1,7 +1,6 @@
 """Data parallelism. Ranks draw the same noise, so to share each loss is to share the update."""
 
 import math
-import warnings
 from typing import Any
 
 import torch
@@ -33,17 +32,11 @@ def require_agreement(group: Any, weights: list[torch.Tensor], facts: dict[str, 
         raise UsageError(
             f"The ranks of process_group differ in their {' and '.join(differing)}, so they would "
             "train different models. Give every rank the same settings and seed, and a whole copy "
-            "of the same weights."
+            "of the same weights. If they are meant to be independent, pass process_group=False."
         )
 
 
-def warn_if_ignored() -> None:
-    if dist.is_available() and dist.is_initialized() and dist.get_world_size() > 1:
-        warnings.warn(
-            "torch.distributed is running, but the optimizer has no process_group, so each rank "
-            "follows its own loss and the replicas drift apart. DistributedDataParallel cannot "
-            "help, as there are no gradients. Pass process_group=torch.distributed.group.WORLD, "
-            "or process_group=False if the ranks are meant to be independent.",
-            RuntimeWarning,
-            stacklevel=5,
-        )
+def everyone() -> Any:
+    """The group of all ranks, if there are several."""
+    is_running = dist.is_available() and dist.is_initialized() and dist.get_world_size() > 1
+    return dist.group.WORLD if is_running else None

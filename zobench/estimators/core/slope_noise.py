@@ -5,14 +5,12 @@ difference between radii measures the noise, whatever made it.
 """
 
 import math
-import random
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from statistics import fmean
 from typing import Any
 
-import numpy as np
 import torch
 
 from zobench.errors import NonFiniteLossError
@@ -35,6 +33,8 @@ class SlopeNoise:
     is_random: bool = False
     """The same weights gave two different losses."""
     better_eps: float | None = None
+    widens: bool = False
+    """``share`` is that of passes in float32, since the model's own precision gave noise."""
 
     @property
     def warning(self) -> str:
@@ -43,8 +43,8 @@ class SlopeNoise:
         fix = "Use float32, without autocast, TF32 or quantised activations"
         if self.is_random:
             fix = (
-                "The same weights give different losses, which no eps can mend. Turn dropout off, "
-                "and draw the batch and its masks outside the closure"
+                "The same weights give different losses, which no eps can mend. Draw the batch "
+                "and whatever else is random outside the closure"
             )
         elif self.better_eps:
             fix = f"eps={self.better_eps:.3g} would do. Or u{fix[1:]}"
@@ -67,8 +67,9 @@ def slope_noise(loss_along: LossAlong, eps: float) -> SlopeNoise:
     if max(again) - min(again) > 0.2 * eps * size:
         return SlopeNoise(eps, share, is_random=True)
     try:
-        larger = (e for e in (10 * eps, 100 * eps) if _share(loss_along, e)[0] <= MOST_SLOPE_NOISE)
-        return SlopeNoise(eps, share, better_eps=next(larger, None))
+        others = (10 * eps, 100 * eps, eps / 100, eps / 1000)  # the last, for tiny weights
+        better = (each for each in others if _share(loss_along, each)[0] <= MOST_SLOPE_NOISE)
+        return SlopeNoise(eps, share, better_eps=next(better, None))
     except NonFiniteLossError:
         return SlopeNoise(eps, share)
 
@@ -95,9 +96,9 @@ def _share(loss_along: LossAlong, eps: float) -> tuple[float, float]:
 
 
 @contextmanager
-def signs_of_noise(devices: Sequence[torch.device]) -> Iterator[Callable[[], bool]]:
-    """Gives a test of whether a model has run since, and in half precision or at random."""
-    coarse, before = set[bool](), _generator_states(devices)
+def noting_half_precision() -> Iterator[set[bool]]:
+    """The set gets True if a module runs in half precision or on quantised weights meanwhile."""
+    coarse = set[bool]()
 
     def note(module: Any, inputs: Any, output: Any) -> None:
         if not torch.compiler.is_compiling():
@@ -106,11 +107,4 @@ def signs_of_noise(devices: Sequence[torch.device]) -> Iterator[Callable[[], boo
             coarse.add(any(each.itemsize <= 2 or hasattr(each, "qdata") for each in tensors))
 
     with torch.nn.modules.module.register_module_forward_hook(note):
-        yield lambda: True in coarse or (bool(coarse) and before != _generator_states(devices))
-
-
-def _generator_states(devices: Sequence[torch.device]) -> list[Any]:
-    ours = [torch.cuda.get_rng_state(device) for device in devices if device.type == "cuda"]
-    states = [state.numpy().tobytes() for state in (torch.get_rng_state(), *ours)]
-    _, words, *rest = np.random.get_state()
-    return [random.getstate(), bytes(words), rest, *states]  # type: ignore[arg-type]
+        yield coarse

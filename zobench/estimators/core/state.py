@@ -15,6 +15,7 @@ from zobench.estimators.core.buffers import Buffer, Recipe, Reshape, matrix_side
 from zobench.estimators.core.generators import PrivateGenerators
 from zobench.kernels.expr import Expr, per_group
 from zobench.kernels.space import Cover, Precision, Shape, Total, Vector
+from zobench.kernels.window import Window
 from zobench.migrations import FIRST, LATEST, Conditions, upgraded_optimizer
 
 Value = TypeVar("Value")
@@ -57,6 +58,8 @@ class StatefulOptimizer(torch.optim.Optimizer):
     process_group: Any = None
     private_generators: PrivateGenerators | None = None
     _stepping = False
+    _probe_window: tuple[Any, Window] | None = None
+    """For probes that are not written, with what it was made for."""
     _bound_as: tuple[int, str] | None
 
     def __init__(
@@ -67,7 +70,7 @@ class StatefulOptimizer(torch.optim.Optimizer):
         weight_decay: float = 0.0,
         seed: int = 0,
         *,
-        rounding: str = "fused",
+        rounding: str = "auto",
         process_group: Any = None,
         **options: Any,
     ) -> None:
@@ -197,7 +200,8 @@ class StatefulOptimizer(torch.optim.Optimizer):
     def scratch_bytes(self) -> int:
         """The memory that the method holds beyond its `state_dict`."""
         unsaved = [buffer for buffer in self._buffers.values() if not buffer.recipe.saved]
-        return sum(tensor.nbytes for buffer in unsaved for tensor in buffer.vector.held)
+        held = sum(tensor.nbytes for buffer in unsaved for tensor in buffer.vector.held)
+        return held + (self._probe_window[1].nbytes if self._probe_window else 0)
 
     def state_dict(self) -> dict[str, Any]:
         return {**super().state_dict(), "estimator": self._described_state()}

@@ -10,19 +10,29 @@ import numpy as np
 import torch
 
 from zobench.errors import ClosureError, UsageError
-from zobench.estimators.core import drift, ranks
+from zobench.estimators.core import ranks
+from zobench.estimators.core.generators import SameDraws
 from zobench.estimators.core.objective import Closure, ClosureObjective, Objective
-from zobench.estimators.core.position import ExactPosition, Position
+from zobench.estimators.core.position import ExactPosition, Position, UnwrittenPosition
 from zobench.estimators.core.state import StatefulOptimizer
-from zobench.estimators.validation import MOST_PROBE_DRIFT
+from zobench.estimators.core.substitution import Probed, Substitution
 from zobench.kernels.noise import noise_key
+from zobench.kernels.torch_internals import eagerly_under
+from zobench.kernels.window import Window
 
 _FLAT_STEPS = 20
+UNPROBED = "unprobed weights"
+_COPIED_WEIGHTS = 1 << 22  # a copy of so few costs nothing, and is faster than a window
+WINDOW_SHARE = 0.04
 
 
 class SteppingOptimizer(StatefulOptimizer):
     rate_ends_at = 0
     """The step at which a linearly falling rate reaches zero, or 0 for a constant rate."""
+    knows_model = False
+    """Whether the closure reads the weights through torch alone, as the harness's models do."""
+    closure_may_draw = True
+    _draws: SameDraws
     _flat_steps = 0
     _fault: str
     """Why the current step must be abandoned, if it must."""
@@ -67,38 +77,70 @@ class SteppingOptimizer(StatefulOptimizer):
         losses = self._losses or self._all_losses
         return sum(losses) / len(losses) if losses else math.nan
 
-    @property
-    def probe_drift(self) -> float:
-        """In half precision, how far probes alone have moved the weights, over their norm."""
-        return math.sqrt(self.scalars.get("probe_drift_squared", math.nan))
-
     def _begin(self) -> None:
         self._bind()
-        weights = self.weights
         if not self._ranks_checked:
             self._check_ranks()
         self._losses, self._all_losses, self._fault = [], [], ""
         self._position = self._new_position()
-        self._drift_sample, self._drift_counted = None, False
-        self._is_audited, self._closure_ran = drift.is_due(self.steps), False
-        is_due = self._is_audited or "probe_error_squared" not in self.scalars
-        if (
-            weights.space.half_precision
-            and self.rounding != "exact"
-            and self.uses_kernels
-            and is_due
-        ):
-            self._drift_sample = drift.Sample(weights)
+        self._is_audited, self._closure_ran = _is_audited(self.steps), False
+        self._draws = SameDraws({slab.device for slab in self.weights.space.slabs})
+
+    @property
+    def widens(self) -> bool:
+        """Whether its forward passes are computed in float32, whatever the model's dtype."""
+        return bool(self.scalars.get("widens"))
+
+    @property
+    def probe_bytes(self) -> int:
+        """What exact probes take: a window on the weights, or a copy of them."""
+        if copy := self._buffers.get(UNPROBED):
+            return sum(tensor.nbytes for tensor in copy.vector.held)
+        return self._probe_window[1].nbytes if self._probe_window else 0
+
+    @property
+    def _is_exact(self) -> bool:
+        return self.rounding == "exact" or (
+            self.rounding == "auto" and self.weights.space.half_precision
+        )
 
     def _new_position(self) -> Position:
-        if self.rounding != "exact":
-            return Position(self.weights, round_restored=self.rounding == "released")
-        own = weakref.proxy(self)  # which keeps its position, and must not be kept by it
-        return ExactPosition(
+        weights, own = (
             self.weights,
-            lambda: own.scratch("unprobed weights", 0.0, "weights", "all"),
-            lambda n: noise_key(own.seed, own.steps, -n),  # negative streams are none of a method's
+            weakref.proxy(self),
+        )  # it keeps its position, and not the reverse
+
+        def key(number: int) -> int:
+            return noise_key(
+                own.seed, own.steps, -number
+            )  # negative streams are none of a method's
+
+        is_large = weights.space.size > _COPIED_WEIGHTS
+        # Only an unwritten probe can be finer than the weights' own precision.
+        is_unwritten = (self.widens and weights.space.half_precision) or (
+            self._is_exact and is_large and self.knows_model
         )
+        if is_unwritten:
+            return UnwrittenPosition(weights, key if self._is_exact else None)
+        if self._is_exact:
+            return ExactPosition(weights, key, lambda: own.scratch(UNPROBED, 0.0, "weights", "all"))
+        return Position(weights, round_restored=self.rounding == "released")
+
+    def _substitution(self) -> contextlib.AbstractContextManager:
+        if (unwritten := self._position.unwritten()) is None and not self.widens:
+            return contextlib.nullcontext()
+        probed = None
+        if unwritten:
+            if self._probe_window is None or self._probe_window[0] != (
+                self.weights.space,
+                self.widens,
+            ):
+                window = Window(
+                    self.weights.space, "full" if self.widens else "weights", WINDOW_SHARE
+                )
+                self._probe_window = (self.weights.space, self.widens), window
+            probed = Probed(*unwritten, self._probe_window[1], self._binding.ordinals)
+        return eagerly_under(Substitution(probed, self.widens))
 
     def _end(self) -> None:
         self._follow_method(writes_state=True)
@@ -117,6 +159,8 @@ class SteppingOptimizer(StatefulOptimizer):
         self._notice_flat_loss()
 
     def _check_ranks(self) -> None:
+        if self.process_group is None:
+            self.process_group = ranks.everyone()
         if self.process_group:
             plain = int | float | str | tuple
             settings = [
@@ -127,8 +171,6 @@ class SteppingOptimizer(StatefulOptimizer):
             facts |= {"method": type(self).__name__, "hyperparameters": settings}
             trained = [p for group in self.param_groups for p in group["params"] if p.requires_grad]
             ranks.require_agreement(self.process_group, trained, facts)
-        elif self.process_group is None:
-            ranks.warn_if_ignored()
         self._ranks_checked = True
 
     def _follow_buffers(self) -> None:
@@ -179,7 +221,9 @@ class SteppingOptimizer(StatefulOptimizer):
         writes = self._count_writes() if self._is_audited else None
         try:
             try:
-                value = self._reduced(closure())
+                # The harness's losses draw nothing, and many take less time than this check.
+                with self._substitution(), self._draws.repeated(self.closure_may_draw):
+                    value = self._reduced(closure())
             finally:
                 self._follow_closure()
             if self._fault:
@@ -209,30 +253,6 @@ class SteppingOptimizer(StatefulOptimizer):
 
     def _count_writes(self) -> tuple[list[int], int]:
         return self._binding.versions(), self._count_state_writes()
-
-    def _count_drift(self) -> None:
-        """Add this step's share. To be called while the last probe is still in place."""
-        if self._drift_counted:
-            return
-        scalars, self._drift_counted = self.scalars, True
-        if self.rounding == "exact":
-            scalars.setdefault("probe_drift_squared", 0.0)
-            return
-        if self._drift_sample is not None:
-            error = self._drift_sample.squared_error(*self._position.home())
-            scalars["probe_error_squared"], self._drift_sample = error, None
-        if "probe_error_squared" not in scalars:
-            return
-        error = float(scalars["probe_error_squared"])
-        before = scalars.get("probe_drift_squared", error * self.steps)
-        scalars["probe_drift_squared"] = before + error
-        if self.probe_drift > MOST_PROBE_DRIFT:
-            dtype = min((t.dtype for t in self.weights.held), key=lambda d: -torch.finfo(d).eps)
-            self._warn_once(
-                f"In {str(dtype).removeprefix('torch.')}, rounding in the probes alone has made "
-                f"the weights drift by over {MOST_PROBE_DRIFT:.0%} of their norm, whatever the "
-                'learning rate. Use rounding="exact", which keeps a copy of them, or a wider dtype.'
-            )
 
     def _notice_flat_loss(self) -> None:
         losses = self._all_losses
@@ -269,6 +289,11 @@ def objective_of(closure: Closure) -> Objective:
     if isinstance(closure, GuardedClosure):
         return closure.objective
     return closure if isinstance(closure, Objective) else ClosureObjective(closure)
+
+
+def _is_audited(step: int) -> bool:
+    """At 0, 1, 2, 4 and so on, and then at an odd gap, which shows both of two kinds of step."""
+    return step & (step - 1) == 0 if step < 256 else step % 257 == 0
 
 
 def _as_number(value: Any) -> float | None:

@@ -1,9 +1,8 @@
 """Following a forward pass: each call of a trained linear layer, and whose tokens it is given."""
 
 import math
-import sys
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import ExitStack, contextmanager
+from collections.abc import Callable, Sequence
+from contextlib import AbstractContextManager
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -11,6 +10,8 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 from torch.nn import functional
+
+from zobench.kernels.torch_internals import eagerly_under
 
 
 @dataclass(frozen=True, eq=False)
@@ -75,13 +76,8 @@ class Trace(torch.overrides.TorchFunctionMode):
         self._tokens_of: Callable[[torch.Size], Tokens | None] | None = None
         self._known: dict[torch.Size, Tokens | None] = {}
 
-    @contextmanager
-    def active(self) -> Iterator[None]:
-        with ExitStack() as held:
-            if "torch._dynamo" in sys.modules:  # a compiled graph would not show its layers
-                held.enter_context(torch.compiler.set_stance("force_eager"))
-            with self:
-                yield
+    def active(self) -> AbstractContextManager:
+        return eagerly_under(self)
 
     def leave_out(self, weight: Tensor) -> None:
         self._indices.pop(_place(weight), None)

@@ -5,7 +5,7 @@ import json
 import math
 import warnings
 from collections.abc import Callable, Sequence
-from dataclasses import asdict, dataclass, field
+from dataclasses import asdict, dataclass, field, replace
 from functools import cached_property, partial
 from statistics import median
 from typing import Any, TypeVar
@@ -80,12 +80,19 @@ class Calibration:
     noise: dict[str, list[SlopeNoise]] = field(default_factory=dict)
     """By task, for each ``eps`` that the suite sets."""
 
+    def fitted(self, setup: Setup) -> Setup:
+        """All methods of a task compute in float32 if the slopes of any need it."""
+        return replace(setup, widens=any(each.widens for each in self.noise.get(setup.task, ())))
+
     def described(self, setup: Setup) -> RunInfo:
         """What the setup's runs on these workers have in common."""
         info = setup.described(self.device)
         info.hardware, info.slowdowns = self.hardware, self.slowdowns.get(setup.task, [])
         if (cost := self.tasks.get(setup.task)) and cost.dropped_on_rows:
             info.task_fingerprint = digest([setup.task_fingerprint, cost.dropped_on_rows])
+        if setup.widens:
+            info.task_fingerprint = digest([info.task_fingerprint, "in float32"])
+            info.config["widens"] = True
         return info
 
 
@@ -147,7 +154,7 @@ class _Measurements:
                     f"ConMeZO fails or does not fit in memory on {setup.task}, so no time limit "
                     "can be derived from it. Give one with --limit."
                 )
-        for setup in self._job.setups if self._suite.is_priced else ():
+        for setup in map(found.fitted, self._job.setups) if self._suite.is_priced else ():
             found.prices[setup.task] = self._prices(setup, found.described(setup))
         self.clear()
         if found.model is not None and self._takes_steps:
@@ -178,13 +185,15 @@ class _Measurements:
             found.slowdowns[setup.task] = slowdowns(
                 self._backend, self._device, self._suite.dtype, cost.dropped_shortcuts
             )
-        if self._sets_limit and (speed := self._speed(setup, slowed)):
-            found.speeds[setup.task] = speed
         if cost and self._takes_steps and self._suite.has_model and setup.objective == "loss":
             each = (self._noise(setup, eps) for eps in probe_radii(setup, self._job.methods))
             found.noise[setup.task] = [noise for noise in each if noise]
             for warning in filter(None, (noise.warning for noise in found.noise[setup.task])):
+                if self._suite.rounding == "auto":
+                    raise UsageError(f"{setup.task}: {warning} Nothing was trained on them.")
                 warnings.warn(f"{setup.task}: {warning}", RuntimeWarning, stacklevel=2)
+        if self._sets_limit and (speed := self._speed(found.fitted(setup), slowed)):
+            found.speeds[setup.task] = speed
 
     def _noise(self, setup: Setup, eps: float) -> SlopeNoise | None:
         self._say(f"checking that the slopes on {setup.task} are not noise")

@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 import torch
 
 from zobench.estimators.base import memory_bytes
+from zobench.estimators.core.stepping import WINDOW_SHARE
 from zobench.estimators.core.trace import Trace
 from zobench.harness.costs.timer import take_turn, trainer_for
 from zobench.registry import Method
@@ -93,8 +94,11 @@ def measure_method(
         return None
     settings = resolve_hyperparameters(method, setup.suite.hyperparameters(method.name, setup.task))
     seconds = scale * turn.first_step_seconds, scale * turn.step_seconds
-    state = int(scale * turn.state_bytes), cycle_of(method, settings).toy_state_bytes
-    return MethodCost(*seconds, *state)
+    state = scale * turn.state_bytes
+    if scale > 1 and (probe := getattr(trainer.optimizer, "probe_bytes", 0)):
+        # A sample has few matrices, so it takes a larger share of itself than the model will.
+        state += scale * (WINDOW_SHARE * sum(each.nbytes for each in sample.values()) - probe)
+    return MethodCost(*seconds, int(state), cycle_of(method, settings).toy_state_bytes)
 
 
 class _WeightsOnly(Quadratic):
@@ -105,6 +109,8 @@ class _WeightsOnly(Quadratic):
         self._first = next(iter(self.parameters.values()))
 
     def loss(self, batch: Any) -> float:
+        for parameter in self.parameters.values():
+            parameter.detach()  # an unwritten probe is made when a weight is read
         return 2 + float(self._first.flatten()[0].float().cos().nan_to_num())
 
     def losses_by_row(
@@ -144,6 +150,4 @@ def _cycle_of(method: Method, hyperparameters: str) -> Cycle:
         return TWO_POINTS
     on_minibatch, on_anchor = zip(*calls[1:] or calls, strict=True)
     others, replayable = (fmean(on_minibatch), fmean(on_anchor)), optimizer.replayable
-    return Cycle(
-        (calls[0][0], calls[0][1]), others, len(calls), state, method.first_order or replayable
-    )
+    return Cycle((calls[0][0], calls[0][1]), others, len(calls), state, replayable)

@@ -20,13 +20,12 @@ from zobench.registry import Method
 from zobench.tasks.example import Example
 from zobench.training.batches import AdaptiveBatchSize, BatchLoss, micro_batch_size
 from zobench.training.device.memory import PeakMemory
-from zobench.training.optimizers import resolve_hyperparameters
+from zobench.training.optimizers import build_optimizer, resolve_hyperparameters, toy_weights
 from zobench.training.problem import Problem, build_problem, check_start
 from zobench.training.spec import Setup
 
 _LONG_PASS = 0.5  # seconds; a CPU that needs this long takes time in proportion to the text
 _ROWS = 4  # for the slopes; more would average away noise and signal alike
-_LEAST_EPS = 1e-6  # below it, somebody else's optimizer means Adam's
 
 
 @dataclass(frozen=True)
@@ -123,20 +122,24 @@ def _evaluation_seconds(
 
 def probe_radii(setup: Setup, methods: Sequence[Method]) -> list[float]:
     found = set()
-    for method in (each for each in methods if not each.needs_linear_layers):
-        given = setup.suite.hyperparameters(method.name, setup.task)
+    for method in (each for each in methods if not each.first_order):
         with suppress(ZobenchError):
-            eps = resolve_hyperparameters(method, given).get("eps")
-            if isinstance(eps, float) and (eps >= _LEAST_EPS or "eps" in given):
-                found.add(eps)
-    return sorted(found)
+            given = resolve_hyperparameters(
+                method, setup.suite.hyperparameters(method.name, setup.task)
+            )
+            found.add(build_optimizer(method, toy_weights(), given, 0).probe_radius())
+    return sorted(found - {None})
 
 
 def measure_noise(setup: Setup, problem: Problem, eps: float) -> SlopeNoise | None:
     count = min(_ROWS, setup.suite.micro_batch_size or _ROWS, problem.train_size)
     batch = problem.batch(spread(range(problem.train_size), count), count)
     try:
-        return measure_slope_noise([*problem.parameters.values()], lambda: problem.loss(batch), eps)
+        weights, may_widen = (
+            [*problem.parameters.values()],
+            setup.suite.rounding == "auto" and not setup.suite.compile,
+        )
+        return measure_slope_noise(weights, lambda: problem.loss(batch), eps, may_widen=may_widen)
     except StepError:  # the runs will record it
         return None
 

@@ -7,13 +7,14 @@ the heap. So the heap's use is read after torch's operations, in the few steps t
 import contextlib
 import ctypes
 import functools
-import sys
 import time
 from collections.abc import Callable, Iterator
 from typing import Any
 
 import psutil
 import torch
+
+from zobench.kernels.torch_internals import TorchDispatchMode
 
 _NOTICED_BYTES = 1 << 14
 
@@ -68,16 +69,26 @@ class PeakMemory:
             torch.cuda.reset_peak_memory_stats(self._device)
 
 
-class _Watching(torch.overrides.TorchFunctionMode):
+class _Watching(TorchDispatchMode):
+    """Below autograd, where the backward pass and the parts of a composite operation show."""
+
     def __init__(self, meter: PeakMemory) -> None:
+        super().__init__()
         self._meter = meter
 
-    def __torch_function__(self, work: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        result = work(*args, **kwargs or {})
-        if work is torch.Tensor.backward:
-            self._meter.count(sys.maxsize)
-        elif type(result) is torch.Tensor:
-            self._meter.count(result.numel() * result.element_size())
+    @classmethod
+    def _should_skip_dynamo(cls) -> bool:
+        return False  # or the first use would import the compiler
+
+    def __torch_dispatch__(self, work: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        with self:  # in inference mode, composite operations arrive whole
+            result = work.decompose(*args, **kwargs or {})
+        if result is NotImplemented:
+            result = work(*args, **kwargs or {})
+            made = result if isinstance(result, tuple | list) else [result]
+            self._meter.count(
+                sum(each.numel() * each.itemsize for each in made if isinstance(each, torch.Tensor))
+            )
         return result
 
 

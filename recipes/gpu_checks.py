@@ -25,7 +25,7 @@ def python(*words: object, log: Path | None = None) -> bool:
 
 
 def tests(kit: Path, out: Path, scratch: Path) -> bool:
-    workers = min(os.cpu_count() or 1, 8)
+    workers = min(os.cpu_count() or 1, 12)
     words = ["-m", "pytest", "-q", "-n", workers, "--tb=short", "tests/gpu"]
     return python(*words, log=out / "tests.txt")
 

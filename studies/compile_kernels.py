@@ -11,7 +11,7 @@ from studies.speed.dry_run import recording_launches
 from zobench.kernels import selfcheck
 from zobench.kernels.cpu.backend import CpuBackend
 from zobench.kernels.cuda.backend import TritonBackend
-from zobench.registry import BUILT_IN
+from zobench.registry import BUILT_IN, find
 
 
 def main() -> None:
@@ -20,16 +20,16 @@ def main() -> None:
         for dtype in (torch.float32, torch.bfloat16):
             selfcheck.disagreement(CpuBackend(), torch.device("cpu"), dtype)
         checked = len(calls)
-        for method in BUILT_IN:
+        for method in (name for name in BUILT_IN if not find(name).needs_linear_layers):
             weights = [torch.ones(shape).half().requires_grad_() for shape in ((96, 80), (80,))]
-            optimizer = zobench.create(method, weights, rounding="released")
+            optimizer = zobench.create(method, weights)
             for _ in range(3):
                 optimizer.step(lambda: 1.0)
     start = time.perf_counter()
     with sass.compiling_only() as kernels:
         for call in {call.program: call for call in calls}.values():
             TritonBackend().run(call)
-        TritonBackend(precise=True).run(calls[checked - 1])
+        TritonBackend("precise").run(calls[checked - 1])
     if not all(".target sm_90" in kernel.asm["ptx"] and kernel.asm["cubin"] for kernel in kernels):
         raise SystemExit("A kernel was not compiled for sm_90.")
     print(

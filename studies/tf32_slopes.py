@@ -5,20 +5,17 @@ import sys
 from collections.abc import Callable
 from typing import Any
 
-import numpy as np
 import torch
-from tabulate import tabulate
 from torch.overrides import TorchFunctionMode
 
 import zobench
+from zobench.harness.costs.tf32 import tf32_error
 from zobench.harness.inputs import gather
 from zobench.suites.reading import load_suite
-from zobench.training.batches import BatchOrder
-from zobench.training.problem import Problem, build_problem
+from zobench.training.problem import build_problem
 
 RADII = (1e-3, 1e-4)
 _DROPPED_BITS = 13
-_HEADERS = ["ε", "slopes", "typical slope", "error", "relative", "correlation", "same sign"]
 
 
 def to_tf32(values: torch.Tensor) -> torch.Tensor:
@@ -40,31 +37,6 @@ class EmulatedTf32(TorchFunctionMode):
         return function(*args, **kwargs or {})
 
 
-def slopes(problem: Problem, order: BatchOrder, eps: float, count: int) -> np.ndarray:
-    """(count, 2): in float32 and in TF32, at the same probes. Each has its own batch and noise."""
-    optimizer = zobench.MeZO(list(problem.parameters.values()), lr=0.0, eps=eps)
-    losses: list[tuple[float, float]] = []
-
-    def both() -> float:
-        exact = float(problem.loss(batch))
-        with EmulatedTf32():
-            losses.append((exact, float(problem.loss(batch))))
-        return exact
-
-    for step in range(count):
-        rows = order.minibatch(step)
-        batch = problem.batch(rows, len(rows))
-        optimizer.step(both)
-    pairs = np.array(losses).reshape(count, 2, 2)
-    return (pairs[:, 0] - pairs[:, 1]) / (2 * eps)
-
-
-def agreement(exact: np.ndarray, rounded: np.ndarray) -> list[Any]:
-    size, error = (np.sqrt(np.mean(each**2)) for each in (exact, rounded - exact))
-    signs = f"{np.sum(exact * rounded > 0)} of {len(exact)}"
-    return [size, error, f"{error / size:.2%}", f"{np.corrcoef(exact, rounded)[0, 1]:.5f}", signs]
-
-
 def main() -> None:
     parser = argparse.ArgumentParser("python -m studies.tf32_slopes", description=__doc__)
     parser.add_argument("--suite", default="laptop")
@@ -80,13 +52,9 @@ def main() -> None:
     suite = load_suite(given.suite, keys).suite
     (setup,) = gather(suite, suite.seeds[:1]).setups
     problem = build_problem(setup, "cpu")
-    order = BatchOrder(problem.train_size, suite, setup.seed)
-    rows = [
-        [eps, given.slopes, *agreement(*slopes(problem, order, eps, given.slopes).T)]
-        for eps in RADII
-    ]
-    print(tabulate(rows, _HEADERS, tablefmt="github", floatfmt=".3g", disable_numparse=[4, 5]))
-    print("\nEMULATED on the CPU. The typical slope and the error are root mean squares.")
+    for eps in RADII:
+        error = tf32_error(problem, eps, given.slopes, EmulatedTf32).share
+        print(f"At ε = {eps:g}, EMULATED TF32 changes {given.slopes} slopes by {error:.2%}.")
 
 
 if __name__ == "__main__":

@@ -26,7 +26,9 @@ def test_writes_are_counted_and_views_know_their_base():
 
 
 def test_each_tensor_gets_its_own_number():
-    torch_internals.add_to_each(tensors := [torch.zeros(1), torch.ones(2)], [2, 3])
+    torch_internals.copy_each(
+        tensors := [torch.zeros(1), torch.ones(2)], [torch.tensor([2.0]), torch.full((2,), 4.0)]
+    )
     assert [each.tolist() for each in tensors] == [[2], [4, 4]]
 
 

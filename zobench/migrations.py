@@ -47,6 +47,8 @@ def upgraded_replay(tree: Stored, backend: str) -> Stored:
     """``backend`` is that of the run's result."""
     # Replays of format 1 name no kernels, and its Triton kernels are now the precise ones.
     backend = "triton-precise" if backend == "triton" else backend
+    if tree.get("backend") == "triton" and "format" not in tree:
+        tree = tree | {"backend": "triton-unrolled"}
     return {"backend": backend, "weight_sample": None, "micro_batch_size": None} | tree
 
 
@@ -65,6 +67,8 @@ def upgraded_ledger(ledger: Stored) -> Stored:
 
 def upgraded_optimizer(state: Stored) -> Stored:
     """An estimator's own part of its state dict, or a pickled estimator."""
+    if state.get("backend_choice") == "auto" and "algorithm_version" not in state:
+        state = state | {"backend_choice": "unrolled"}
     return {"backend_choice": "precise", "uses_kernels": True} | _with_algorithm_version(state)
 
 
@@ -94,6 +98,8 @@ Version 2:
 
 Version 3:
 - AGZO guides GPT-2's layers too, and gives dense noise to a matrix that is also an embedding.
+- ZO-Muon, SubZero and LOREN work on stacks of their small matrices, which rounds differently.
+  Runs take this up on a GPU alone, where it saves time.
 """
 
 
@@ -105,6 +111,7 @@ class Conditions:
     rounding: str
     trains_thin_matrix: Callable[[], bool]
     """A call, because finding out takes a moment."""
+    on_gpu: bool = False
 
 
 def is_thin(shape: Sequence[int]) -> bool:

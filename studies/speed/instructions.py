@@ -10,10 +10,10 @@ import zobench
 from studies.speed import sass
 from studies.speed.dry_run import recording_launches
 from zobench.kernels.program import Program
-from zobench.registry import BUILT_IN
+from zobench.registry import BUILT_IN, find
 
 STEPS = 2  # MeZO-SVRG's steps alternate between two kinds
-_SHAPE = (512, 256)  # more than the sample on which drift is measured now and then
+_SHAPE = (512, 256)
 
 
 class Pass(NamedTuple):
@@ -54,7 +54,8 @@ def main() -> None:
     print(f"Instructions per {arguments.dtype} weight, for sm_90 by Triton {triton.__version__}.\n")
     print("| Method | Each kind of pass | A step | Narrowest store, bits |")
     print("| --- | --- | ---: | ---: |")
-    for method in arguments.methods or BUILT_IN:
+    in_the_weights = [name for name in BUILT_IN if not find(name).needs_linear_layers]
+    for method in arguments.methods or in_the_weights:
         passes = passes_of(method, arguments.dtype, arguments.rounding)
         kinds = ", ".join(dict.fromkeys(f"{each.instructions:.0f}" for each in passes))
         step = sum(each.instructions for each in passes) / STEPS

@@ -1,12 +1,16 @@
 """A probe for each example, against writing each into the weights for its example alone."""
 
+from collections import defaultdict
+
 import pytest
+import scipy.stats
 import torch
 from torch import nn
 
 import zobench
 from baselines.textbook import TEXTBOOK
 from tests.support import PER_EXAMPLE
+from zobench.estimators.core.example_probes import Layer
 from zobench.kernels.noise import noise_key, normal
 
 
@@ -21,12 +25,28 @@ def flat(model):
     return torch.cat([p.detach().double().flatten() for p in model.parameters()])
 
 
-def layer_noise(step, draw, index, shape):
-    key = noise_key(noise_key(7, step), index)
-    if draw == 0:
-        return normal(key, 0, 0, shape.numel()).view(shape)
-    generator = torch.Generator().manual_seed(key + draw)
-    return torch.randn(shape, generator=generator, dtype=torch.float64)
+@pytest.fixture
+def drawn(monkeypatch):
+    """Each layer's noise, in the order of its draws."""
+    noise, found = Layer.noise, defaultdict(list)
+
+    def noted(layer, *shape):
+        values = noise(layer, *shape)
+        found[int(layer.name)].append(values.clone())
+        return values
+
+    monkeypatch.setattr(Layer, "noise", noted)
+    return found
+
+
+def test_no_noise_is_handed_out_twice_and_all_is_standard_normal(drawn):
+    model, losses = problem()
+    optimizer = zobench.EGGROLL(model.parameters(), lr=0.0, rank=4)
+    for _ in range(20):
+        optimizer.step(losses)
+    values = torch.cat([each.flatten() for layer in drawn.values() for each in layer])
+    assert len(values.unique()) == len(values) == 20 * 6 * 4 * 39
+    assert scipy.stats.kstest(values, "norm").pvalue > 0.01
 
 
 @pytest.mark.parametrize(
@@ -37,7 +57,12 @@ def layer_noise(step, draw, index, shape):
         ("wizo", {"ridge": 0.02, "depth": 0.0}),
     ],
 )
-def test_follows_the_textbook_equations(name, options):
+def test_follows_the_textbook_equations(name, options, drawn):
+    def layer_noise(step, draw, index, shape):
+        if draw == 0:
+            return normal(noise_key(7, step), index, 0, shape.numel()).view(shape)
+        return drawn[index].pop(0).view(shape)
+
     settings = {"lr": 1e-4 if name == "grzo" else 1e-2, "eps": 1e-2, "weight_decay": 0.1, "seed": 7}
     (ours, our_loss), (theirs, their_loss) = problem(), problem()
     start = flat(ours)

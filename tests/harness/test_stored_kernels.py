@@ -18,7 +18,7 @@ def used(monkeypatch):
 
     class StandIn(CpuBackend):
         def __init__(self, device, dtype, choice):
-            self.name = {"auto": "triton", "precise": "triton-precise"}[choice]
+            self.name = "triton" if choice == "auto" else f"triton-{choice}"
 
         def run(self, call):
             names.add(self.name)
@@ -28,17 +28,18 @@ def used(monkeypatch):
     return names
 
 
-def test_only_a_run_of_the_first_release_replays_with_the_precise_kernels(run, tmp_path, used):
+def test_a_run_of_each_format_replays_with_its_own_kernels(run, tmp_path, used):
     assert run(lr=1e-3, methods="conmezo").query("selected").step.item() > 0
     used.clear()
     zobench.export(tmp_path / "out", tmp_path / "new")
     assert used == {"triton"}
 
     (path,) = (tmp_path / "out" / "replay").iterdir()
-    write_tree(path, {key: value for key, value in read_tree(path).items() if key != "backend"})
-    used.clear()
-    zobench.export(tmp_path / "out", tmp_path / "old")
-    assert used == {"triton-precise"}
+    for lacking, kernels in (("format", "triton-unrolled"), ("backend", "triton-precise")):
+        write_tree(path, {key: value for key, value in read_tree(path).items() if key != lacking})
+        used.clear()
+        zobench.export(tmp_path / "out", tmp_path / kernels)
+        assert used == {kernels}
 
 
 def test_a_run_on_the_plain_path_replays_on_it(run, tmp_path, monkeypatch):
@@ -53,6 +54,9 @@ def test_state_of_the_first_release_goes_on_with_the_precise_kernels(used):
     state = optimizer.state_dict()
     optimizer.load_state_dict(state)
     assert optimizer.backend == "triton"
+    state["estimator"]["arithmetic"] = state["estimator"].pop("algorithm_version")
+    optimizer.load_state_dict(state)
+    assert optimizer.backend == "triton-unrolled"
     del state["estimator"]["backend_choice"]
     optimizer.load_state_dict(state)
     optimizer.load_state_dict(optimizer.state_dict())

@@ -17,7 +17,7 @@ from zobench.kernels.backends import checked_triton
 from zobench.kernels.cpu.backend import CpuBackend
 from zobench.kernels.cuda import fast
 from zobench.kernels.cuda.backend import TritonBackend
-from zobench.kernels.expr import gaussian, outer
+from zobench.kernels.expr import combine, gaussian, outer, rademacher
 from zobench.kernels.noise import LANES, normal, philox
 from zobench.kernels.space import Space
 from zobench.registry import BUILT_IN
@@ -30,12 +30,13 @@ def backend():
 
 
 @pytest.mark.parametrize(
-    ("dtype", "precise"), [(torch.float32, False), (torch.bfloat16, False), (torch.float16, True)]
+    ("dtype", "choice"),
+    [(torch.float32, "auto"), (torch.bfloat16, "auto"), (torch.float16, "precise")],
 )
-def test_passes_its_own_check(dtype, precise, monkeypatch):
+def test_passes_its_own_check(dtype, choice, monkeypatch):
     if dtype != torch.float32:  # several chunks take long, and once is enough
         monkeypatch.setattr(selfcheck, "_SHAPES", [(3, 2, 5), ()])
-    assert checked_triton(torch.device("cpu"), dtype, precise).name.startswith("triton")
+    assert checked_triton(torch.device("cpu"), dtype, choice).name.startswith("triton")
 
 
 @pytest.mark.parametrize("name", IN_THE_WEIGHTS)
@@ -78,7 +79,10 @@ def test_offsets_have_64_bits(far, backend):
         ((33, 132), 9, False),
         ((35, 66), 2, False),
         ((515, 64), 1, False),
+        ((33, 64), 1, True),
         ((33, 64), 2, True),
+        ((35, 132), 2, True),
+        ((35, 132), 40, True),
     ],
 )
 def test_each_weight_moves_once_and_alike_wherever_it_lies(shape, rank, noisy, backend):
@@ -101,12 +105,26 @@ def test_each_weight_moves_once_and_alike_wherever_it_lies(shape, rank, noisy, b
         assert float(total) == pytest.approx(float(wanted.sum()), rel=1e-5)
         assert (memory[:offset] == 1).all() and (memory[offset + size :] == 1).all()
         ends.append(matrix)
-    assert torch.equal(*ends)
+    assert torch.equal(*ends) or rank >= 32  # a dot's sums depend on the size of its tile
+
+
+@pytest.mark.parametrize("noise", [gaussian, rademacher])
+def test_a_long_sum_of_noises_is_a_loop_with_the_same_value(noise, backend):
+    ends, gains = [], np.linspace(-1, 2, 7).tolist()
+    for each in (backend, TritonBackend("unrolled"), CpuBackend()):
+        space = Space.of([torch.ones(2100)], lambda *_, each=each: each)
+        vector = space.full(1.0)
+        space.sweep(
+            {vector: vector * 3 + combine(gains, list(map(noise, range(7)))) + noise(2) * 5}
+        )
+        ends.append(vector.held[0])
+    assert any(program.repeats for program, _ in backend._launched)
+    assert torch.allclose(ends[0], ends[2], atol=1e-4) and torch.allclose(*ends[1:], atol=1e-4)
 
 
 def test_precise_kernels_keep_the_first_releases_operations_and_their_order():
     tensor = torch.zeros(4096)
-    space = Space.of([tensor], lambda *_: TritonBackend(precise=True))
+    space = Space.of([tensor], lambda *_: TritonBackend("precise"))
     (total,) = space.sweep({space.wrap([tensor]): gaussian(9)}, [gaussian(9)])
 
     blocks = torch.arange(1024)

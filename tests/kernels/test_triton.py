@@ -12,7 +12,7 @@ from studies.speed import sass
 from studies.speed.instructions import passes_of
 from zobench.kernels import selfcheck
 from zobench.kernels.cpu.backend import CpuBackend
-from zobench.kernels.expr import gaussian, outer
+from zobench.kernels.expr import gaussian
 from zobench.kernels.space import Space
 
 triton = pytest.importorskip("triton")
@@ -31,7 +31,7 @@ def compiled(calls, precise=False):
 
     with sass.compiling_only() as kernels:
         for call in calls:
-            TritonBackend(precise).run(call)
+            TritonBackend("precise" if precise else "auto").run(call)
     return kernels
 
 
@@ -67,6 +67,3 @@ def test_passes_that_miss_the_fast_loop_warn(monkeypatch):
     space = Space.of([matrix], lambda *_: backend.TritonBackend())
     with pytest.warns(RuntimeWarning, match="unaligned"):
         space.sweep({space.wrap([matrix]): gaussian(1)})
-    left, right = (space.with_matrices(lambda _, s=s: s).full() for s in ((1024, 2), (2, 1024)))
-    with pytest.warns(RuntimeWarning, match="cannot use tiles"):
-        space.sweep({space.full(): outer(left, right) + gaussian(1)})

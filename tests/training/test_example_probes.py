@@ -59,7 +59,7 @@ def one_at_a_time(parameters, factors, loss_of, rows, transposed=False):
     losses = []
     for number in range(2 * rows):
         before = {name: parameters[name].clone() for name in factors}
-        for name, (left, right, _) in factors.items():
+        for name, (left, right) in factors.items():
             change = 0.03 * left[number].T @ right[number]
             parameters[name] += change.T if transposed else change
         losses.append(float(loss_of(number % rows)))

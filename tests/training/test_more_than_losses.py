@@ -59,11 +59,9 @@ def diagnostics(self): return {"kinds": self.scalars.get("rows", 0)}"""
     assert json.loads(frame.diagnostics.iloc[-1]) == {"kinds": 1} and frame.forwards.iloc[-1] == 3
 
 
-def test_a_method_that_cannot_be_replayed_is_told_and_keeps_its_weights(
-    run, tmp_path, capsys, interrupt
-):
+def test_a_method_that_cannot_be_replayed_keeps_its_weights(run, tmp_path, interrupt):
     whole = run(methods="agzo", out="whole")
-    assert "keep their weights on disk" in capsys.readouterr().err and not whole.replayable.any()
+    assert not whole.replayable.any()
     interrupt(at=4)
     with pytest.raises(KeyboardInterrupt):
         run(methods="agzo")

@@ -9,6 +9,7 @@ from zobench.estimators.validation import whole
 from zobench.kernels.expr import by_shape, outer, where
 from zobench.kernels.noise import noise_key, normal
 from zobench.kernels.slab import compute_dtype
+from zobench.kernels.torch_internals import copy_each
 from zobench.migrations import Conditions
 
 
@@ -51,9 +52,11 @@ class AGZO(ZOEstimator):
         def leading(inputs: Tensor) -> tuple[Tensor, Tensor]:
             """A, and its columns scaled by how much of the inputs lies along each."""
             inputs = inputs.to(compute_dtype(inputs.dtype))
-            found = inputs.T @ sketch(len(inputs), inputs.device).to(inputs)
+            found = (transposed := inputs.T) @ sketch(len(inputs), inputs.device).to(inputs)
             for _ in range(3):
-                found = inputs.T @ (inputs @ orthonormal(found))
+                # One column needs only to stay in range, and gets its sign at the end.
+                found = orthonormal(found) if rank > 1 else found.div_(found.norm() + 1e-30)
+                found = transposed @ (inputs @ found)
             basis = orthonormal(found)
             return basis, basis * torch.linalg.vector_norm(inputs @ basis, dim=0)
 
@@ -66,13 +69,16 @@ class AGZO(ZOEstimator):
             self.assign({left: self.noise(LEFT_STREAM)})
             if inputs.transposed:
                 self.assign({right: self.noise(LEFT_STREAM)})
+            factors, bases = [], []
             for name, rows, columns in zip(self.names, left.tensors, right.tensors, strict=True):
                 if rows is not None and columns is not None and (calls := found.get(name)):
                     # Micro-batches give a basis each, which then stand in for their inputs.
-                    joined = torch.cat([scaled.T for _, scaled in calls])
-                    basis = (calls[0] if len(calls) == 1 else leading(joined))[0]
-                    factor = rows.T if name in inputs.transposed else columns
-                    factor.zero_()[: basis.shape[1]] = basis.T
+                    if len(calls) > 1:
+                        calls = [leading(torch.cat([scaled for _, scaled in calls], 1).T)]
+                    factors.append(rows if name in inputs.transposed else columns.T)
+                    basis, missing = calls[0][0], rank - calls[0][0].shape[1]
+                    bases.append(torch.nn.functional.pad(basis, (0, missing)) if missing else basis)
+            copy_each(factors, bases)
             low_rank = outer(left, right)
             if len(found) < len(self.matrices):
                 low_rank = where(self.only(*found), low_rank, z)

@@ -9,16 +9,18 @@ import torch
 
 from zobench.errors import ClosureError, NonFiniteLossError, StepError, UsageError, unknown
 from zobench.estimators.core.binding import layer_of, numbers_by_tensor
-from zobench.estimators.core.example_probes import ExampleProbe, Layer, Summaries, Summary
+from zobench.estimators.core.example_probes import ExampleProbe, Layer, ProbedPass
 from zobench.estimators.core.generators import PrivateGenerators
 from zobench.estimators.core.objective import Closure, Objective
 from zobench.estimators.core.slope_noise import SlopeNoise, noting_half_precision, slope_noise
 from zobench.estimators.core.stepping import SteppingOptimizer, objective_of
+from zobench.estimators.core.summaries import Summaries, Summary
 from zobench.estimators.core.trace import LinearCall, Trace
 from zobench.estimators.validation import Around, SearchSpace
 from zobench.kernels.expr import Expr, as_expr, by_shape, gaussian, rademacher, rounded
 from zobench.kernels.noise import noise_key
 from zobench.kernels.space import Total, Vector, add_totals
+from zobench.kernels.window import View
 
 _KEPT_SELECTIONS = 256
 
@@ -52,6 +54,8 @@ class ZOEstimator(SteppingOptimizer):
     checks_slopes = True
     """Whether a first step in half precision is followed by `check_slopes`."""
     _noise: SlopeNoise | None = None
+    _linear_layers: tuple[Vector, dict[int, bool]] | None = None
+    """Those that the latest probe reached, with the weights that they are places in."""
 
     def step(self, closure: Any = None, anchor: Closure | None = None) -> float:  # type: ignore[override]
         if self.steps or not self.checks_slopes:
@@ -180,7 +184,7 @@ class ZOEstimator(SteppingOptimizer):
         Under an `example_probe` of several copies, there is a row of them for each copy.
         """
         if isinstance(offset, ExampleProbe):
-            losses = self._traced_losses(closure, offset.add_to, offset.copies)
+            losses = self._probed_losses(closure, offset)
             if not offset.factors:
                 raise UsageError(
                     f"{type(self).__name__} probes linear layers, and the loss goes through none "
@@ -197,30 +201,40 @@ class ZOEstimator(SteppingOptimizer):
         return losses.flatten()
 
     def example_probe(
-        self, draw: Callable[[Layer], Any], copies: int = 1, stream: int = 0
+        self,
+        draw: Callable[[Layer], Any],
+        copies: int = 1,
+        stream: int = 0,
+        shared: Expr | None = None,
     ) -> ExampleProbe:
         """A probe for each example of each trained linear layer, for `losses_at`.
 
         ``draw`` gives a layer's left and right factors, or None to leave it alone. With ``copies``,
-        each example gets so many probes, in one pass. Streams are independent.
+        each example gets so many probes, in one pass. Streams are independent. All probes are
+        multiplied by ``shared``, entry by entry.
         """
-        step = noise_key(self.seed, self.steps, stream)
-        weights, names = self.weights.held, self._binding.names
-        return ExampleProbe(draw, copies, weights, names, lambda index: noise_key(step, index))
+        key = noise_key(self.seed, self.steps, stream)
+        return ExampleProbe(draw, copies, shared, self.weights, self._binding.names, key)
 
     def input_summaries(self, closure: Closure) -> tuple[torch.Tensor, dict[str, Summary]]:
         """From a pass at the weights: each example's loss, and its mean input to each layer."""
         summaries = Summaries()
-        return self._traced_losses(closure, summaries.add), summaries.by_name(self._binding.names)
+        return self._traced_losses(closure, summaries), summaries.by_name(self._binding.names)
 
     def descend_along(self, probe: ExampleProbe, gains: torch.Tensor) -> None:
         """W ← W − lr·(Σ gain·probe + decay·W) in each probed layer, with a gain for each loss."""
+        space, weights = self.weights.space, self.weights.held
+        if space.half_precision or probe.shared is not None:
+            rates = self.per_group("lr") * self.only(*probe.factors)
+            self.descend(by_shape(probe.direction(gains), 0.0), lr=rates)
+            return
+        # With nothing to round or to multiply, the library's product is the fastest.
         position = self._before_pass()
         position.settle({})
-        groups = {at: slab.group for slab in self.weights.space.slabs for at in slab.ordinals}
-        settings = list(zip(self.values_of("lr"), self.values_of("weight_decay"), strict=True))
-        key = None if self.rounding == "released" else noise_key(self.seed, self.steps, -1)
-        probe.subtract(gains, [settings[groups[at]] for at in sorted(groups)], key)
+        groups = {at: self.param_groups[slab.group] for slab in space.slabs for at in slab.ordinals}
+        for place, (a, b) in probe.products(gains):
+            rate, decay = groups[place]["lr"], groups[place]["weight_decay"]
+            weights[place].addmm_(a.T, b, beta=1 - rate * decay, alpha=-rate * probe.size)
         position.note_written()
 
     def layer_inputs(
@@ -233,9 +247,13 @@ class ZOEstimator(SteppingOptimizer):
         """
         objective, found, self.replayable = self._on_one_rank(closure), LayerInputs(), False
 
+        latest: list[Any] = []
+
         def note(call: LinearCall) -> None:
             name = self._binding.names[call.place]
-            found.setdefault(name, []).append(keep(call.inputs))
+            if not (latest and latest[0] is call.given):  # as queries, keys and values share theirs
+                latest[:] = call.given, keep(call.inputs)
+            found.setdefault(name, []).append(latest[1])
             found.transposed |= {name} if call.is_transposed else set()
             found.tied |= {name} if call.is_tied else set()
 
@@ -245,6 +263,15 @@ class ZOEstimator(SteppingOptimizer):
 
         self.loss_at(traced)
         return found
+
+    def _probed_losses(self, closure: Closure, probe: ExampleProbe) -> torch.Tensor:
+        shared = None if probe.shared is None else View(self._window_on_weights(), probe.shared)
+        weights, layers = self._linear_layers or (None, {})
+        examples = probe.copies * objective_of(closure).size
+        visit = ProbedPass(probe, shared, layers if weights is self.weights else {}, examples)
+        losses = self._traced_losses(closure, visit, probe.copies)
+        self._linear_layers = self.weights, probe.layers
+        return losses
 
     def _traced_losses(
         self, closure: Closure, visit: Callable[[LinearCall], None], copies: int = 1

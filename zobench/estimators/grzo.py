@@ -22,11 +22,8 @@ class GRZO(ZOEstimator):
     def advance(self, closure: Closure, anchor: Closure) -> None:
         eps = self.hyper["eps"]
         probe = self.example_probe(
-            lambda layer: (
-                layer.signs(layer.outputs),
-                layer.signs(layer.inputs),
-                layer.matrix_noise,
-            )
+            lambda layer: (layer.signs(layer.outputs), layer.signs(layer.inputs)),
+            shared=self.noise(),
         )
         change = self.losses_at(closure, probe * eps) - self.losses_at(closure, probe * -eps)
         # One example has no spread, and counts by its sign.

@@ -1,4 +1,5 @@
 import statistics
+from typing import Any
 
 import numpy as np
 import torch
@@ -7,7 +8,19 @@ from zobench.estimators.base import Closure, ZOEstimator
 from zobench.estimators.lozo import RIGHT_STREAM
 from zobench.estimators.validation import FRACTION, POSITIVE, RATE, Around, Choice, whole
 from zobench.kernels.expr import Expr, by_shape, combine, outer
-from zobench.kernels.window import Window
+from zobench.kernels.stacks import in_stacks
+from zobench.kernels.torch_internals import copy_each
+from zobench.kernels.window import View, Window
+from zobench.migrations import Conditions
+
+
+def _rows(a: torch.Tensor, *sums: torch.Tensor) -> torch.Tensor:
+    """For a stack of tensors: the column sums of each uₖ, and below them a."""
+    return torch.stack([*sums, a], 1).view(len(a), len(sums) + 1, -1)
+
+
+def _moved(gains: torch.Tensor, a: torch.Tensor, *sums: torch.Tensor) -> torch.Tensor:
+    return a + (gains.to(a)[:, None] @ _rows(a, *sums)).view_as(a)
 
 
 class LOREN(ZOEstimator):
@@ -36,6 +49,10 @@ class LOREN(ZOEstimator):
     search_space = {"lr": Around(10), "queries": Choice(4, 6, 10)}
     _window: Window | None = None
 
+    @classmethod
+    def algorithm_version_under(cls, conditions: Conditions) -> int:
+        return 3 if conditions.on_gpu else 1
+
     def advance(self, closure: Closure, anchor: Closure) -> None:
         count, eps, beta, damping = map(self.hyper.get, ("queries", "eps", "beta", "damping"))
         assert count and eps and damping and beta is not None
@@ -45,10 +62,11 @@ class LOREN(ZOEstimator):
             self.assign({a: self.noise(RIGHT_STREAM, step=0)})
         on_rows = by_shape(outer(self.scratch("ones", 1.0, shape=lambda m, n: (m, 1)), a), a)
 
-        own, sums = [each.view(-1) for each in a.held], self._column_sums(count)
+        sums = self._column_sums(count)
         rows = np.array([len(t) if t.ndim >= 2 else 1 for t in self.weights.held])
-        s = rows * np.array(torch.stack([each @ each for each in own]).tolist())
-        c = np.array(torch.stack([u @ each for u, each in zip(sums, own, strict=True)]).tolist()).T
+        each: Any = in_stacks if self.algorithm_version >= 3 else map
+        products = np.array(torch.stack([*each(self._products, a.held, *sums)]).tolist()).T
+        c, s = products[:-1], rows * products[-1]
         q = np.sqrt(damping + s)
         kappa = (damping**0.5 + q) / (s * q)
         noises = [self.noise(k) for k in range(count)]
@@ -68,19 +86,36 @@ class LOREN(ZOEstimator):
 
         rates = self.hyper["direction_rate"] * eps**2 / q
         shrinks = rows * (w @ (1 + kappa * (c**2 - s)))
-        gains = torch.from_numpy(w[:, None] * c).to(own[0])
-        for i, (each, u) in enumerate(zip(own, sums, strict=True)):
-            each.sub_(gains[:, i].to(u) @ u - shrinks[i] * each, alpha=rates[i])
+        if self.algorithm_version < 3:
+            gains = torch.from_numpy(w[:, None] * c).to(a.held[0])
+            for i, (own, *u) in enumerate(zip(a.held, *sums, strict=True)):
+                pull = gains[:, i].to(own) @ torch.stack(u).view(count, -1)
+                own.view(-1).sub_(pull - shrinks[i] * own.view(-1), alpha=rates[i])
+            return
+        gains = torch.from_numpy(np.vstack([-rates * w[:, None] * c, rates * shrinks]).T)
+        gains = gains.to(a.held[0], non_blocking=True)
+        copy_each(a.held, in_stacks(_moved, gains.unbind(), a.held, *sums))
 
-    def _column_sums(self, count: int) -> list[torch.Tensor]:
-        """For each tensor, those of each uₖ."""
+    def _products(self, a: torch.Tensor, *sums: torch.Tensor) -> torch.Tensor:
+        """Each cₖ, and then ‖a‖²."""
+        if self.algorithm_version >= 3:
+            return (_rows(a, *sums) @ a.view(len(a), -1, 1))[..., 0]
+        a = a.view(-1)
+        return torch.cat([torch.stack(sums).view(len(sums), -1) @ a, (a @ a)[None]])
+
+    def _column_sums(self, count: int) -> list[list[torch.Tensor]]:
+        """For each uₖ, those of each tensor."""
         if self._window is None or self._window.space is not self.weights.space:
             self._window = Window(self.weights.space)
-        sums: list[list[torch.Tensor]] = [[] for _ in self.weights.held]
+        found = []
         for k in range(count):
-            for i, u in self._window.values(self.noise(k)):
-                sums[i].append(u.view(len(u) if u.ndim >= 2 else 1, -1).sum(0))
-        return [torch.stack(each) for each in sums]
+            sums = self.scratch(f"sums{k}", cover="all", shape=lambda rows, columns: (1, columns))
+            self.assign({sums: self.noise(k)})  # right for vectors, which are one row
+            u, held = View(self._window, self.noise(k)), sums.held
+            for i in (i for i, tensor in enumerate(self.weights.held) if tensor.ndim >= 2):
+                torch.sum(u.whole(i).flatten(1), 0, keepdim=True, out=held[i])
+            found.append(held)
+        return found
 
     @property
     def scratch_bytes(self) -> int:

@@ -34,7 +34,9 @@ class SparseMeZO(ZOEstimator):
         if self.due():
             for threshold, matrix in zip(thresholds.held, self.matrices, strict=True):
                 kept = max(1, round((1 - self.hyper["sparsity"]) * matrix.numel()))
+                # Not kthvalue, which uses one of a GPU's multiprocessors.
+                smallest = matrix.abs().flatten().topk(kept, largest=False, sorted=False)
                 # A hair above, or a probe's rounding could push the weight that sets it outside.
-                found = matrix.abs().flatten().kthvalue(kept).values * (1 + 1e-6)
+                found = smallest.values.max() * (1 + 1e-6)
                 threshold.copy_(threshold.where(threshold >= 0, found))
         return thresholds

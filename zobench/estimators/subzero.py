@@ -1,4 +1,5 @@
 import math
+from typing import Any
 
 import torch
 
@@ -6,6 +7,8 @@ from zobench.estimators.base import Closure, ZOEstimator
 from zobench.estimators.lozo import CORE_STREAM, LEFT_STREAM, RIGHT_STREAM
 from zobench.estimators.validation import Around, Choice, whole
 from zobench.kernels.expr import by_shape, outer
+from zobench.kernels.stacks import in_stacks
+from zobench.kernels.torch_internals import copy_each
 from zobench.migrations import Conditions, is_thin
 
 
@@ -29,7 +32,7 @@ class SubZero(ZOEstimator):
 
     @classmethod
     def algorithm_version_under(cls, conditions: Conditions) -> int:
-        return 2 if conditions.trains_thin_matrix() else 1
+        return 3 if conditions.on_gpu else 2 if conditions.trains_thin_matrix() else 1
 
     def _shaped(self, tensor: torch.Tensor) -> torch.Tensor:
         return tensor.squeeze() if self.algorithm_version >= 2 and is_thin(tensor.shape) else tensor
@@ -49,12 +52,19 @@ class SubZero(ZOEstimator):
         cores = self.scratch("core", shape=lambda a, b: (rank, rank))
         mixed = self.scratch("mixed", shape=lambda a, b: (a, rank))
         self.assign({cores: self.noise(CORE_STREAM)})
-        for target, u, core, v in zip(mixed.held, left.held, cores.held, right.held, strict=True):
-            a, b = u.shape[0], v.shape[1]
-            r = min(rank, a, b)
-            target[:, :r] = u[:, :r] @ (leading(core, r, r) * (math.sqrt(a * b) / r))
+        each: Any = in_stacks if self.algorithm_version >= 3 else map
+        copy_each(mixed.held, [*each(scaled_product, left.held, cores.held, right.held)])
         direction = by_shape(outer(mixed, right), self.noise())
         self.descend(self.slope(closure, direction) * direction)
+
+
+def scaled_product(u: torch.Tensor, core: torch.Tensor, v: torch.Tensor) -> torch.Tensor:
+    """U·Z·√(ab)/r for an a by b matrix or a stack of them, padded to the full rank."""
+    (a, rank), b = u.shape[-2:], v.shape[-1]
+    r = min(rank, a, b)
+    used = core.flatten(-2)[..., : r * r].unflatten(-1, (r, r))
+    product = u[..., :r] @ (used * (math.sqrt(a * b) / r))
+    return torch.nn.functional.pad(product, (0, rank - r))
 
 
 def leading(noise: torch.Tensor, rows: int, columns: int) -> torch.Tensor:

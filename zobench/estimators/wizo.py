@@ -4,6 +4,7 @@ from torch import Tensor
 from zobench.estimators.base import Closure, ZOEstimator
 from zobench.estimators.core.example_probes import Layer
 from zobench.estimators.validation import POSITIVE, RATE, Around, Choice
+from zobench.kernels.stacks import in_stacks
 
 _FIRST_SLOPE = 30.0  # a guess, which only sizes the first probe
 
@@ -53,7 +54,7 @@ class WIZO(ZOEstimator):
         def draw(layer: Layer) -> tuple[Tensor, Tensor] | None:
             if layer.name not in rights:
                 return None
-            return layer.noise(layer.outputs).mul_(sizes[layer.name]), rights[layer.name]
+            return layer.noise(1, layer.outputs).mul_(sizes[layer.name]), rights[layer.name]
 
         total, count = self.scalars.get("squared_slopes", 0.0), self.scalars.get("slopes", 0)
         radius = self.hyper["eps"] / ((total / count) ** 0.5 if total else _FIRST_SLOPE)
@@ -65,18 +66,19 @@ class WIZO(ZOEstimator):
 
 
 def whitened(means: dict[str, tuple[Tensor, Tensor]], ridge: float) -> dict[str, Tensor]:
-    """V for each layer. All are solved at once, and layers that share an input share a V."""
-    if not means:
-        return {}
+    """V for each layer, as factors of rank 1. Layers that share an input share a V."""
+
+    def solved(mean: Tensor, scored: Tensor) -> Tensor:
+        gram = (summary := mean.add_(scored)) @ summary.mT
+        diagonal = gram.diagonal(dim1=1, dim2=2)
+        diagonal += ridge * diagonal.mean(1, keepdim=True) + 1e-30
+        inverse = torch.linalg.inv_ex(gram / diagonal.mean(1)[:, None, None]).inverse
+        return torch.nn.functional.normalize(inverse @ summary, dim=2)[:, :, None]
+
     distinct = {id(pair[0]): pair for pair in means.values()}
-    grams = torch.stack([(m := torch.add(*pair)) @ m.T for pair in distinct.values()])
-    diagonals = grams.diagonal(dim1=1, dim2=2)
-    diagonals += ridge * diagonals.mean(1, keepdim=True) + 1e-30
-    inverses = torch.linalg.inv_ex(grams / diagonals.mean(1)[:, None, None]).inverse
-    rights = {
-        key: torch.nn.functional.normalize(inverse @ torch.add(*pair), dim=1)
-        for (key, pair), inverse in zip(distinct.items(), inverses, strict=True)
-    }
+    rights = dict(
+        zip(distinct, in_stacks(solved, *zip(*distinct.values(), strict=True)), strict=True)
+    )
     return {name: rights[id(pair[0])] for name, pair in means.items()}
 
 

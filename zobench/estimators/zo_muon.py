@@ -1,3 +1,5 @@
+from typing import Any
+
 import torch
 
 from zobench.estimators.base import Closure, OneSidedEstimator
@@ -5,14 +7,16 @@ from zobench.estimators.lozo import CORE_STREAM, LEFT_STREAM
 from zobench.estimators.subzero import leading, set_basis
 from zobench.estimators.validation import RATE, Around, Choice, whole
 from zobench.kernels.expr import by_shape, combine, outer
+from zobench.kernels.stacks import in_stacks
+from zobench.kernels.torch_internals import copy_each
 from zobench.migrations import Conditions
 
 
-def orthogonalised(matrix: torch.Tensor) -> torch.Tensor:
+def orthogonalised(matrices: torch.Tensor) -> torch.Tensor:
     """Muon's five Newton-Schulz steps, which bring every singular value near 1."""
-    x = matrix / (torch.linalg.matrix_norm(matrix) + 1e-7)
+    x = matrices / (torch.linalg.matrix_norm(matrices, keepdim=True) + 1e-7)
     for _ in range(5):
-        gram = x @ x.T
+        gram = x @ x.mT
         x = 3.4445 * x + (-4.7750 * gram + 2.0315 * gram @ gram) @ x
     return x
 
@@ -42,7 +46,7 @@ class ZOMuon(OneSidedEstimator):
 
     @classmethod
     def algorithm_version_under(cls, conditions: Conditions) -> int:
-        return 2
+        return 3 if conditions.on_gpu else 2
 
     def advance(self, closure: Closure, anchor: Closure) -> None:
         rank, eps, count = self.hyper["rank"], self.hyper["eps"], self.hyper["queries"]
@@ -67,8 +71,9 @@ class ZOMuon(OneSidedEstimator):
 
         estimate = cores[count % 2]
         self.assign({estimate: combine(gains, [self.noise(CORE_STREAM + k) for k in range(count)])})
-        for z, r in zip(estimate.held, ranks, strict=True):
-            z[:r] = orthogonalised(z[:r])
+        used = [z if r == rank else z[:r] for z, r in zip(estimate.held, ranks, strict=True)]
+        each: Any = in_stacks if self.algorithm_version >= 3 else map
+        copy_each(used, [*each(orthogonalised, used)])
         dense = combine(gains, [self.noise(k) for k in range(count)])
         rate = by_shape(self.per_group("lr"), self.per_group("vector_lr"))
         self.descend(by_shape(outer(basis, estimate), dense), lr=rate)

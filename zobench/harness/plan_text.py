@@ -61,6 +61,7 @@ def grid_facts(
         + (f"; {lengthened} will go on from a shorter run" if lengthened else ""),
         "device": f"{calibration.device} ({calibration.hardware}), {executor.description}",
         "in float32": ", ".join(dict.fromkeys(s.info.task for s in specs if s.setup.widens)),
+        "in TF32": ", ".join(sorted(calibration.tf32)),
         "slowed by": _by_task(calibration.slowdowns),
         "estimated time": "unknown" if None in estimates.values() else time_text,
     }

@@ -31,7 +31,9 @@ def algorithm_version_of(method: Method, setup: Setup, device: str = "cpu") -> i
         return may_train_thin_matrix(setup.model, model_settings(setup, "cpu"))
 
     is_half = suite.dtype in ("float16", "bfloat16")
-    return kind.algorithm_version_under(Conditions(is_half, suite.rounding, trains_thin_matrix))
+    return kind.algorithm_version_under(
+        Conditions(is_half, suite.rounding, trains_thin_matrix, device != "cpu")
+    )
 
 
 def continuing_earlier(spec: RunSpec, folder: OutputFolder) -> RunSpec:

@@ -7,19 +7,16 @@ import os
 import shutil
 import sys
 import sysconfig
-from collections.abc import Callable
 from pathlib import Path
 
 import torch
 
 from zobench.errors import ZobenchError, unknown, warn_slow
-from zobench.kernels.expr import Expr
 from zobench.kernels.plain import PlainBackend
 from zobench.kernels.program import Backend, compiling
 from zobench.kernels.selfcheck import disagreement
-from zobench.kernels.space import Space
 
-CHOICES = ("auto", "precise", "plain")
+CHOICES = ("auto", "unrolled", "precise", "plain")
 
 
 class KernelsUnavailableError(ZobenchError, RuntimeError):
@@ -29,8 +26,8 @@ class KernelsUnavailableError(ZobenchError, RuntimeError):
 def backend_for(device: torch.device, dtype: torch.dtype, choice: str = "auto") -> Backend:
     """The back end for these weights: the slower of ``choice`` and ``ZOBENCH_BACKEND``.
 
-    ``auto`` is the fastest, ``precise`` has the first release's bits on a GPU too, and ``plain``
-    uses no generated kernel.
+    ``auto`` is the fastest. On a GPU, ``unrolled`` has the bits of formats 2 and 3, and ``precise``
+    those of format 1. ``plain`` uses no generated kernel.
     """
     choices = (choice, os.environ.get("ZOBENCH_BACKEND") or "auto")
     for name in set(choices) - set(CHOICES):
@@ -45,7 +42,7 @@ def backend_for(device: torch.device, dtype: torch.dtype, choice: str = "auto") 
             return CpuBackend()
     if device.type == "cuda" and dtype != torch.float64:
         # AMD's GPUs also answer to "cuda", and lack the fast arithmetic's instructions.
-        return checked_triton(device, dtype, choice == "precise" or bool(torch.version.hip))
+        return checked_triton(device, dtype, "precise" if torch.version.hip else choice)
     warn_slow(
         f"There are no fused kernels for {dtype} on this {device.type} device, so the optimizer "
         "uses plain torch, which is many times slower. Use another dtype or device, or accept "
@@ -54,27 +51,20 @@ def backend_for(device: torch.device, dtype: torch.dtype, choice: str = "auto") 
     return PlainBackend()
 
 
-def sweep_tensors(value: Callable[..., Expr], target: torch.Tensor, *others: torch.Tensor) -> None:
-    """Write to ``target`` the ``value`` of itself and ``others``, which have its shape."""
-    space = Space.of([target], backend_for)
-    vectors = [space.wrap([tensor]) for tensor in (target, *others)]
-    space.sweep({vectors[0]: value(*vectors)})
-
-
 def choice_giving(name: str) -> str:
     """The choice that leads to the back end of this name."""
-    return {"plain": "plain", "triton-precise": "precise"}.get(name, "auto")
+    return choice if (choice := name.removeprefix("triton-")) in CHOICES else "auto"
 
 
 @functools.cache
-def checked_triton(device: torch.device, dtype: torch.dtype, precise: bool = False) -> Backend:
+def checked_triton(device: torch.device, dtype: torch.dtype, choice: str = "auto") -> Backend:
     """Triton, once it has matched the plain path on this device."""
     cause = None
     with compiling():
         try:
             from zobench.kernels.cuda.backend import TritonBackend
 
-            backend = TritonBackend(precise)
+            backend = TritonBackend(choice)
             problem = disagreement(backend, device, dtype)
         except torch.OutOfMemoryError:
             raise
@@ -86,7 +76,7 @@ def checked_triton(device: torch.device, dtype: torch.dtype, precise: bool = Fal
     fixes = missing_requirements() if cause else []
     if not fixes:
         fixes.append(version_advice())
-        if not precise:
+        if choice != "precise":
             fixes.append("ZOBENCH_BACKEND=precise tries simpler and slower kernels.")
     raise KernelsUnavailableError(
         f"The Triton kernels {'cannot run' if cause else 'failed their check'} on {device} "

@@ -166,11 +166,8 @@ def average(old: Expr, new: Expr, decays: Sequence[float]) -> Expr:
 
 
 def combine(gains: Sequence[float], directions: Sequence[Expr]) -> Expr:
-    """Σ gainᵢ·directionᵢ, summed as a tree so that long sums stay shallow."""
-    if len(directions) == 1:
-        return directions[0] * gains[0]
-    half = len(directions) // 2
-    return combine(gains[:half], directions[:half]) + combine(gains[half:], directions[half:])
+    """Σ gainᵢ·directionᵢ."""
+    return Expr("sum", tuple(each * gain for gain, each in zip(gains, directions, strict=True)))
 
 
 def by_shape(matrices: Operand, vectors: Operand) -> Expr:

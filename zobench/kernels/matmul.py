@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import AbstractContextManager, contextmanager, suppress
 from typing import Any, Literal
 
 import torch
@@ -21,16 +21,21 @@ def set_matmul(matmul: Matmul) -> None:
         switch.fp32_precision = "tf32" if matmul == "tf32" else "ieee"
 
 
+def true_float32() -> AbstractContextManager[None]:
+    """For a comparison whose tolerance is float32's rounding."""
+    return using_matmul("float32")
+
+
 @contextmanager
-def true_float32() -> Iterator[None]:
-    """For a comparison whose tolerance is float32's rounding. The settings are put back."""
+def using_matmul(matmul: Matmul) -> Iterator[None]:
+    """The settings are put back afterwards."""
     products, convolutions = "highest", True
     with suppress(RuntimeError):
         products = torch.get_float32_matmul_precision()
     with suppress(RuntimeError):
         convolutions = torch.backends.cudnn.allow_tf32
     saved = [(switch, switch.fp32_precision) for switch in _switches()]
-    set_matmul("float32")
+    set_matmul(matmul)
     try:
         yield
     finally:
@@ -46,6 +51,13 @@ def measured_matmul(device: torch.device) -> Matmul:
     values = torch.full((256, 256), 1 + 2**-16, dtype=torch.float32, device=device)
     product = torch.nn.functional.linear(values, torch.eye(256, dtype=values.dtype, device=device))
     return "float32" if torch.equal(product, values) else "tf32"
+
+
+def has_tf32(device: torch.device) -> bool:
+    if device.type != "cuda":
+        return False
+    with using_matmul("tf32"):
+        return measured_matmul(device) == "tf32"
 
 
 def _switches() -> tuple[Any, ...]:

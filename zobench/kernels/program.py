@@ -1,10 +1,11 @@
 """Lowering expressions to the flat instruction list that every back end compiles and runs."""
 
 import time
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from typing import Any, NamedTuple, Protocol, TypeVar
 
+import numpy as np
 import torch
 
 from zobench.errors import UsageError
@@ -12,6 +13,16 @@ from zobench.kernels.expr import Expr, Stored
 from zobench.kernels.slab import Part, Slab, compute_dtype
 
 Target = TypeVar("Target", bound=Stored)
+_FEW_TERMS = 4  # of noise, which a GPU thread's registers can hold at once
+
+
+class Repeat(NamedTuple):
+    """Instructions that sum terms which differ only in their scalars and keys."""
+
+    first_term: range
+    terms: int
+    total: int
+    """The last instruction."""
 
 
 class Program(NamedTuple):
@@ -24,6 +35,8 @@ class Program(NamedTuple):
     stores: tuple[tuple[int, int], ...]
     """``(part, instruction)``. Every load happens before any store."""
     totals: tuple[int, ...]
+    repeats: tuple[Repeat, ...] = ()
+    """A back end may run these as loops."""
 
     def count_of(self, op: str) -> int:
         return sum(instruction[0] == op for instruction in self.code)
@@ -39,6 +52,10 @@ class Program(NamedTuple):
     def key_count(self) -> int:
         return self.count_of("noise") + self.count_of("uniform")
 
+    @property
+    def ranks(self) -> list[int]:
+        return [instruction[3] for instruction in self.code if instruction[0] == "outer"]
+
 
 class Call:
     """A program together with the data that it runs on in one slab."""
@@ -46,6 +63,7 @@ class Call:
     __slots__ = (
         "_aliases",
         "_code",
+        "_repeats",
         "_seen",
         "contiguous",
         "device_scalars",
@@ -54,6 +72,7 @@ class Call:
         "program",
         "scalars",
         "slab",
+        "staged",
     )
 
     def __init__(
@@ -68,10 +87,13 @@ class Call:
         self.scalars: list[float] = []
         self.device_scalars: list[torch.Tensor] = []
         self.keys: list[int] = []
+        self.staged: list[torch.Tensor] | None = None
+        """What `stage` gave, or tensors that stand in for those."""
         self.contiguous = True
         self._aliases: Mapping[Any, Expr | None] = aliases
         self._code: list[tuple[Any, ...]] = []
         self._seen: dict[Expr, int] = {}
+        self._repeats: list[Repeat] = []
         lowered = tuple(
             [
                 (self._part(vector.parts), self._lower(value))
@@ -81,7 +103,19 @@ class Call:
         )
         sums = tuple([self._lower(total) for total in totals])
         dtypes = tuple([part.dtype for part in self.parts])
-        self.program = Program(slab.dtype, dtypes, tuple(self._code), lowered, sums)
+        code, repeats = tuple(self._code), tuple(self._repeats)
+        self.program = Program(slab.dtype, dtypes, code, lowered, sums, repeats)
+
+    def stage(self) -> list[torch.Tensor]:
+        """All that a GPU's kernel reads, in its memory, but for the first part's addresses.
+
+        A CUDA graph keeps a launch's arguments, so it can be replayed only with new values there.
+        """
+        bits = np.array(self.scalars, np.float32).view(np.int32).tolist()
+        numbers = torch.tensor([*self.keys, *bits], dtype=torch.int64)
+        numbers = numbers.to(self.slab.device, non_blocking=True)
+        tables = [part.addresses for part in self.parts[1:]]
+        return [*tables, *(scalar.float() for scalar in self.device_scalars), numbers]
 
     def _part(self, parts: list[Part | None], elementwise: bool = True) -> int:
         part = parts[self.slab.index]
@@ -113,6 +147,10 @@ class Call:
                 )
             return self._lower(meaning)
         args = node.args
+        if op == "sum":
+            lower = self._lower_many if len(args) > _FEW_TERMS else self._lower_sum
+            position = self._seen[node] = lower(args)
+            return position
         if len(args) == 2:
             instruction: tuple[Any, ...] = (op, self._lower(args[0]), self._lower(args[1]))
         elif args:
@@ -122,6 +160,36 @@ class Call:
         position = self._seen[node] = len(self._code)
         self._code.append(instruction)
         return position
+
+    def _lower_sum(self, terms: Sequence[Expr], lower: Callable[[Expr], int] | None = None) -> int:
+        """As a tree, so that long sums stay shallow."""
+        if len(terms) == 1:
+            return (lower or self._lower)(terms[0])
+        halves = terms[: len(terms) // 2], terms[len(terms) // 2 :]
+        self._code.append(("add", *[self._lower_sum(half, lower) for half in halves]))
+        return len(self._code) - 1
+
+    def _lower_many(self, terms: Sequence[Expr]) -> int:
+        """Each term gets instructions of its own, and they are a `Repeat` if those are alike."""
+        first, seen, earlier, kinds = len(self._code), self._seen, len(self._repeats), set[tuple]()
+
+        def lower(term: Expr) -> int:
+            start, self._seen = len(self._code), {}
+            shifts = dict.fromkeys(("noise", "uniform"), len(self.keys))
+            shifts |= {"scalar": len(self.scalars), "device_scalar": 0}
+            shifts |= dict.fromkeys(("load", "each", "outer"), 0)
+            position = self._lower(term)
+            own = self._code[start:]
+            kinds.add(
+                tuple((op, *(at - shifts.get(op, start) for at in rest)) for op, *rest in own)
+            )
+            return position
+
+        total, self._seen = self._lower_sum(terms, lower), seen
+        if len(kinds) == 1:
+            term = range(first, first + len(kinds.pop()))
+            self._repeats[earlier:] = [Repeat(term, len(terms), total)]
+        return total
 
     def _leaf(self, op: str, value: Any) -> tuple[Any, ...]:
         if op in ("scalar", "group_scalar"):

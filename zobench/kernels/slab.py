@@ -185,4 +185,4 @@ class Part:
         pointers = [
             tensor.data_ptr() - self.offset * self.dtype.itemsize for tensor in self.tensors
         ]
-        return torch.tensor(pointers, dtype=torch.int64, device=self.tensors[0].device)
+        return torch.tensor(pointers).to(self.tensors[0].device, non_blocking=True)

@@ -153,6 +153,13 @@ def _allocate(size: int, dtype: torch.dtype, device: torch.device) -> torch.Tens
     return torch.frombuffer(memory, dtype=dtype, count=size, offset=start)
 
 
+def as_right_factor(matrix: torch.Tensor) -> torch.Tensor:
+    """The matrix, in memory that the kernels can read as `outer`'s right factor."""
+    if not matrix.is_cpu:
+        return matrix.contiguous()
+    return matrix.new_zeros(matrix.numel() + _SLACK)[:-_SLACK].view(matrix.shape).copy_(matrix)
+
+
 def buffer_dtype(precision: Precision, weights: torch.dtype) -> torch.dtype:
     return {"weights": weights, "full": compute_dtype(weights), "flag": torch.uint8}[precision]
 

@@ -21,11 +21,6 @@ def view_base(tensor: Tensor) -> Tensor:
     return tensor if tensor._base is None else tensor._base
 
 
-def add_to_each(tensors: list[Tensor], numbers: Sequence[float]) -> None:
-    """In one launch."""
-    torch._foreach_add_(tensors, [float(number) for number in numbers])
-
-
 def children_of(module: nn.Module) -> dict[str, Any]:
     """Unlike ``named_children``, with empty places and with each name of a shared module."""
     return module._modules
@@ -65,6 +60,45 @@ def eagerly_under(mode: torch.overrides.TorchFunctionMode) -> Iterator[None]:
     is_possible = "torch._dynamo" in sys.modules  # which is slow to import
     with torch.compiler.set_stance("force_eager") if is_possible else nullcontext(), mode:
         yield
+
+
+def copy_each(targets: Sequence[Tensor], sources: Sequence[Tensor]) -> None:
+    """In one launch for each dtype."""
+    for dtype in {target.dtype for target in targets}:
+        pairs = [pair for pair in zip(targets, sources, strict=True) if pair[0].dtype == dtype]
+        torch._foreach_copy_([pair[0] for pair in pairs], [pair[1] for pair in pairs])
+
+
+def multiply_each(tensors: Sequence[Tensor], factors: Sequence[Tensor] | int) -> Sequence[Tensor]:
+    """In one call."""
+    return torch._foreach_mul(list(tensors), factors) if tensors else []  # type: ignore[arg-type]
+
+
+def unowned(tensor: Tensor) -> Tensor:
+    """A tensor on the same memory, which does not keep that from being freed."""
+    held = tensor.untyped_storage()
+    memory = torch._C._construct_storage_from_data_pointer(
+        held.data_ptr(), held.device, held.nbytes()
+    )
+    return tensor.new_empty(0).set_(memory, tensor.storage_offset(), tensor.shape, tensor.stride())
+
+
+def function_modes() -> list[Any]:
+    return torch.overrides._get_current_function_mode_stack()
+
+
+without_function_modes = torch._C.DisableTorchFunction
+
+
+def addresses_of(tensors: Iterable[Tensor]) -> tuple[int, ...]:
+    with without_function_modes():  # which would be asked about each
+        return tuple(map(Tensor.data_ptr, tensors))
+
+
+def is_watched() -> bool:
+    """Whether a hook on all modules, or a dispatch mode, wants to see what a model does."""
+    hooks = nn.modules.module._global_forward_hooks or nn.modules.module._global_forward_pre_hooks
+    return bool(hooks or torch._C._len_torch_dispatch_stack())
 
 
 def is_out_of_memory(error: BaseException | None) -> bool:

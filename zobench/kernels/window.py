@@ -1,12 +1,15 @@
 """A little memory that holds an expression's values for a few tensors, or a few rows, at a time."""
 
+import copy
 import math
 from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
+from zobench.kernels.cuda.graphs import Inputs, Recordable, Tensors
 from zobench.kernels.expr import Expr
 from zobench.kernels.program import Call
 from zobench.kernels.slab import RUN, STRIP_ROWS, Part, Slab, SlabRows, matrix_shape
@@ -31,52 +34,18 @@ class Window:
         self, space: Space, precision: Precision = "full", share: float | None = None
     ) -> None:
         self.space, self.nbytes = space, 0
-        self._tensors: dict[int, Tensor] = {}
-        self._turns: dict[int, _Turn] = {}
-        self._blocks: dict[int, list[tuple[range, Tensor, _Turn]]] = {}
-        self._held: dict[int, tuple[_Turn, Expr]] = {}
+        self.tensors: dict[int, Tensor] = {}
+        self.turns: dict[int, _Turn] = {}
+        self.blocks: dict[int, list[tuple[range, Tensor, _Turn]]] = {}
         self._storages: set[int] = set()
         for slab in space.slabs:
             self._add(slab, buffer_dtype(precision, slab.dtype), share)
-
-    def values(self, expression: Expr) -> Iterator[tuple[int, Tensor]]:
-        """Each tensor's place, and its values until the next is asked for."""
-        self._held.clear()
-        return ((ordinal, self.whole(expression, ordinal)) for ordinal in self._turns)
-
-    def is_in_blocks(self, ordinal: int) -> bool:
-        return ordinal in self._blocks
-
-    def whole(self, expression: Expr, ordinal: int, aliases: Mapping[Any, Any] = {}) -> Tensor:
-        """One tensor's values. The launch that makes them also makes its neighbours'."""
-        self._fill(self._turns[ordinal], expression, aliases)
-        return self._tensors[ordinal]
-
-    def row_ranges(self, ordinal: int) -> list[range]:
-        return [rows for rows, _, _ in self._blocks[ordinal]]
-
-    def block(
-        self, expression: Expr, ordinal: int, number: int, aliases: Mapping[Any, Any] = {}
-    ) -> Tensor:
-        """The values of one of `row_ranges`."""
-        _, tensor, turn = self._blocks[ordinal][number]
-        self._fill(turn, expression, aliases)
-        return tensor
 
     def holds(self, tensor: Tensor) -> bool:
         """Whether it lies in memory that the next launch may overwrite."""
         return (
             tensor.layout == torch.strided and tensor.untyped_storage().data_ptr() in self._storages
         )
-
-    def _fill(self, turn: _Turn, expression: Expr, aliases: Mapping[Any, Any]) -> None:
-        index = turn.part.index
-        held = self._held.get(index)
-        if held is None or held[0] is not turn or held[1] is not expression:
-            call = Call(self.space.slabs[index], {turn.target: expression}, (), aliases)
-            call.slab = turn.part
-            run_call(self.space.backends[index], call)
-            self._held[index] = turn, expression
 
     def _add(self, slab: Slab, dtype: torch.dtype, share: float | None) -> None:
         sizes = [-(-math.prod(shape) // RUN) * RUN for shape in slab.shapes]
@@ -95,19 +64,19 @@ class Window:
         for slot, (shape, size) in enumerate(zip(slab.shapes, sizes, strict=True)):
             if size > room:
                 views.append(memory)
-                self._blocks[slab.ordinals[slot]] = list(self._in_blocks(slab, slot, memory))
+                self.blocks[slab.ordinals[slot]] = list(self._in_blocks(slab, slot, memory))
                 continue
             if used + size > room:
                 turns.append([])
                 used = 0
             views.append(memory[used : used + math.prod(shape)].view(shape))
-            self._tensors[slab.ordinals[slot]] = views[-1]
+            self.tensors[slab.ordinals[slot]] = views[-1]
             turns[-1].append(slot)
             used += size
         target = self._vector(slab, views)
         for slots in turns:
             turn = _Turn(slab.only(tuple(slots)), target)
-            self._turns |= {slab.ordinals[slot]: turn for slot in slots}
+            self.turns |= {slab.ordinals[slot]: turn for slot in slots}
 
     def _in_blocks(
         self, slab: Slab, slot: int, memory: Tensor
@@ -126,3 +95,58 @@ class Window:
         vector, part = Vector(self.space, [None] * count), Part(tensors, slab.shapes)
         vector.parts[slab.index], part.offset = part, offset
         return vector
+
+
+class View(Recordable):
+    """An expression's values through a window, which serves one view at a time."""
+
+    def __init__(self, window: Window, expression: Expr, aliases: Mapping[Any, Any] = {}) -> None:
+        self.window, self._held = window, dict[int, _Turn]()
+        turns = [*window.turns.values(), *(own[0][2] for own in window.blocks.values())]
+        targets = {turn.part.index: turn.target for turn in turns}
+        self._calls = {
+            index: Call(window.space.slabs[index], {target: expression}, (), aliases)
+            for index, target in targets.items()
+        }
+        for index, call in self._calls.items():
+            if call.contiguous and window.space.backends[index].name.startswith("triton"):
+                call.staged = call.stage()
+
+    def whole(self, ordinal: int) -> Tensor:
+        """One tensor's values. The launch that makes them also makes its neighbours'."""
+        if blocks := self.window.blocks.get(ordinal):
+            return torch.cat([self.block(ordinal, n).clone() for n in range(len(blocks))])
+        self._fill(self.window.turns[ordinal])
+        return self.window.tensors[ordinal]
+
+    def block(self, ordinal: int, number: int) -> Tensor:
+        _, tensor, turn = self.window.blocks[ordinal][number]
+        self._fill(turn)
+        return tensor
+
+    def graph_inputs(self) -> Inputs | None:
+        self._held.clear()  # a replay overwrites the window
+        if not all(call.staged for call in self._calls.values()):
+            return None
+        calls = self._calls.items()
+        tensors: Tensors = {(i, n): t for i, call in calls for n, t in enumerate(call.staged or ())}
+        return Inputs((self.window, *(call.program for _, call in calls)), tensors)
+
+    @contextmanager
+    def recording(self, inputs: Tensors) -> Iterator[Tensors]:
+        own = self._calls
+        self._calls = {index: copy.copy(call) for index, call in own.items()}
+        for index, call in self._calls.items():
+            call.staged = [inputs[index, n] for n in range(len(call.staged or ()))]
+        try:
+            yield {}
+        finally:
+            self._calls, self._held = own, {}
+
+    def _fill(self, turn: _Turn) -> None:
+        if self._held.get(index := turn.part.index) is not turn:
+            call, target = copy.copy(self._calls[index]), turn.target.parts[index]
+            assert target is not None
+            call.slab, call.parts = turn.part, [target, *call.parts[1:]]
+            run_call(self.window.space.backends[index], call)
+            self._held[index] = turn

@@ -219,11 +219,11 @@ class Suite(BaseModel):
     dtype: Annotated[Literal["float32", "float16", "bfloat16", "float64"], training()] = "float32"
     """The weights' type."""
     matmul: Annotated[
-        Literal["float32", "tf32"], protocol(lambda s: s.matmul != "float32", opt_in=True)
+        Literal["float32", "tf32", "auto"], protocol(lambda s: s.matmul == "tf32", opt_in=True)
     ] = "float32"
-    """`tf32` lets a GPU round the entries of float32 matrix products to ten bits."""
+    """[`tf32`](compile.md) lets a GPU round products' factors, and `auto` where slopes allow it."""
     compile: Annotated[bool, protocol(lambda s: s.compile, opt_in=True)] = False
-    """Run each step's forward passes as [compiled graphs](compile.md). Not yet run on a GPU."""
+    """Run each step's forward passes as [compiled graphs](compile.md)."""
     rounding: Annotated[
         Literal["auto", "exact", "fused", "released"],
         protocol(_rounding_matters, ends_tuning=always),
@@ -382,6 +382,11 @@ class Suite(BaseModel):
         except ValidationError as invalid:
             error = invalid.errors()[0]
             raise UsageError(f"A method cannot have {dict(keys)}: {error['msg']}.") from None
+
+    def with_matmul(self, tf32: bool) -> Self:
+        """The suite once ``auto`` is decided."""
+        chosen = {"matmul": "tf32" if tf32 else "float32"}
+        return self.model_copy(update=chosen) if self.matmul == "auto" else self
 
     def batch_sizes_of(self, method: str) -> list[Any]:
         """Those that a sweep or a tuning of the method may try."""

@@ -19,7 +19,7 @@ from zobench.executors.context import Context, Needs
 from zobench.files import WriteError
 from zobench.kernels.torch_internals import is_out_of_memory, keeping_global_settings
 from zobench.results.run import slowdowns
-from zobench.results.schema import RunInfo, Status
+from zobench.results.schema import FORMAT_VERSION, RunInfo, Status
 from zobench.results.store import unfinished_path, write_run
 from zobench.tensor_files import write_tree
 from zobench.training import model_cache
@@ -152,6 +152,7 @@ class RunJob:
         if info.status != "failed" and loop.record.curve:
             trainer = loop.trainer
             tree = {
+                "format": FORMAT_VERSION,
                 "losses": losses_tensor(trainer.losses),
                 "weights_checksum": loop.record.selected_checksum,
                 "backend": info.backend,

@@ -12,6 +12,7 @@ import torch
 
 from zobench.errors import UsageError, ZobenchError
 from zobench.estimators.core.trace import Trace
+from zobench.kernels.cuda.graphs import Graphs
 from zobench.kernels.matmul import choose_matmul
 from zobench.models.locate import locate
 from zobench.models.settings import ModelSettings
@@ -45,6 +46,9 @@ class Problem(Protocol):
     def generated_tokens(self) -> int:
         """By `loss`, so far."""
 
+    def begin_run(self) -> None:
+        """Drop what earlier runs' steps have left, so that each run's memory is its own."""
+
     def batch(self, rows: Sequence[int], micro_batch_size: int, by_tokens: bool = False) -> Any: ...
 
     def loss(self, batch: Any) -> torch.Tensor | float: ...
@@ -68,7 +72,7 @@ class Problem(Protocol):
 def build_problem(setup: Setup, device: str, model: "LoadedModel | None" = None) -> Problem:
     """A problem at its pristine weights, unless a loaded ``model`` is to be used again."""
     if setup.data is None:
-        choose_matmul(setup.suite.matmul, torch.device(device))
+        choose_matmul(model_settings(setup, device).matmul, torch.device(device))
         return Quadratic(setup.task, device, getattr(torch, setup.suite.dtype))
     return FineTuning(setup, model or load_model(setup, device))
 
@@ -98,7 +102,9 @@ def likely_cause(dtype: str) -> str:
 
 def model_settings(setup: Setup, device: str) -> ModelSettings:
     classes = setup.data.scoring.classes if setup.data else ()
-    return ModelSettings.from_keys(dict(setup.suite), device=device, classes=classes)
+    return ModelSettings.from_keys(
+        dict(setup.suite.with_matmul(False)), device=device, classes=classes
+    )
 
 
 def load_model(setup: Setup, device: str) -> "LoadedModel":
@@ -128,12 +134,12 @@ class FineTuning:
             for split in (setup.data.train, setup.data.dev, setup.data.test)
         )
         self._by_loss = setup.objective == "loss"
-        self._objective = self._scorer.loss if self._by_loss else self._scorer.error
         self.graphs = None
         if setup.suite.compile:
             from zobench.training.graphs import StepGraphs  # slow: it imports torch's compiler
 
             self.graphs = StepGraphs(setup, self._scorer, self._train, model.settings)
+        self.begin_run()
         self.parameters = model.trainable()
         self.train_size = len(self._train)
         from zobench.models.quantised import held_bytes
@@ -147,14 +153,25 @@ class FineTuning:
 
     @property
     def generated_tokens(self) -> int:
-        return self._scorer.generated_tokens
+        return self._stepping.generated_tokens
+
+    def begin_run(self) -> None:
+        # Evaluation stays eager, since few of its batches are alike.
+        from zobench.models.fast.recorded import RecordedForward  # slow: it imports transformers
+
+        self._stepping, forward = self._scorer, self._scorer.forward
+        if forward.shortcuts.graphs and not self.graphs:
+            self._stepping = self._scorer.through(RecordedForward(forward, Graphs(forward.device)))
 
     def through(self, forward: Any) -> "FineTuning":
         """The same problem, with another forward pass."""
         other = copy.copy(self)
         other._scorer, other.graphs = self._scorer.through(forward), None
-        other._objective = other._scorer.loss if self._by_loss else other._scorer.error
+        other.begin_run()
         return other
+
+    def without(self, shortcut: str) -> "FineTuning":
+        return self.through(self._scorer.forward.without(shortcut))
 
     def predictions(self, batch_size: int) -> list[dict[str, Any]]:
         """For each test row, what the model saw, what it said and what that is worth."""
@@ -182,21 +199,21 @@ class FineTuning:
         chosen = [self._train[row] for row in rows]
         if self.graphs:  # cut by tokens, nearly every micro-batch would need a shape of its own
             return self.graphs.scorer(micro_batch_size).collate(chosen, micro_batch_size)
-        return self._scorer.collate(chosen, micro_batch_size, by_tokens)
+        return self._stepping.collate(chosen, micro_batch_size, by_tokens)
 
     def loss(self, batch: Any) -> torch.Tensor | float:
-        return self._objective(batch)
+        return self._stepping.loss(batch) if self._by_loss else self._stepping.error(batch)
 
     def losses_by_row(
         self, rows: Sequence[int], micro_batch_size: int, trace: Trace | None = None
     ) -> list[float]:
-        chosen, size, scorer = [self._train[row] for row in rows], micro_batch_size, self._scorer
+        chosen, size, scorer = [self._train[row] for row in rows], micro_batch_size, self._stepping
         if trace:
             chosen = [row.numbered(number) for number, row in enumerate(chosen)]
             scorer = scorer.through(scorer.forward.traced(trace))
         each = scorer.losses if self._by_loss else scorer.errors
         losses = [x for at in range(0, len(chosen), size) for x in each(chosen[at : at + size])]
-        self._scorer.generated_tokens = scorer.generated_tokens
+        self._stepping.generated_tokens = scorer.generated_tokens
         return losses
 
     def loss_with_every_input(self, rows: Sequence[int], micro_batch_size: int) -> float:
@@ -237,6 +254,9 @@ class Quadratic:
         self._array = self._coefficients.numpy() if fast else None
         self.parameters = {"x": self._x}
         self.model_bytes = self._x.nbytes
+
+    def begin_run(self) -> None:
+        pass
 
     def batch(self, rows: Sequence[int], micro_batch_size: int, by_tokens: bool = False) -> Any:
         return rows

@@ -45,6 +45,7 @@ class Trainer:
     ) -> None:
         """With ``price``, an example costs its ``ordinary`` or ``anchored`` seconds."""
         self._price = price
+        problem.begin_run()
         suite, params = setup.suite, problem.parameters
         self.problem, self.device, self.objective = problem, device, setup.objective
         self.order = BatchOrder(problem.train_size, suite, setup.seed)

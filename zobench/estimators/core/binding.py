@@ -15,8 +15,9 @@ from zobench.errors import UsageError
 from zobench.estimators.core.memory import Watch, defect, extent_key, overlapping, write_defect
 from zobench.kernels.backends import backend_for
 from zobench.kernels.expr import Expr, per_tensor
+from zobench.kernels.slab import compute_dtype
 from zobench.kernels.space import Space, Vector
-from zobench.kernels.torch_internals import add_to_each, write_counts
+from zobench.kernels.torch_internals import write_counts
 from zobench.kernels.untouched import known
 
 Groups = list[dict[str, Any]]
@@ -159,8 +160,12 @@ def repoint(vector: Vector, tensors: Sequence[Tensor | None]) -> None:
 
 def numbers_by_tensor(space: Space, values: Sequence[float]) -> Expr:
     """An expression that is ``values[i]`` throughout tensor ``i``."""
-    vector = space.reshaped(lambda shape: (1, 1)).full(precision="full")
-    add_to_each(vector.held, values)
+    tensors: dict[int, Tensor] = {}
+    for slab in space.slabs:
+        own = torch.tensor([values[at] for at in slab.ordinals], dtype=compute_dtype(slab.dtype))
+        own = own.to(slab.device, non_blocking=True).view(-1, 1, 1)
+        tensors.update(zip(slab.ordinals, own, strict=True))
+    vector = space.reshaped(lambda shape: (1, 1)).wrap([tensors[at] for at in sorted(tensors)])
     for slab, part in zip(space.slabs, vector.parts, strict=True):
         assert part is not None
         part.numbers = tuple(known(values[ordinal]) for ordinal in slab.ordinals)

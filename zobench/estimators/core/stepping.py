@@ -15,10 +15,10 @@ from zobench.estimators.core.generators import SameDraws
 from zobench.estimators.core.objective import Closure, ClosureObjective, Objective
 from zobench.estimators.core.position import ExactPosition, Position, UnwrittenPosition
 from zobench.estimators.core.state import StatefulOptimizer
-from zobench.estimators.core.substitution import Probed, Substitution
+from zobench.estimators.core.substitution import Substitution
 from zobench.kernels.noise import noise_key
 from zobench.kernels.torch_internals import eagerly_under
-from zobench.kernels.window import Window
+from zobench.kernels.window import View, Window
 
 _FLAT_STEPS = 20
 UNPROBED = "unprobed weights"
@@ -129,18 +129,15 @@ class SteppingOptimizer(StatefulOptimizer):
     def _substitution(self) -> contextlib.AbstractContextManager:
         if (unwritten := self._position.unwritten()) is None and not self.widens:
             return contextlib.nullcontext()
-        probed = None
-        if unwritten:
-            if self._probe_window is None or self._probe_window[0] != (
-                self.weights.space,
-                self.widens,
-            ):
-                window = Window(
-                    self.weights.space, "full" if self.widens else "weights", WINDOW_SHARE
-                )
-                self._probe_window = (self.weights.space, self.widens), window
-            probed = Probed(*unwritten, self._probe_window[1], self._binding.ordinals)
-        return eagerly_under(Substitution(probed, self.widens))
+        view = View(self._window_on_weights(), *unwritten) if unwritten else None
+        return eagerly_under(Substitution(view, self._binding.ordinals, self.widens))
+
+    def _window_on_weights(self) -> Window:
+        space = self.weights.space
+        if self._probe_window is None or self._probe_window[0] != (space, self.widens):
+            window = Window(space, "full" if self.widens else "weights", WINDOW_SHARE)
+            self._probe_window = (space, self.widens), window
+        return self._probe_window[1]
 
     def _end(self) -> None:
         self._follow_method(writes_state=True)

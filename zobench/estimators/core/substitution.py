@@ -4,14 +4,16 @@ That applies a probe without writing it, and computes in float32 without a float
 """
 
 from collections.abc import Callable, Mapping
+from contextlib import AbstractContextManager, nullcontext
+from functools import partial
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 from torch.nn import functional
 
-from zobench.kernels.expr import Expr
-from zobench.kernels.window import Window
+from zobench.kernels.cuda.graphs import Inputs, Recordable, Tensors
+from zobench.kernels.window import View
 
 _HALF = (torch.float16, torch.bfloat16)
 _WIDENED_ROWS = 1 << 22  # values of a frozen matrix that are in float32 at once
@@ -29,16 +31,6 @@ _READS_NO_VALUES = {
 _WRITES = ("__set", "__iadd__", "__isub__", "__imul__", "__itruediv__")
 
 
-class Probed(NamedTuple):
-    """The trained weights as a pass is to see them."""
-
-    value: Expr
-    aliases: Mapping[Any, Any]
-    window: Window
-    ordinals: Mapping[int, int]
-    """By the id of each parameter."""
-
-
 class _Rows(NamedTuple):
     """A large matrix, in blocks of rows that are made when they are asked for."""
 
@@ -46,15 +38,25 @@ class _Rows(NamedTuple):
     block: Callable[[int], Tensor]
 
 
-class Substitution(torch.overrides.TorchFunctionMode):
-    def __init__(self, probed: Probed | None, widens: bool) -> None:
-        """``widens`` gives each operation float32 in place of half precision."""
-        self._probed, self._widens = probed, widens
-        self._ordinals = probed.ordinals if probed else {}
+class Substitution(torch.overrides.TorchFunctionMode, Recordable):
+    def __init__(self, view: View | None, ordinals: Mapping[int, int], widens: bool) -> None:
+        """``view`` has the weights as they are to be seen, and ``ordinals`` their places by id.
+
+        ``widens`` gives each operation float32 in place of half precision.
+        """
+        self._view, self._ordinals, self._widens = view, ordinals if view else {}, widens
+
+    def graph_inputs(self) -> Inputs | None:
+        found = self._view.graph_inputs() if self._view else Inputs(None, {})
+        return found and found._replace(key=(found.key, self._widens))
+
+    def recording(self, inputs: Tensors) -> AbstractContextManager[Tensors]:
+        return self._view.recording(inputs) if self._view else nullcontext({})
 
     def __torch_function__(self, work: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         kwargs = kwargs or {}
-        if not (self._widens or self._has_probed(args) or self._has_probed(kwargs.values())):
+        given = _flat([*args, *kwargs.values()])
+        if not self._widens and self._ordinals.keys().isdisjoint(map(id, given)):
             return work(*args, **kwargs)
         name = getattr(work, "__name__", "")
         if name in _READS_NO_VALUES and work not in _READS_VALUES:
@@ -65,6 +67,8 @@ class Substitution(torch.overrides.TorchFunctionMode):
                 if self._widens and isinstance(result, torch.dtype) and result in _HALF
                 else result
             )
+        if self._widens and work is Tensor.to:
+            args = [torch.float32 if any(each is half for half in _HALF) else each for each in args]
         if self._widens and torch.is_autocast_enabled(kind := _device_type(args)):
             with torch.autocast(kind, enabled=False):
                 return self._call(work, name, args, kwargs)
@@ -78,35 +82,25 @@ class Substitution(torch.overrides.TorchFunctionMode):
                 return result
         written = int(name.startswith(_WRITES) or (name.endswith("_") and not name.endswith("__")))
         # The window holds one turn, so an operation on several matrices gets copies of them.
-        copies = sum(each.ndim > 1 for each in _flat(args) if id(each) in self._ordinals) > 1
+        probed = (each for each in _flat([*args, *kwargs.values()]) if id(each) in self._ordinals)
+        copies = sum(each.ndim > 1 for each in probed) > 1
         given = [*args[:written], *(self._given(each, copies) for each in args[written:])]
-        result = work(*given, **{key: self._given(each, True) for key, each in kwargs.items()})
+        result = work(*given, **{key: self._given(each, copies) for key, each in kwargs.items()})
         return self._outside_window(result)
-
-    def _has_probed(self, values: Any) -> bool:
-        return any(id(each) in self._ordinals for each in _flat(values))
 
     def _given(self, value: Any, copies: bool) -> Any:
         if type(value) in (list, tuple):
             return type(value)(self._given(each, copies) for each in value)
-        if self._probed and (ordinal := self._ordinals.get(id(value))) is not None:
-            expression, aliases, window, _ = self._probed
-            if window.is_in_blocks(ordinal):
-                ranges, block = self._rows_of(value) or _Rows([], value)
-                return torch.cat([block(number).clone() for number in range(len(ranges))])
-            probed = window.whole(expression, ordinal, aliases).view(value.shape)
+        if self._view and (ordinal := self._ordinals.get(id(value))) is not None:
+            probed = self._view.whole(ordinal).view(value.shape)
             return probed.clone() if copies else probed
         is_half = isinstance(value, Tensor) and value.dtype in _HALF
         return value.float() if self._widens and is_half else value
 
     def _rows_of(self, weight: Any) -> _Rows | None:
-        if self._probed and (ordinal := self._ordinals.get(id(weight))) is not None:
-            expression, aliases, window, _ = self._probed
-            if not window.is_in_blocks(ordinal):
-                return None
-            return _Rows(
-                window.row_ranges(ordinal), lambda n: window.block(expression, ordinal, n, aliases)
-            )
+        if self._view and (ordinal := self._ordinals.get(id(weight))) is not None:
+            ranges = [rows for rows, _, _ in self._view.window.blocks.get(ordinal, ())]
+            return _Rows(ranges, partial(self._view.block, ordinal)) if ranges else None
         if not (
             self._widens
             and weight.dtype in _HALF
@@ -122,7 +116,7 @@ class Substitution(torch.overrides.TorchFunctionMode):
         """A view of a probed tensor may be used after the window has moved on."""
         if type(result) is tuple:
             return tuple(map(self._outside_window, result))
-        is_view = self._probed and isinstance(result, Tensor) and self._probed.window.holds(result)
+        is_view = self._view and isinstance(result, Tensor) and self._view.window.holds(result)
         return result.clone() if is_view else result
 
 

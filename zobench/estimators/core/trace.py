@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
+from zobench.kernels.cuda.graphs import Inputs, Recordable, Tensors
 from zobench.kernels.torch_internals import eagerly_under
 
 
@@ -19,7 +20,7 @@ class Tokens:
     """The rows of a layer's input. Each tensor has one entry for each."""
 
     owners: Tensor
-    """The number of its example."""
+    """The number of its example, or −1 for none."""
     examples: int
     real: Tensor | None = None
     """How many tokens it stands for: none for padding, and several where options share a prompt."""
@@ -36,7 +37,12 @@ class Tokens:
         """Each example's real tokens and, below those, each example's scored ones."""
         real = self.membership if self.real is None else self.membership * self.real[:, None]
         scored = real if self.scored is None else self.membership * self.scored[:, None]
-        return torch.cat([real, scored], 1).T
+        return torch.cat([real, scored], 1).T.float()
+
+    @cached_property
+    def counts(self) -> Tensor:
+        """The sum of each row of `selection`."""
+        return self.selection.sum(1)
 
 
 class LinearCall(NamedTuple):
@@ -56,7 +62,7 @@ class LinearCall(NamedTuple):
     """The inputs as the layer got them. Layers that share their input get the same object."""
 
 
-class Trace(torch.overrides.TorchFunctionMode):
+class Trace(torch.overrides.TorchFunctionMode, Recordable):
     """While it is active, ``visit`` sees each call of a linear layer whose weight is trained.
 
     It works below modules, so it needs no hooks and sees adapters, copies and wrapped layers alike.
@@ -78,6 +84,18 @@ class Trace(torch.overrides.TorchFunctionMode):
 
     def active(self) -> AbstractContextManager:
         return eagerly_under(self)
+
+    def graph_inputs(self) -> Inputs | None:
+        found = self._visit.graph_inputs() if isinstance(self._visit, Recordable) else None
+        return found and found._replace(key=(found.key, self.copies * self.size, *self._indices))
+
+    def recording(self, inputs: Tensors) -> AbstractContextManager[Tensors]:
+        assert isinstance(self._visit, Recordable)
+        return self._visit.recording(inputs)
+
+    def take(self, outputs: Tensors) -> None:
+        assert isinstance(self._visit, Recordable)
+        self._visit.take(outputs)
 
     def leave_out(self, weight: Tensor) -> None:
         self._indices.pop(_place(weight), None)

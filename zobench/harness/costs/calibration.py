@@ -20,7 +20,9 @@ from zobench.files import atomic_path
 from zobench.harness.costs.method_costs import MethodCost, measure_method, sample_weights
 from zobench.harness.costs.prices import PriceList, merged, priced, rows_to_price
 from zobench.harness.costs.task_costs import TaskCost, measure_noise, measure_task, probe_radii
+from zobench.harness.costs.tf32 import Tf32Error, tf32_error
 from zobench.harness.costs.timer import take_turns, timed
+from zobench.kernels.matmul import choose_matmul, has_tf32
 from zobench.kernels.torch_internals import is_out_of_memory, keeping_global_settings
 from zobench.results.identity import digest, price_key
 from zobench.results.run import slowdowns
@@ -79,10 +81,13 @@ class Calibration:
     """The methods that have hung in this command."""
     noise: dict[str, list[SlopeNoise]] = field(default_factory=dict)
     """By task, for each ``eps`` that the suite sets."""
+    tf32: set[str] = field(default_factory=set)
+    """The tasks on which ``matmul = "auto"`` takes TF32."""
 
     def fitted(self, setup: Setup) -> Setup:
-        """All methods of a task compute in float32 if the slopes of any need it."""
-        return replace(setup, widens=any(each.widens for each in self.noise.get(setup.task, ())))
+        """With the precision that all methods of its task compute in."""
+        widens = any(each.widens for each in self.noise.get(setup.task, ()))
+        return replace(setup, suite=setup.suite.with_matmul(setup.task in self.tf32), widens=widens)
 
     def described(self, setup: Setup) -> RunInfo:
         """What the setup's runs on these workers have in common."""
@@ -138,6 +143,10 @@ class _Measurements:
         self._is_measured = self._suite.is_timed and not self._suite.is_priced
         self._sets_limit = self._is_measured and self._suite.limit is None
         self._takes_steps = self._suite.given_limit != 0
+        root = job.folder.root
+        has_runs = any(root.glob("runs/*")) or any(root.glob("unfinished/*"))
+        self._began_without_tf32 = has_runs and not any(root.glob("calibration/tf32-*"))
+        """Such a grid goes on as it began."""
         self._model: Any = None
         self._problems: dict[tuple[str, int], tuple[Problem, float]] = {}
 
@@ -148,7 +157,8 @@ class _Measurements:
         for number, setup in enumerate(self._job.setups, 1):
             self._say(f"timing {setup.task}, task {number} of {len(self._job.setups)}")
             if found.model is not None:
-                self._add_task(found, setup)
+                found.tf32 |= {setup.task} if self._takes_tf32(setup) else set()
+                self._add_task(found, found.fitted(setup))
             if self._sets_limit and setup.task not in found.speeds:
                 raise UsageError(
                     f"ConMeZO fails or does not fit in memory on {setup.task}, so no time limit "
@@ -171,6 +181,23 @@ class _Measurements:
 
     def _say(self, text: str) -> None:
         self._context.report(ProgressUpdate(None, text))
+
+    def _takes_tf32(self, setup: Setup) -> bool:
+        suite, device = self._suite, torch.device(self._device)
+        is_open = suite.matmul == "auto" and suite.dtype == "float32" and suite.has_model
+        if not (is_open and setup.objective == "loss" and self._takes_steps and has_tf32(device)):
+            return False
+
+        def measure() -> Tf32Error:
+            if self._began_without_tf32:
+                return Tf32Error(1.0)
+            eps = min(probe_radii(setup, self._job.methods), default=1e-3)
+            return tf32_error(self._prepared(setup)[0], eps)
+
+        # Neither the versions nor the methods, since a new answer would give each run a new id.
+        key = [self._hardware, setup.model and setup.model.fingerprint, setup.task_fingerprint]
+        error = self._figures(Tf32Error, [*key, suite.trainable], measure, "tf32-")
+        return error is not None and error.is_harmless
 
     def _add_task(self, found: Calibration, setup: Setup) -> None:
         dropped: Sequence[str] = ()
@@ -197,15 +224,18 @@ class _Measurements:
 
     def _noise(self, setup: Setup, eps: float) -> SlopeNoise | None:
         self._say(f"checking that the slopes on {setup.task} are not noise")
-        key = self._cost_key(setup.task_fingerprint, "slope noise", eps)
+        key = self._cost_key(setup.task_fingerprint, "slope noise", eps, setup.suite.matmul)
         return self._figures(
             SlopeNoise, key, lambda: measure_noise(setup, self._prepared(setup)[0], eps)
         )
 
     def _loaded(self, setup: Setup) -> Any:
         # A classifier's head differs from task to task.
-        if self._model and self._model.settings != model_settings(setup, self._device):
+        settings = model_settings(setup, self._device)
+        if self._model and replace(self._model.settings, matmul=settings.matmul) != settings:
             self.clear()
+        elif self._model:
+            choose_matmul(settings.matmul, torch.device(self._device))
         if self._model is None and setup.model is not None:
             self._say(f"loading {setup.model.name}")
             self._model = load_model(setup, self._device)
@@ -249,7 +279,13 @@ class _Measurements:
 
     def _task_cost(self, setup: Setup, slowed: list[str]) -> TaskCost | None:
         backward = self._takes_steps and any(method.first_order for method in self._job.methods)
-        key = self._cost_key(setup.task_fingerprint, self._suite.eval_batch_size, backward, slowed)
+        key = self._cost_key(
+            setup.task_fingerprint,
+            self._suite.eval_batch_size,
+            backward,
+            slowed,
+            setup.suite.matmul,
+        )
         return self._figures(
             TaskCost,
             key,
@@ -273,7 +309,7 @@ class _Measurements:
 
         # Not the versions: a new limit would give every run of an unfinished grid a new id.
         fingerprints = [setup.model and setup.model.fingerprint, setup.task_fingerprint]
-        key = [self._hardware, fingerprints, self._suite.protocol(), True, *slowed]
+        key = [self._hardware, fingerprints, setup.suite.protocol(), True, *slowed]
         return self._figures(Speed, key, measure)
 
     def _prices(self, setup: Setup, info: RunInfo) -> PriceList:
@@ -307,18 +343,18 @@ class _Measurements:
         return [workers, model, self._suite.protocol(), subject]
 
     def _figures(
-        self, kind: type[Figures], key: list[Any], measure: Callable[[], Any]
+        self, kind: type[Figures], key: list[Any], measure: Callable[[], Any], prefix: str = ""
     ) -> Figures | None:
         if self._context.should_stop():
             raise Interrupted
-        if earlier := self._stored(kind, digest(key)):
+        if earlier := self._stored(kind, prefix + digest(key)):
             return earlier
         figures = self._unless_too_large(measure)
         # Another machine may have got there first, and all must use one limit.
-        if earlier := self._stored(kind, digest(key)):
+        if earlier := self._stored(kind, prefix + digest(key)):
             return earlier
         if figures is not None:
-            self._store(figures, digest(key))
+            self._store(figures, prefix + digest(key))
         return figures
 
     def _stored(self, kind: type[Figures], name: str) -> Figures | None:

@@ -65,6 +65,7 @@ def measure_task(
     examples = lengths[rows].sum() / lengths.mean()
 
     # A run's heaviest batch is about as long as the longer three quarters of its rows.
+    problem.begin_run()  # a graph that is only replayed would show no memory
     heavy = BatchLoss.on(problem, spread(rising[len(rising) // 4 :], count), split)
     meter, gradient, backward_bytes = PeakMemory(device), (1 + BACKWARD_PASSES) * seconds, 0
     at_rest, watched = meter.read(), nullcontext if suite.compile else meter.watching

@@ -198,7 +198,9 @@ def _started(
 
 def _on_a_worker(suite: Suite, out: Path, workers: Executor, signals: list[int]) -> list[Diagnosis]:
     methods, kind = registry.find_all(suite.methods), KINDS.get(suite.kind)
-    tiny = load_suite("quick", _SMALL | suite.model_dump(include=_PASSED_ON)).suite
+    tiny = load_suite(
+        "quick", _SMALL | suite.with_matmul(False).model_dump(include=_PASSED_ON)
+    ).suite
     # Beside the output, where a cluster's workers can read it, unless that is the fault to find.
     is_writable = os.access(nearest_existing(out), os.W_OK) and nearest_existing(out).is_dir()
     with scratch_folder(out if is_writable else Path(tempfile.gettempdir())) as scratch:

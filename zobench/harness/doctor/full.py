@@ -4,6 +4,7 @@ import tempfile
 import time
 import warnings
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -21,6 +22,7 @@ from zobench.training.optimizers import resolve_hyperparameters
 
 SECONDS_ON_A_GPU, _SECONDS_TO_FINISH = 400.0, 60.0
 _SECONDS_FOR_A_STAGE = {True: 200.0, False: 900.0}  # on a GPU, and elsewhere
+_ON_EVERY_TASK = ("conmezo", "mezo", "wizo")
 
 
 def full_checks(
@@ -35,7 +37,7 @@ def full_checks(
     shapes = ("roberta-tiny", "opt-tiny") if device == "cpu" else ("roberta-large", "opt-1.3b")
     kernels = [
         Check(
-            f"{method.name} kernels", partial(kernels_agree, method, device, SHAPES[shapes[0]][0])
+            f"{method.name} kernels", partial(kernels_agree, method, device, SHAPES[shapes[1]][0])
         )
         for method in methods
         if not (method.first_order or method.needs_linear_layers)
@@ -63,14 +65,20 @@ def _model_checks(
         shape = stand_in.shape
         yield Check(f"{shape} weights", partial(_written, stand_in, device))
         subjects = [Subject(stand_in, t, device, None if on_gpu else 4) for t in stand_in.tasks]
-        for subject in subjects:
-            name = f"{shape} {subject.task}"
-            yield Check(f"{name} loss", partial(model_checks.losses_agree, subject, False))
-            yield Check(f"{name} textbook", partial(model_checks.stand_in_cost, subject, None))
+        timed = subjects
+        if on_gpu and stand_in.suite == "roberta":  # as that suite runs, by default
+            timed = [replace(subjects[0], matmul="tf32"), *subjects]
+        for subject in timed:
+            name = f"{shape} {subject.task}{' TF32' if subject.matmul == 'tf32' else ''}"
+            if subject.matmul == "tf32":
+                yield Check(name, partial(model_checks.tf32_slopes, subject))
+            else:
+                yield Check(f"{name} loss", partial(model_checks.losses_agree, subject, False))
+                yield Check(f"{name} textbook", partial(model_checks.stand_in_cost, subject, None))
             for method in methods:
-                yield Check(
-                    f"{name} {method.name}", partial(model_checks.stand_in_cost, subject, method)
-                )
+                if subject is timed[0] or method.name in _ON_EVERY_TASK:
+                    work = partial(model_checks.stand_in_cost, subject, method)
+                    yield Check(f"{name} {method.name}", work)
         yield Check(f"{shape} resume", partial(model_checks.resumes_and_exports, subjects[0]))
         yield Check(f"{shape} ZOTrainer", partial(model_checks.trainer_agrees, subjects[0]))
         firsts.append(subjects[0])
@@ -127,6 +135,7 @@ def _path(
     settings |= {name: 0.1 for name in settings if name.endswith("_lr")}
     optimizer = method.build({n: t.requires_grad_() for n, t in named.items()}, 0, settings)
     optimizer.backend_choice, seen = choice, list[torch.Tensor]()
+    optimizer.knows_model = True  # as in a run, whose large weights never hold a probe
 
     def closure() -> float:
         seen.append(torch.cat([tensor.detach().float().flatten() for tensor in named.values()]))

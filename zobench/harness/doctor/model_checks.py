@@ -12,6 +12,7 @@ from zobench import registry
 from zobench.errors import ZobenchError
 from zobench.executors.context import Context, Interrupted
 from zobench.harness.costs.calibration import Calibration
+from zobench.harness.costs.tf32 import tf32_error
 from zobench.harness.doctor.speed import StepCost, step_cost
 from zobench.harness.doctor.stand_ins import StandIn
 from zobench.harness.export import export
@@ -44,10 +45,11 @@ class Subject:
     task: str
     device: str
     batch_size: int | None = None
+    matmul: str = "float32"
 
     def inputs(self, **more: Any) -> tuple[ResolvedSuite, Inputs]:
         keys = {"model": str(self.stand_in.model), "data_dir": str(self.stand_in.data_dir)}
-        keys |= {"tasks": self.task, "device": self.device}
+        keys |= {"tasks": self.task, "device": self.device, "matmul": self.matmul}
         if self.batch_size:
             more = {"batch_size": self.batch_size, "anchor_size": 2 * self.batch_size} | more
         resolved = load_suite(self.stand_in.suite, _KEYS | _RUN | keys | more)
@@ -127,6 +129,13 @@ def losses_agree(subject: Subject, compile: bool) -> str:
             raise ZobenchError(f"The loss is {found:.6g}, and the stock model's is {expected:.6g}.")
     how = ", as a CUDA graph" if compile and subject.device != "cpu" else ""
     return f"{pairs[0][0]:.5f}{how}; the stock model has {pairs[0][1]:.5f}"
+
+
+def tf32_slopes(subject: Subject) -> str:
+    errors = {eps: tf32_error(loaded(subject)[2], eps).share for eps in (1e-3, 1e-4)}
+    return "it changes slopes by " + ", ".join(
+        f"{e:.1%} at eps={eps:g}" for eps, e in errors.items()
+    )
 
 
 def resumes_and_exports(subject: Subject) -> str:

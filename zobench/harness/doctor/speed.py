@@ -7,14 +7,14 @@ from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
 from functools import partial
 from pathlib import Path
-from statistics import fmean
+from statistics import fmean, median
 from typing import Any, NamedTuple
 
 import torch
 from tabulate import tabulate
 
 from zobench.budgets import duration
-from zobench.harness.costs.timer import take_turn, timed, trainer_for
+from zobench.harness.costs.timer import Turn, take_turn, timed, trainer_for
 from zobench.harness.doctor.runner import Check, CheckJob
 from zobench.harness.inputs import gather
 from zobench.kernels.program import Backend, Call
@@ -22,11 +22,13 @@ from zobench.registry import Method
 from zobench.results.analysis.published import read_published
 from zobench.suites.reading import load_suite
 from zobench.training import model_cache
+from zobench.training.batches import BatchLoss
 from zobench.training.device import machine
 from zobench.training.device.memory import PeakMemory
 from zobench.training.job import needs_of
-from zobench.training.problem import Problem
+from zobench.training.problem import FineTuning, Problem
 from zobench.training.spec import Setup
+from zobench.training.trainer import Trainer
 
 log = logging.getLogger(__name__)
 _OPT_TASKS = ("sst2", "boolq", "squad", "drop")
@@ -37,7 +39,10 @@ TIMED_TASKS = {
 }
 """For each of the paper's suites, the tasks on which it timed that family of models."""
 TIMED_METHODS = ("mezo", "conmezo")
-_HEADERS = ["task", "method", "options", "kernels", "s/step", "peak MiB", "passes, % of a copy"]
+_HEADERS = [
+    *("task", "method", "options", "kernels", "s/step", "peak MiB", "passes, % of a copy"),
+    *("over its forwards", "eager: s/step", "over its forwards"),
+]
 _PUBLISHED = {"seconds_per_step": "paper's s/step", "peak_mib": "paper's MiB"}
 
 
@@ -54,6 +59,11 @@ class StepCost(NamedTuple):
     peak_mib: int
     passes: str
     """For each kind of pass over the matrices, its bytes a second over those of a plain copy."""
+    over_forwards: float | None = None
+    """The step's seconds over those of as many bare forward passes as it makes."""
+    eager_seconds: float | None = None
+    """Where the passes are CUDA graphs, the same two figures without them."""
+    eager_over_forwards: float | None = None
 
 
 @dataclass
@@ -69,7 +79,7 @@ class CostTable:
             for row in self.rows
         ]
         table = tabulate(
-            lines, [*_HEADERS, *metrics.values()], "github", floatfmt=".5g", missingval="–"
+            lines, [*_HEADERS, *metrics.values()], "github", floatfmt=".4g", missingval="–"
         )
         credit = "\nThe paper's: Behric et al. (2026), measured on an H100 with real weights."
         return f"{self.title}:\n\n{table}{credit if published else ''}"
@@ -106,19 +116,33 @@ def speed_jobs(source: Any, given: Mapping[str, Any], on_gpu: bool) -> Iterator[
 def step_cost(
     title: str, like: str, setup: Setup, problem: Problem, method: Method, device: str
 ) -> StepCost:
+    problem.begin_run()
     machine.release_memory()
     memory = PeakMemory(device, problem.model_bytes)
     trainer, rates = trainer_for(method, setup, problem, device), dict[Any, list[float]]()
-    # A graph cannot be watched.
-    seconds = take_turn(trainer, None if setup.suite.compile else memory).step_seconds
+    # A compiled graph cannot be watched.
+    turn = take_turn(trainer, None if setup.suite.compile else memory)
     peak, optimizer = memory.read() >> 20, trainer.optimizer
+    ratio, eager = _over_forwards(turn, trainer), list[float]()
+    if isinstance(problem, FineTuning) and "graphs" in problem.shortcuts and not problem.graphs:
+        del trainer, optimizer
+        trainer = trainer_for(method, setup, problem.without("graphs"), device)
+        eager_turn, optimizer = take_turn(trainer), trainer.optimizer
+        eager = [eager_turn.step_seconds, _over_forwards(eager_turn, trainer)]
     if not method.first_order and optimizer.uses_kernels and setup.model:
         space = optimizer.weights.space
         space.backends = [_Timed(backend, device, rates) for backend in space.backends]
         trainer.step(), trainer.step()
     passes = ", ".join(f"{100 * fmean(each) / _copy_rate(device):.0f}" for each in rates.values())
     names = setup.task, method.name, _options(setup.suite), optimizer.backend
-    return StepCost(title, like, *names, seconds, peak, passes)
+    return StepCost(title, like, *names, turn.step_seconds, peak, passes, ratio, *eager)
+
+
+def _over_forwards(turn: Turn, trainer: Trainer) -> float:
+    rows = trainer.order.minibatch(0)
+    bare = BatchLoss.on(trainer.problem, rows, trainer.micro_batch)
+    seconds = median(timed(bare, trainer.device)[1] for _ in range(5))
+    return round(turn.ordinary * len(rows) / seconds, 2)
 
 
 def _prepare(setup: Setup) -> str:

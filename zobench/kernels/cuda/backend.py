@@ -18,8 +18,8 @@ OPTIONS = {"num_warps": WARPS, "enable_fp_fusion": False}
 
 
 @functools.cache
-def jit_kernel(program: Program, precise: bool) -> Any:
-    source = kernel_source(program, precise)
+def jit_kernel(program: Program, choice: str, staged: bool) -> Any:
+    source = kernel_source(program, choice, staged)
     name = f"<zobench sweep {hashlib.sha256(source.encode()).hexdigest()[:16]}>"
     # Triton reads a kernel's source back through `inspect`.
     linecache.cache[name] = (len(source), None, source.splitlines(keepends=True), name)
@@ -29,35 +29,37 @@ def jit_kernel(program: Program, precise: bool) -> Any:
 
 
 class TritonBackend:
-    def __init__(self, precise: bool = False) -> None:
-        """``precise`` gives the bits of the first release's kernels, at their speed."""
-        self.name = "triton-precise" if precise else "triton"
-        self._precise = precise
-        self._launched: set[Program] = set()
+    def __init__(self, choice: str = "auto") -> None:
+        """``unrolled`` and ``precise`` give the bits of earlier kernels, at their speed."""
+        self.name, self._choice = "triton" if choice == "auto" else f"triton-{choice}", choice
+        self._launched: set[tuple[Program, bool]] = set()
 
     def run(self, call: Call) -> list[Any]:
         program, device = call.program, call.slab.device
-        strips = takes_strips(program, self._precise)
+        if self._choice != "auto":
+            program = program._replace(repeats=())
+        strips = takes_strips(program, self._choice)
         work = call.slab.strips if strips else call.slab.work
-        if not self._precise and call.slab.size >= NOTICEABLE:
-            _warn_of_narrow_accesses(call, strips)
+        if self._choice != "precise" and call.slab.size >= NOTICEABLE:
+            _warn_of_narrow_accesses(call)
+        staged = call.staged or (call.stage() if program.repeats else None)
+        arguments: list[Any] = staged or [
+            *[part.addresses for part in call.parts[1:]],
+            *[scalar.float() for scalar in call.device_scalars],
+            *call.scalars,
+            *call.keys,
+        ]
         shape = (len(work), max(len(program.totals), 1))
         partials = torch.empty(shape, dtype=torch.float64, device=device)
         with contextlib.ExitStack() as stack:
-            if program not in self._launched:
+            if (program, bool(staged)) not in self._launched:
                 stack.enter_context(compiling())
-                self._launched.add(program)
+                self._launched.add((program, bool(staged)))
             if device.type == "cuda":
                 stack.enter_context(torch.cuda.device(device))
-            jit_kernel(program, self._precise)[(len(work),)](
-                work,
-                partials,
-                *[part.addresses for part in call.parts],
-                *[scalar.float() for scalar in call.device_scalars],
-                *call.scalars,
-                *call.keys,
-                **OPTIONS,
-            )
+            first = [part.addresses for part in call.parts[:1]]
+            kernel = jit_kernel(program, self._choice, bool(staged))
+            kernel[(len(work),)](work, partials, *first, *arguments, **OPTIONS)
         if program.totals and isinstance(call.slab, SlabPart):
             # Zeros for the skipped items, so that the sum takes the same order.
             rows, count = call.slab.rows_among(strips)
@@ -65,14 +67,9 @@ class TritonBackend:
         return list(partials.sum(0)) if program.totals else []
 
 
-def _warn_of_narrow_accesses(call: Call, strips: bool) -> None:
+def _warn_of_narrow_accesses(call: Call) -> None:
     if any(part.unaligned_size >= NOTICEABLE for part in call.parts):
         warn_slow(
             "Some tensors start at unaligned addresses, so the kernels move their weights one at "
             "a time. Give each its own memory, with p.data = p.data.clone()."
-        )
-    if not strips and call.program.count_of("outer"):
-        warn_slow(
-            "A pass with both outer() and noise on the same matrices cannot use tiles, and is "
-            "several times slower than a pass with either."
         )

@@ -17,33 +17,44 @@ WARPS = 4
 _WHOLE_BLOCKS = 32 * WARPS * RUN  # Philox blocks per tile, of four weights each
 _EDGE_BLOCKS = 256  # sets the order of sums, so stored runs depend on it
 _WHOLE_ROWS, _EDGE_ROWS = 32, 8
+_LEAST_DOT_RANK, _DOT_ROWS = 32, 16
 
 
-def signature(program: Program) -> dict[str, str]:
-    """The kernel's arguments and their Triton types, in order."""
+def signature(program: Program, staged: bool) -> dict[str, str]:
+    """The kernel's arguments and their Triton types, in order.
+
+    If ``staged``, its scalars and keys are in the device's memory, as `Call.staged` leaves them.
+    """
     arguments = {"work": "*i64", "partials": "*fp64"}
     for prefix, count, kind in (
         ("table", len(program.part_dtypes), "*i64"),
         ("device_scalar", program.count_of("device_scalar"), "*fp32"),
-        ("scalar", program.count_of("scalar"), "fp32"),
-        ("key", program.key_count, "i64"),
+        ("scalar", 0 if staged else program.count_of("scalar"), "fp32"),
+        ("key", 0 if staged else program.key_count, "i64"),
     ):
         arguments |= {f"{prefix}{index}": kind for index in range(count)}
-    return arguments
+    return arguments | ({"numbers": "*i64"} if staged else {})
 
 
-def takes_strips(program: Program, precise: bool) -> bool:
-    """Whether work items are `Slab.strips`. Products want rows and columns; noise comes flat."""
-    return not precise and program.count_of("outer") > 0 and program.key_count == 0
+def takes_strips(program: Program, choice: str) -> bool:
+    """Whether work items are `Slab.strips`. Products want rows, and noise is cheaper flat."""
+    if choice == "precise" or (choice == "unrolled" and program.key_count):
+        return False
+    return max(program.ranks, default=0) > min(program.key_count, 1)
 
 
-def kernel_source(program: Program, precise: bool) -> str:
+def kernel_source(program: Program, choice: str, staged: bool) -> str:
     annotations = {"fp32": ": tl.float32", "i64": ": tl.int64"}
-    arguments = [name + annotations.get(kind, "") for name, kind in signature(program).items()]
+    kinds = signature(program, staged)
+    arguments = [name + annotations.get(kind, "") for name, kind in kinds.items()]
     # Otherwise Triton compiles again whenever a key happens to be a multiple of 16.
-    keys = [name for name in signature(program) if name.startswith("key")]
-    if takes_strips(program, precise):
-        loops = {"whole": _whole_strip(program), "edge": _edge_strip(program)}
+    keys = [name for name in kinds if name.startswith("key")]
+    precise = choice == "precise"
+    if takes_strips(program, choice):
+        dots = choice == "auto" and min(program.ranks) >= _LEAST_DOT_RANK
+        function, rows = ("tile_dot", _DOT_ROWS) if dots else ("tile_product", _EDGE_ROWS)
+        loops = {"whole": _whole_strip(program, function)}
+        loops["edge"] = _edge_strip(program, function, rows)
     elif precise or program.count_of("outer"):
         loops = {"edge": _edge_flat(program)}
     else:
@@ -55,7 +66,7 @@ def kernel_source(program: Program, precise: bool) -> str:
     for part, dtype in enumerate(program.part_dtypes):
         body.append(f"address{part} = tl.load(table{part} + slot)")
         body.append(f"part{part} = address{part}.to(tl.pointer_type({STORED[dtype]}))")
-    body += statements.constants(program)
+    body += statements.constants(program, staged)
     body += [line for loop in loops.values() for line in loop]
     for index in range(len(program.totals)):
         total = " + ".join(f"tl.sum({loop}_sum{index}.to(tl.float64))" for loop in loops)
@@ -79,12 +90,11 @@ def _whole_flat(program: Program) -> list[str]:
         return f"aligned{part} + {_multiple('start')} + offsets + {word * LANES}"
 
     # One copy of the arithmetic for each of a block's four values, so none moves between threads.
-    tiles = [Tile("whole", partial(pointers, word), _flat_product, word) for word in range(4)]
+    tiles = [Tile("whole", partial(pointers, word), None, word) for word in range(4)]
     # Loads come first, so that memory works while the noise is made.
     body = [line for tile in tiles for line in statements.loads(program, tile)]
     body.append(f"own_blocks = {_beside_loads(program, 'blocks')}")
-    body += statements.draws(program, "own_blocks")
-    body += [line for tile in tiles for line in statements.arithmetic_and_stores(program, tile)]
+    body += statements.arithmetic_and_stores(program, tiles, statements.by_blocks("own_blocks"))
     size = 4 * _WHOLE_BLOCKS
     return [
         f"blocks = tl.arange(0, {_WHOLE_BLOCKS})",
@@ -96,12 +106,16 @@ def _whole_flat(program: Program) -> list[str]:
 
 
 def _edge_flat(program: Program) -> list[str]:
-    body = statements.draws(program, "lanes")
+    def product(word: int, left: int, right: int, rank: int) -> str:
+        return f"flat_product(part{left}, part{right}, at{word}, inside{word}, columns, {rank})"
+
+    body, tiles = [], []
     for word in range(4):
-        tile = Tile("edge", "part{} + at".format, _flat_product, word)
-        body.append(f"at = start + lanes // {LANES} * {GROUP} + lanes % {LANES} + {word * LANES}")
-        body.append("inside = at < stop")
-        body += statements.loads(program, tile) + statements.arithmetic_and_stores(program, tile)
+        tiles.append(Tile("edge", f"part{{}} + at{word}".format, partial(product, word), word))
+        place = f"lanes // {LANES} * {GROUP} + lanes % {LANES} + {word * LANES}"
+        body += [f"at{word} = start + {place}", f"inside{word} = at{word} < stop"]
+        body += statements.loads(program, tiles[-1])
+    body += statements.arithmetic_and_stores(program, tiles, statements.by_blocks("lanes"))
     body.append(f"start += {4 * _EDGE_BLOCKS}")
     return [
         f"lanes = tl.arange(0, {_EDGE_BLOCKS}).to(tl.int64)",
@@ -109,21 +123,19 @@ def _edge_flat(program: Program) -> list[str]:
     ]
 
 
-def _flat_product(left: int, right: int, rank: int) -> str:
-    return f"flat_product(part{left}, part{right}, at, inside, columns, {rank})"
-
-
-def _whole_strip(program: Program) -> list[str]:
+def _whole_strip(program: Program, function: str) -> list[str]:
     def pointers(part: int) -> str:
         return f"aligned{part} + row * stride + offsets"
 
     def product(left: int, right: int, rank: int) -> str:
         rows = f"part{left} + row * {rank} + down * {rank}"
         zeros = _beside_loads(program, "whole_zeros")
-        return f"tile_product({rows}, aligned{right} + across, stride, {rank}, {zeros})"
+        return f"{function}({rows}, aligned{right} + across, stride, {rank}, {zeros})"
 
     tile = Tile("whole", pointers, product)
-    body = statements.loads(program, tile) + statements.arithmetic_and_stores(program, tile)
+    body, draw = statements.loads(program, tile), statements.at_places("row * stride", "places")
+    body.append(f"places = {_beside_loads(program, 'offsets')}")
+    body += statements.arithmetic_and_stores(program, [tile], draw)
     shape = (_WHOLE_ROWS, STRIP_COLUMNS)
     return [
         "row, end_row, column = start // columns, stop // columns, start % columns",
@@ -138,23 +150,24 @@ def _whole_strip(program: Program) -> list[str]:
     ]
 
 
-def _edge_strip(program: Program) -> list[str]:
+def _edge_strip(program: Program, function: str, rows_at_once: int) -> list[str]:
     def product(left: int, right: int, rank: int) -> str:
         # Past the edge it repeats the last row or column, which nothing stores.
         rows = f"part{left} + tl.minimum(i, end_row - 1) * {rank}"
         right_columns = f"part{right} + tl.minimum(j, columns - 1)"
-        return f"tile_product({rows}, {right_columns}, columns, {rank}, edge_zeros)"
+        return f"{function}({rows}, {right_columns}, columns, {rank}, edge_zeros)"
 
     tile = Tile("edge", "part{} + i * columns + j".format, product)
+    draw = statements.at_places("i * columns", "j")
     body = [
-        f"i = row + tl.arange(0, {_EDGE_ROWS})[:, None]",
+        f"i = row + tl.arange(0, {rows_at_once})[:, None]",
         f"j = column + tl.arange(0, {STRIP_COLUMNS})[None, :]",
-        "inside = (i < end_row) & (j < columns)",
+        "inside0 = (i < end_row) & (j < columns)",
         *statements.loads(program, tile),
-        *statements.arithmetic_and_stores(program, tile),
-        f"row += {_EDGE_ROWS}",
+        *statements.arithmetic_and_stores(program, [tile], draw),
+        f"row += {rows_at_once}",
     ]
-    return _loop(program, "edge", (_EDGE_ROWS, STRIP_COLUMNS), "row < end_row", body)
+    return _loop(program, "edge", (rows_at_once, STRIP_COLUMNS), "row < end_row", body)
 
 
 def _loop(

@@ -6,7 +6,7 @@ import triton.language as tl
 from zobench.kernels import noise, slab
 
 ROUNDS = tl.constexpr(noise.ROUNDS)
-WORD = tl.constexpr(noise.WORD)
+WORD, LANES = tl.constexpr(noise.WORD), tl.constexpr(noise.LANES)
 MULTIPLIER_0, MULTIPLIER_1 = map(tl.constexpr, noise.MULTIPLIERS)
 INCREMENT_0, INCREMENT_1 = map(tl.constexpr, noise.KEY_INCREMENTS)
 EXPONENT_BITS = tl.constexpr(slab.EXPONENT_BITS)
@@ -16,9 +16,23 @@ LARGEST_POWER_BITS = tl.constexpr(slab.LARGEST_POWER_BITS)
 @triton.jit
 def random_words(key: tl.tensor, ordinal: tl.tensor, start: tl.tensor, lanes: tl.tensor) -> tuple:
     """The four words of each Philox block of a tile. No tile crosses a multiple of 2^32 blocks."""
-    zeros = tl.zeros(lanes.shape, tl.uint32)
-    c0 = ((start >> 2) + lanes).to(tl.uint32)
-    c1, c2, c3 = zeros + (start >> 34).to(tl.uint32), zeros + ordinal.to(tl.uint32), zeros
+    return philox(key, ordinal, ((start >> 2) + lanes).to(tl.uint32), (start >> 34).to(tl.uint32))
+
+
+@triton.jit
+def word_pair(key: tl.tensor, ordinal: tl.tensor, places: tl.tensor) -> tuple:
+    """The two words that each weight's normal is made from, and whether the second is its own."""
+    low = places.to(tl.uint32)
+    blocks = (places >> 2).to(tl.uint32) & (WORD - (LANES - 1)) | low & (LANES - 1)
+    c0, c1, c2, c3 = philox(key, ordinal, blocks, (places >> 34).to(tl.uint32))
+    is_late = low & (2 * LANES) != 0
+    return tl.where(is_late, c2, c0), tl.where(is_late, c3, c1), low & LANES != 0
+
+
+@triton.jit
+def philox(key: tl.tensor, ordinal: tl.tensor, c0: tl.tensor, high: tl.tensor) -> tuple:
+    zeros = tl.zeros(c0.shape, tl.uint32)
+    c1, c2, c3 = zeros + high, zeros + ordinal.to(tl.uint32), zeros
     k0, k1 = key.to(tl.int64) & WORD, key.to(tl.int64) >> 32
     # tl.philox takes two multiplications for the two halves of each product.
     for _ in tl.static_range(ROUNDS):
@@ -77,6 +91,20 @@ def tile_product(
                 total = tl.fma(u, v, total)
     for k in tl.static_range(looped, rank):
         total = tl.fma(tl.load(left + k), tl.load(right + k * columns), total)
+    return total
+
+
+@triton.jit
+def tile_dot(
+    left: tl.tensor, right: tl.tensor, columns: tl.tensor, rank: tl.constexpr, zeros: tl.tensor
+) -> tl.tensor:
+    """`tile_product` on the tensor cores. Three products in TF32 are as exact as one in float32."""
+    total = tl.zeros(zeros.shape, tl.float32)
+    for first in range(0, rank, 16):
+        k = first + tl.arange(0, 16)
+        u = tl.load(left + k[None, :], k[None, :] < rank, other=0.0)
+        v = tl.load(right + k[:, None] * columns, k[:, None] < rank, other=0.0)
+        total = tl.dot(u, v, total, input_precision="tf32x3")
     return total
 
 

@@ -51,6 +51,8 @@ class FastPaths:
     """No padding outside attention, and a causal model computes shared prefixes once."""
     last_layer: bool = False
     """After its attention, the last layer runs at the wanted positions only."""
+    graphs: bool = False
+    """A training step's packed passes are replayed as CUDA graphs."""
     cached_generation: bool = False
     """Generation keeps what it has computed for earlier tokens."""
     batched_generation: bool = False

@@ -1,4 +1,4 @@
-"""The few sizes that a task's batches are padded to, since a graph is compiled for each."""
+"""The few sizes that batches are padded to, since a graph is made for each."""
 
 import math
 from collections.abc import Sequence
@@ -7,7 +7,14 @@ from typing import NamedTuple, Self
 import numpy as np
 import torch
 
-from zobench.models.fast.packing import Group, Layout, Packing, key_bias, on_device
+from zobench.models.fast.packing import (
+    Group,
+    Layout,
+    Packing,
+    key_bias,
+    on_device,
+    owners_of_tokens,
+)
 
 MOST_SHAPES = 16
 _MOST_FITTED = 12  # the others are for batches that are larger than any foreseen
@@ -35,6 +42,15 @@ class Shape(NamedTuple):
     @property
     def cost(self) -> float:
         return self.tokens + _SIDE_COST * (self.sequences * self.length + self.output_positions)
+
+    def on_grid(self) -> "Shape":
+        """The next of a few sizes, with a spare token and at most a sixteenth more."""
+        tokens, sequences = _next_size(self.tokens + 1, 16, 32), _next_size(self.sequences, 8)
+        outputs = _next_size(self.output_positions, 2)
+        if self.output_positions == self.sequences or 2 * outputs > tokens:
+            outputs = sequences if self.output_positions == self.sequences else tokens
+        length = _next_size(self.length, 2, 16)
+        return Shape(tokens, sequences, length, max(outputs, self.output_positions), self.words)
 
     def holds(self, need: "Shape") -> bool:
         return bool(self.words) == bool(need.words) and all(map(int.__ge__, self, need))
@@ -74,8 +90,12 @@ def pack_to(
     first_position: int,
     device: torch.device,
     dtype: torch.dtype,
+    owners: np.ndarray | None = None,
 ) -> Packing:
-    """Spare tokens, slots and outputs repeat the first token. No real token attends to them."""
+    """Spare tokens, slots and outputs repeat the first token. No real token attends to them.
+
+    With ``owners`` there must be a spare token, which belongs to no example.
+    """
     count, width = layout.slots.shape
     slots = np.zeros((shape.sequences, shape.length), np.int64)
     real = np.zeros(slots.shape, bool)
@@ -87,6 +107,10 @@ def pack_to(
     in_order = shape.output_positions == shape.sequences and output_positions[0].tolist() == list(
         range(count)
     )
+    wanted, whose = filled(slots[output_positions], shape.output_positions), None
+    if owners is not None:
+        wanted[len(output_positions[0]) :] = shape.tokens - 1
+        whose = owners_of_tokens(layout, owners, shape.tokens, device)
     return Packing(
         input_ids=on_device(filled(layout.tokens, shape.tokens)[None], device),
         position_ids=on_device(
@@ -95,8 +119,9 @@ def pack_to(
         causal=causal,
         groups=[Group(on_device(slots.ravel(), device), shape.sequences, bias)],
         sources=on_device(sources, device),
-        output_positions=on_device(filled(slots[output_positions], shape.output_positions), device),
+        output_positions=on_device(wanted, device),
         one_query_each=not causal and in_order,
+        owners=whose,
     )
 
 
@@ -104,6 +129,11 @@ def filled(values: Sequence[int] | np.ndarray, size: int) -> np.ndarray:
     longer = np.full(size, values[0], np.int64)
     longer[: len(values)] = values
     return longer
+
+
+def _next_size(size: int, per_octave: int, least_step: int = 1) -> int:
+    step = max((1 << size.bit_length()) // (2 * per_octave), least_step)
+    return -(-size // step) * step
 
 
 def _fitted(needs: np.ndarray) -> list[Shape]:

@@ -99,12 +99,8 @@ def pack(
     ``output_positions`` holds the sequence and the position of each wanted output. With
     ``owners``, a number for each sequence, only those of one number share any tokens.
     """
-    tokens, positions, slots, real = lay_out(sequences, causal, owners)
-    whose = None
-    if owners is not None:
-        numbers = np.empty(len(tokens), dtype=np.int64)
-        numbers[slots[real]] = owners[real.nonzero()[0]]
-        whose = on_device(numbers, device), on_device(np.bincount(slots[real]), device)
+    tokens, positions, slots, real = layout = lay_out(sequences, causal, owners)
+    whose = None if owners is None else owners_of_tokens(layout, owners, len(tokens), device)
     sources = np.empty(len(tokens), dtype=np.int64)
     packed_groups, start = [], 0
     for members in groups:
@@ -131,6 +127,15 @@ def pack(
         and output_positions[0].tolist() == groups[0],
         owners=whose,
     )
+
+
+def owners_of_tokens(
+    layout: Layout, owners: np.ndarray, size: int, device: torch.device
+) -> tuple[Tensor, Tensor]:
+    """`Packing.owners` for a row of ``size`` tokens. Spare ones belong to nobody."""
+    numbers, used = np.full(size, -1), layout.slots[layout.real]
+    numbers[used] = owners[layout.real.nonzero()[0]]
+    return on_device(numbers, device), on_device(np.bincount(used, minlength=size), device)
 
 
 def lay_out(

@@ -12,12 +12,14 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from zobench.kernels.cuda.graphs import GraphError, Graphs
 from zobench.kernels.matmul import true_float32
 from zobench.kernels.torch_internals import is_out_of_memory
 from zobench.models import architecture
 from zobench.models.agreement import agree, is_sound, made_up_sequences
 from zobench.models.fast.attention import UnsupportedAttentionError
 from zobench.models.fast.forward import FastPaths, Forward, OutputPositions
+from zobench.models.fast.recorded import RecordedForward
 from zobench.models.internals import quiet_transformers
 from zobench.tasks.kinds import KINDS, Kind
 
@@ -25,6 +27,7 @@ _NEEDS = {
     "padding": "batching",
     "head_words": "head_positions",
     "last_layer": "packing",
+    "graphs": "packing",
     "batched_generation": "cached_generation",
 }
 GENERATION_SHORTCUTS = ("cached_generation", "batched_generation")
@@ -39,14 +42,13 @@ class Request(NamedTuple):
     sequences: Sequence[np.ndarray]
     output_positions: OutputPositions
     words: Sequence[int] | None = None
+    examples: Sequence[int] | None = None
 
     def part(self, members: Sequence[int]) -> "Request":
         """The request for some sequences alone, with its output positions in their order."""
         own = [self.output_positions[1][self.output_positions[0] == member] for member in members]
         owners = np.repeat(np.arange(len(own)), [len(positions) for positions in own])
         return Request([self.sequences[m] for m in members], (owners, np.hstack(own)), self.words)
-
-    examples: Sequence[int] | None = None
 
 
 def checked_forward(module: Any, kind: Kind, tokenizer: Any) -> Forward:
@@ -88,6 +90,8 @@ def checked_on(forward: Forward, requests: Sequence[Request], padded_too: bool =
             routes = [trial]
             if padded_too and trial.shortcuts.packing:
                 routes.append(_trial(trial, replace(trial.shortcuts, packing=False)))
+            if trial.shortcuts.graphs:
+                routes.append(RecordedForward(trial, Graphs(trial.device, strict=True)))
             return all(
                 agree(found, wanted, forward.module.dtype, KINDS[forward.kind].is_pooled)
                 for route in routes
@@ -120,7 +124,7 @@ def narrowed(forward: Forward, names: list[str], holds: Callable[[Forward], bool
         except Exception as error:  # a model that a shortcut does not fit may fail in any way
             if is_out_of_memory(error):
                 raise
-            if isinstance(error, UnsupportedAttentionError):
+            if isinstance(error, UnsupportedAttentionError | GraphError):
                 return str(error)
             return f"the model fails with {type(error).__name__}"
 
@@ -191,4 +195,6 @@ def _candidates(module: Any, kind: Kind) -> list[str]:
     layer_types = getattr(module.config.get_text_config(), "layer_types", None) or ()
     if set(layer_types) <= {"full_attention", "sliding_attention"}:
         names += ["packing", "last_layer"] if KINDS[kind].has_head else ["packing"]
+        if module.device.type == "cuda":
+            names.append("graphs")
     return names

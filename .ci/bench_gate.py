@@ -151,7 +151,9 @@ def export(revision: str, folder: Path) -> str:
     archive = git("archive", revision, "zobench")
     if archive.returncode:
         reason = archive.stderr.decode().strip()
-        sys.exit(f"Cannot export {revision}: {reason}. Fetch all history, or set BASE=COMMIT.")
+        is_shallow = git("rev-parse", "--is-shallow-repository").stdout.strip() == b"true"
+        fix = "Run: git fetch --unshallow" if is_shallow else "Fetch it, or name another as BASE."
+        sys.exit(f"Cannot export {revision}: {reason}. {fix}")
     with tarfile.open(fileobj=io.BytesIO(archive.stdout)) as files:
         files.extractall(folder, filter="data")
     return git("rev-parse", f"{revision}:zobench").stdout.decode()

@@ -39,6 +39,8 @@ class HostWork:
     """torch's operations, and launches of the optimizer's kernels."""
     waits: int = 0
     """Times that the host needs a value from the device, or reads the training clock."""
+    copies: int = 0
+    """Tensors made from the host's data, each of which a GPU must be sent."""
 
 
 @contextlib.contextmanager
@@ -51,6 +53,7 @@ def counting_host_work() -> Iterator[HostWork]:
         ) -> Any:
             work.operations += 1
             work.waits += _needs_values(op, args)
+            work.copies += op is torch.ops.aten.lift_fresh.default
             return op(*args, **kwargs or {})
 
     def waiting(function: Any) -> Any:
@@ -62,6 +65,8 @@ def counting_host_work() -> Iterator[HostWork]:
 
     with contextlib.ExitStack() as stack:
         stack.enter_context(mock.patch("zobench.training.trainer.synchronise", waiting(id)))
+        later = mock.patch("zobench.training.batches.BatchLoss.reads_later", True, create=True)
+        stack.enter_context(later)
         # On the CPU these copy nothing, so the dispatcher does not see them.
         for name in ("tolist", "cpu"):
             method = waiting(getattr(torch.Tensor, name))

@@ -68,17 +68,25 @@ def compiling_only() -> Iterator[list[Any]]:
         yield kernels
 
 
-@functools.cache
-def disassemble(cubin: bytes) -> list[Instruction]:
+def _dumped(cubin: bytes, option: str) -> str:
     import triton
 
     with tempfile.NamedTemporaryFile(suffix=".cubin") as file:
         file.write(cubin)
         file.flush()
-        command = [triton.knobs.nvidia.cuobjdump.path, "-sass", file.name]
-        text = subprocess.run(command, capture_output=True, text=True, check=True).stdout
+        command = [triton.knobs.nvidia.cuobjdump.path, option, file.name]
+        return subprocess.run(command, capture_output=True, text=True, check=True).stdout
+
+
+def stack_bytes(kernel: Any) -> int:
+    """What a thread spills from its registers."""
+    return int(re.findall(r"STACK:(\d+)", _dumped(kernel.asm["cubin"], "-res-usage"))[0])
+
+
+@functools.cache
+def disassemble(cubin: bytes) -> list[Instruction]:
     code = []
-    for _, predicate, name, operands in _LINE.findall(text):
+    for _, predicate, name, operands in _LINE.findall(_dumped(cubin, "-sass")):
         target = int(operands.split()[-1], 16) // 16 if name.startswith("BRA") else None
         code.append(Instruction(name, bool(predicate) or "," in operands, target))
     return code
@@ -104,7 +112,9 @@ def cost(kernel: Any, program: Program) -> Cost:
     repeated = 0.0
     if inner:
         terms = weights * sum(rest[-1] for op, *rest in program.code if op == "outer")
-        rounds = terms // sum(code[index].name.startswith(("FMUL", "FFMA")) for index in inner)
+        products = sum(code[index].name.startswith(("FMUL", "FFMA")) for index in inner)
+        repeats = getattr(program, "repeats", ())  # or else over a sum's noises
+        rounds = repeats[0].terms if repeats else terms // max(products, 1) or 1
         repeated = (rounds - 1) * len(inner)
     return Cost((len(path) + repeated) / weights, min(stores(hot)))
 

@@ -28,6 +28,10 @@ class Host:
     def track_waits_per_step(self, run):
         return self.work.waits / 2
 
+    def track_copies_from_the_host_per_step(self, run):
+        return self.work.copies / 2
+
+    track_copies_from_the_host_per_step.unit = "copies"
     track_operations_per_step.unit = "operations"
     track_waits_per_step.unit = "waits"
 
@@ -48,3 +52,13 @@ if importlib.util.find_spec("triton"):
             return sum(each.instructions for each in passes_of(method)) / STEPS
 
         track_instructions_per_weight.unit = "instructions"
+
+    class Registers:
+        params, param_names, timeout, version = METHODS, ["method"], 180, H100.version
+
+        def track_stack_bytes(self, method):
+            from studies.speed.gpu_work import stack_bytes
+
+            return stack_bytes(trainer.__wrapped__("masked", method).step)
+
+        track_stack_bytes.unit = "bytes"

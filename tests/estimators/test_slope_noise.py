@@ -44,13 +44,13 @@ def first_step(first, closure, **options):
 
 def test_a_coarse_base_is_noticed_and_the_advised_eps_gives_true_slopes():
     first, closure = network(torch.bfloat16)
-    optimizer, said = first_step(first, closure, eps=1e-4)
+    optimizer, said = first_step(first, closure, eps=1e-4, rounding="fused")
     assert optimizer.slope_noise > 0.25 and optimizer.state_dict()["estimator"]["scalars"]
     eps = float(said.split(" would do")[0].rpartition("=")[2])
     first, exact = network()
     true = torch.cat([g.flatten() for g in torch.autograd.grad(exact(), [*first.parameters()])])
     first, closure = network(torch.bfloat16)
-    optimizer = zobench.MeZO(first.parameters(), eps=eps, lr=0.0)
+    optimizer = zobench.MeZO(first.parameters(), eps=eps, lr=0.0, rounding="fused")
     slopes = []
     optimizer.advance = lambda closure, _: slopes.append(
         optimizer.slope(closure, optimizer.noise())

@@ -138,7 +138,7 @@ def sticky_cuda_error(number, context):
     return number
 
 
-@pytest.mark.parametrize(("nanny", "count"), [("--nanny", 1), ("--no-nanny", 2)])
+@pytest.mark.parametrize(("nanny", "count"), [("--nanny", 2), ("--no-nanny", 2)])
 def test_a_cuda_error_on_a_dask_worker_fails_one_job(tmp_path, caplog, nanny, count):
     distributed = pytest.importorskip("distributed")
     loopback = {"host": "127.0.0.1", "scheduler_port": 0, "dashboard_address": None}
@@ -155,8 +155,16 @@ def test_a_cuda_error_on_a_dask_worker_fails_one_job(tmp_path, caplog, nanny, co
         work = types.FunctionType(sticky_cuda_error.__code__, {"os": os, "__name__": "__main__"})
         jobs = [functools.partial(work, number) for number in range(5)]
         answers = {job.args[0]: answer for job, answer in executor.map(jobs, None, lambda: 0)}
-    assert "illegal memory access" in str(answers.pop(0)) and "CUDA error" in caplog.text
+    assert "illegal memory access" in str(answers.pop(0)) and caplog.text.count("CUDA error") == 1
     assert answers == {number: number for number in range(1, 5)}
+
+
+def test_a_cancelled_dask_job_is_no_failed_run():
+    pytest.importorskip("distributed")
+    from zobench.executors.dask import _reply
+
+    with pytest.raises(OSError, match="cancelled"):  # which `map` reports as a lost scheduler
+        _reply(types.SimpleNamespace(cancelled=lambda: True))
 
 
 def test_a_cuda_error_that_poisons_a_local_worker_fails_one_run(run, plugin):

@@ -200,13 +200,14 @@ def test_a_busy_controller_is_waited_for(cluster, failures, survives):
 
 
 def test_a_job_inherits_the_users_settings_but_not_an_allocation(cluster, monkeypatch):
-    names = ("SLURM_JOB_ID", "SLURM_CPU_BIND", "SLURM_CONF", "SBATCH_ACCOUNT")
+    own = ["SBATCH_ACCOUNT", "SLURM_CONF", "SUBMITIT_PREEMPT_SIGNAL"]
+    names = ("SLURM_JOB_ID", "SLURM_CPU_BIND", *own)
     for name in names:
         monkeypatch.setenv(name, "1")
     sbatch, seen = cluster.sbatch, []
     cluster.sbatch = lambda script: seen.extend(set(names) & set(os.environ)) or sbatch(script)
     cluster.run(tasks(1))
-    assert sorted(seen) == ["SBATCH_ACCOUNT", "SLURM_CONF"] and set(names) <= set(os.environ)
+    assert sorted(seen) == own and set(names) <= set(os.environ)
 
 
 def test_no_line_break_reaches_a_jobs_script(cluster):

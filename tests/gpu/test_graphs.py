@@ -4,8 +4,7 @@ import pytest
 import torch
 
 from tests.models import architectures, tiny
-from zobench import registry
-from zobench.estimators.core import stepping
+from zobench import ZOEstimator, registry
 from zobench.harness.inputs import gather
 from zobench.kernels import torch_internals
 from zobench.models.loading import ModelSettings, load
@@ -47,7 +46,7 @@ def trained(setup, name, steps=8, between=lambda trainer: None):
 
 
 def assert_as_eager(setup, name, monkeypatch, **options):
-    monkeypatch.setattr(stepping, "_COPIED_WEIGHTS", 0)
+    monkeypatch.setattr(ZOEstimator, "most_copied", 0)
     losses, weights, graphs = trained(setup, name, **options)
     assert graphs.replays > graphs.recordings > 0 and None not in graphs._graphs.values()
     monkeypatch.setattr(torch_internals, "is_watched", lambda: True)

@@ -161,7 +161,7 @@ def test_the_stored_command_repeats_the_run(run, tmp_path):
 def test_only_the_released_rounding_loses_the_update_and_its_table_says_so(run, tmp_path):
     keys = {"dtype": "bfloat16", "lr": 1e-7, "limit": 4}
     assert run(rounding="released", **keys).update_share[0] < 0.2
-    assert "round" in zobench.table(tmp_path / "out", only="summary")
+    assert "less than half" in zobench.table(tmp_path / "out", only="summary")
     assert run(out="default", **keys).update_share[0] == pytest.approx(1, abs=0.3)
 
 

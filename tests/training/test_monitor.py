@@ -64,7 +64,10 @@ def test_wandb_gets_every_evaluation_offline(run, tmp_path, monkeypatch):
     assert (os.environ["WANDB_MODE"], os.environ["WANDB_ERROR_REPORTING"]) == ("offline", "false")
     wandb = pytest.importorskip("wandb")
     try:
+        callers = wandb.init(dir=tmp_path / "home")
         frame = run("quadratic", track="wandb", **GRID)
+        callers.log({"still open": 1})
+        assert wandb.run is callers
     finally:
         wandb.teardown()
     (log,) = (tmp_path / "out" / "wandb").glob("offline-run-*/*.wandb")

@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any, ClassVar
 
 import torch
@@ -22,7 +22,7 @@ from zobench.kernels.noise import noise_key
 from zobench.kernels.space import Total, Vector, add_totals
 from zobench.kernels.window import View
 
-_KEPT_SELECTIONS = 256
+_KEPT_SELECTIONS, _SHARE_INTERVAL = 256, 257
 
 
 class ZOEstimator(SteppingOptimizer):
@@ -158,12 +158,30 @@ class ZOEstimator(SteppingOptimizer):
         self, closure: Closure, offset: Expr | None = None, around: Vector | None = None
     ) -> float:
         """The loss at ``weights + offset``, or at ``around + offset`` for a buffer ``around``."""
+        return self._checked(*self._probed(objective_of(closure), offset, around), around)
+
+    def losses_along(
+        self, closure: Closure, offsets: Iterable[Expr | None], around: Vector | None = None
+    ) -> list[float]:
+        """`loss_at` for each offset. A GPU is waited for once, when all passes are under way."""
+        objective = objective_of(closure)
+        if not objective.reads_later or type(self).loss_at is not ZOEstimator.loss_at:
+            return [self.loss_at(closure, offset, around) for offset in offsets]
+        unread = [self._probed(objective.unread, each, around, False)[0] for each in offsets]
+        self._all_losses += (losses := objective.read(unread))
+        return [self._checked(loss, loss, around) for loss in losses]
+
+    def _probed(
+        self, closure: Closure, offset: Expr | None, around: Vector | None, reads: bool = True
+    ) -> tuple[Any, float | None]:
         position = self._before_pass(writes_state=around is not None)
         position.move(offset, around, self._undoes_each_probe())
         try:
-            value, loss = self._evaluate(objective_of(closure))
+            return self._evaluate(closure, reads)
         except Exception as error:
             raise ClosureError(f"The closure raised {type(error).__name__}: {error}") from error
+
+    def _checked(self, value: Any, loss: float | None, around: Vector | None) -> float:
         if loss is None:
             kind = f"shape {tuple(value.shape)}" if torch.is_tensor(value) else repr(value)
             raise ClosureError(f"The closure must return one number, not {kind}.")
@@ -315,8 +333,7 @@ class ZOEstimator(SteppingOptimizer):
     def slope(self, closure: Closure, direction: Expr, around: Vector | None = None) -> float:
         """[L(x + ε·direction) − L(x − ε·direction)] / 2ε, in two forward passes."""
         eps = self.hyper["eps"]
-        ahead = self.loss_at(closure, direction * eps, around)
-        behind = self.loss_at(closure, direction * -eps, around)
+        ahead, behind = self.losses_along(closure, [direction * eps, direction * -eps], around)
         return (ahead - behind) / (2 * eps)
 
     def descend(
@@ -333,7 +350,8 @@ class ZOEstimator(SteppingOptimizer):
         change = (self.per_group("lr") if lr is None else lr) * direction
         updated = position.written(weights - change)
         stores = {**(store or {}), weights: updated}
-        if not weights.space.half_precision:
+        # Rounding without bias loses nothing, which a few steps are enough to show.
+        if not weights.space.half_precision or (self._is_exact and self.steps % _SHARE_INTERVAL):
             return position.settle(stores, totals)
         audit = [(rounded(weights) - rounded(updated)) * change, change.square()]
         *sums, reached, intended = position.settle(stores, [*totals, *audit])

@@ -25,6 +25,6 @@ class ES(ZOEstimator):
 
     def advance(self, closure: Closure, anchor: Closure) -> None:
         members = [self.noise(k) for k in range(self.hyper["population"])]
-        losses = [self.loss_at(closure, u * self.hyper["eps"]) for u in members]
+        losses = self.losses_along(closure, [u * self.hyper["eps"] for u in members])
         mean, spread = statistics.fmean(losses), statistics.pstdev(losses) + 1e-8
         self.descend(combine([(loss - mean) / spread / len(losses) for loss in losses], members))

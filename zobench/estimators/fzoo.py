@@ -31,8 +31,7 @@ class FZOO(OneSidedEstimator):
     def advance(self, closure: Closure, anchor: Closure) -> None:
         count = self.hyper["queries"]
         signs = [where(self.noise(k) < 0, -1.0, 1.0) for k in range(count)]
-        here = self.loss_at(closure)
-        losses = [self.loss_at(closure, u * self.hyper["eps"]) for u in signs]
+        here, *losses = self.losses_along(closure, [None, *(u * self.hyper["eps"] for u in signs)])
         spread = statistics.pstdev(losses)
         gains = [(loss - here) / (count * spread) if spread else 0.0 for loss in losses]
         self.descend(combine(gains, signs))

@@ -26,9 +26,7 @@ class HiZOO(ZOEstimator):
         eps, alpha = self.hyper["eps"], self.hyper["alpha"]
         z, h = self.noise(), self.buffer("curvature", fill=1.0, precision="full")
         scaled = z / h.sqrt()
-        here = self.loss_at(closure)
-        ahead = self.loss_at(closure, scaled * eps)
-        behind = self.loss_at(closure, scaled * -eps)
+        here, ahead, behind = self.losses_along(closure, [None, scaled * eps, scaled * -eps])
 
         gain = alpha * abs(ahead + behind - 2 * here) / (2 * eps**2)
         # As an increment, because 1 − α is 1 in float32.
@@ -36,7 +34,7 @@ class HiZOO(ZOEstimator):
         self.descend((ahead - behind) / (2 * eps) * z / updated.sqrt(), store={h: updated})
 
     def diagnostics(self) -> dict[str, float]:
-        """The range of h. While it stays at 1, the run is really MeZO."""
+        """The range of h. While it is the same for all weights, it only changes the rate."""
         ranges = [entry["curvature"].aminmax() for entry in self.state.values() if entry]
         return {
             "h_min": min((float(low) for low, _ in ranges), default=1.0),

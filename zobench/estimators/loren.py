@@ -76,7 +76,7 @@ class LOREN(ZOEstimator):
             return combine(gains.tolist(), noises) - self.by_tensor(kappa * (gains @ c)) * on_rows
 
         probes = (u - self.by_tensor(kappa * ck) * on_rows for u, ck in zip(noises, c, strict=True))
-        losses = [self.loss_at(closure, z * eps) for z in probes]
+        losses = self.losses_along(closure, (z * eps for z in probes))
         w = (np.array(losses) - statistics.fmean(losses)) / (count - 1)
         # The K updates of M and x in turn, as one.
         left = beta ** np.arange(count)[::-1]

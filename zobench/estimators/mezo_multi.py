@@ -18,5 +18,8 @@ class MultiQueryMeZO(ZOEstimator):
 
     def advance(self, closure: Closure, anchor: Closure) -> None:
         directions = [self.noise(k) for k in range(self.hyper["queries"])]
-        gains = [self.slope(closure, z) / len(directions) for z in directions]
+        eps = self.hyper["eps"]
+        losses = self.losses_along(closure, [z * side for z in directions for side in (eps, -eps)])
+        pairs = zip(losses[::2], losses[1::2], strict=True)
+        gains = [(ahead - behind) / (2 * eps) / len(directions) for ahead, behind in pairs]
         self.descend(combine(gains, directions))

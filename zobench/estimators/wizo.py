@@ -68,17 +68,18 @@ class WIZO(ZOEstimator):
 def whitened(means: dict[str, tuple[Tensor, Tensor]], ridge: float) -> dict[str, Tensor]:
     """V for each layer, as factors of rank 1. Layers that share an input share a V."""
 
-    def solved(mean: Tensor, scored: Tensor) -> Tensor:
-        gram = (summary := mean.add_(scored)) @ summary.mT
-        diagonal = gram.diagonal(dim1=1, dim2=2)
-        diagonal += ridge * diagonal.mean(1, keepdim=True) + 1e-30
-        inverse = torch.linalg.inv_ex(gram / diagonal.mean(1)[:, None, None]).inverse
-        return torch.nn.functional.normalize(inverse @ summary, dim=2)[:, :, None]
+    def inverted(grams: Tensor) -> Tensor:
+        diagonals = grams.diagonal(dim1=1, dim2=2)
+        diagonals += ridge * diagonals.mean(1, keepdim=True) + 1e-30
+        return torch.linalg.inv_ex(grams / diagonals.mean(1)[:, None, None]).inverse
+
+    def directions(inverse: Tensor, mean: Tensor, scored: Tensor) -> Tensor:
+        return torch.nn.functional.normalize(inverse @ mean.add_(scored), dim=2)[:, :, None]
 
     distinct = {id(pair[0]): pair for pair in means.values()}
-    rights = dict(
-        zip(distinct, in_stacks(solved, *zip(*distinct.values(), strict=True)), strict=True)
-    )
+    pairs = list(zip(*distinct.values(), strict=True))
+    inverses = in_stacks(inverted, in_stacks(lambda a, b: a.add_(b) @ a.mT, *pairs))
+    rights = dict(zip(distinct, in_stacks(directions, inverses, *pairs), strict=True))
     return {name: rights[id(pair[0])] for name, pair in means.items()}
 
 

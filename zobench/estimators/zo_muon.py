@@ -1,3 +1,4 @@
+from itertools import chain
 from typing import Any
 
 import torch
@@ -6,7 +7,7 @@ from zobench.estimators.base import Closure, OneSidedEstimator
 from zobench.estimators.lozo import CORE_STREAM, LEFT_STREAM
 from zobench.estimators.subzero import leading, set_basis
 from zobench.estimators.validation import RATE, Around, Choice, whole
-from zobench.kernels.expr import by_shape, combine, outer
+from zobench.kernels.expr import Expr, by_shape, combine, outer
 from zobench.kernels.stacks import in_stacks
 from zobench.kernels.torch_internals import copy_each
 from zobench.migrations import Conditions
@@ -63,11 +64,12 @@ class ZOMuon(OneSidedEstimator):
             for p, r in zip(basis.held, ranks, strict=True):
                 set_basis(p, leading(p, p.shape[0], r), fix_signs=as_released)
 
-        here, gains = self.loss_at(closure), []
-        for k in range(count):
+        def probe(k: int) -> Expr:
             self.assign({cores[k % 2]: self.noise(CORE_STREAM + k)})
-            direction = by_shape(outer(basis, cores[k % 2]), self.noise(k))
-            gains.append((self.loss_at(closure, direction * eps) - here) / (eps * count))
+            return by_shape(outer(basis, cores[k % 2]), self.noise(k)) * eps
+
+        here, *losses = self.losses_along(closure, chain([None], map(probe, range(count))))
+        gains = [(loss - here) / (eps * count) for loss in losses]
 
         estimate = cores[count % 2]
         self.assign({estimate: combine(gains, [self.noise(CORE_STREAM + k) for k in range(count)])})

@@ -10,6 +10,7 @@ from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import distributed
+from distributed.client import ClosedClientError
 
 from zobench.errors import UsageError, ZobenchError
 from zobench.executors.base import Executor, Job, Stops, WorkerDied, answer_of
@@ -99,13 +100,14 @@ class DaskExecutor(Executor):
                 time.sleep(_POLL_SECONDS)
                 for future in [future for future in running if future.done()]:
                     job, reply = running.pop(future), _reply(future)
+                    future.release()  # or Dask would compute it again when its worker restarts
                     if reply.attempted:
                         yield job, reply.answer
                     else:
                         queue.appendleft(job)
                     if reply.spoiled_worker:
                         self._replace(reply.spoiled_worker)
-        except OSError as error:
+        except (OSError, ClosedClientError) as error:
             raise ZobenchError(
                 f"Lost the Dask scheduler ({error}). The same command continues the grid."
             ) from error
@@ -142,6 +144,10 @@ class DaskExecutor(Executor):
 
 def _reply(future: Any) -> _Reply:
     try:
+        if future.cancelled():  # as all are when the scheduler is lost
+            raise ConnectionError("it cancelled a run")
         return future.result()
+    except OSError:
+        raise
     except Exception as error:  # KilledWorker, once the scheduler has given up on the job
         return _Reply(WorkerDied(f"Dask gave up on the run: {type(error).__name__}."))

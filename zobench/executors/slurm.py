@@ -208,7 +208,8 @@ class SlurmExecutor(Executor):
 def _outside_any_allocation() -> Iterator[None]:
     """A job would inherit the binding and the limits of the allocation that submits it."""
     # These are the user's or the site's own settings, which submitit's helper would also hide.
-    kept = {k: v for k, v in os.environ.items() if k.startswith(("SBATCH_", "SLURM_CONF"))}
+    settings = "SBATCH_", "SLURM_CONF", "SUBMITIT_PREEMPT_SIGNAL"
+    kept = {name: value for name, value in os.environ.items() if name.startswith(settings)}
     with submitit.helpers.clean_env():
         os.environ.update(kept)
         yield

@@ -114,6 +114,20 @@ class BatchLoss(Objective):
     def _rows(self) -> Sequence[int]:
         return self._draw()
 
+    @property
+    def reads_later(self) -> bool:  # type: ignore[override]
+        return not next(iter(self._problem.parameters.values())).is_cpu
+
+    def read(self, unread: Sequence[Any]) -> list[float]:
+        with self._watched():
+            losses = torch.stack(unread).tolist() if torch.is_tensor(unread[0]) else [*unread]
+        for loss in losses:
+            self._record(loss)
+        return losses
+
+    def _unread(self) -> torch.Tensor | float:
+        return self._attempt(lambda split: self._problem.loss(self._collated(split)))
+
     def _loss(self) -> float:
         loss = self._attempt(lambda split: float(self._problem.loss(self._collated(split))))
         self._record(loss)

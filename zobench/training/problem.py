@@ -72,7 +72,7 @@ class Problem(Protocol):
 def build_problem(setup: Setup, device: str, model: "LoadedModel | None" = None) -> Problem:
     """A problem at its pristine weights, unless a loaded ``model`` is to be used again."""
     if setup.data is None:
-        choose_matmul(model_settings(setup, device).matmul, torch.device(device))
+        choose_matmul("tf32" if setup.suite.matmul == "tf32" else "float32", torch.device(device))
         return Quadratic(setup.task, device, getattr(torch, setup.suite.dtype))
     return FineTuning(setup, model or load_model(setup, device))
 

@@ -9,6 +9,8 @@ from typing import Protocol
 from zobench.errors import UsageError
 from zobench.results.schema import RunInfo
 
+_UPLOAD_SECONDS = 30  # an outage would otherwise hold the device
+
 
 class Tracker(Protocol):
     def log(self, step: int, figures: dict[str, float]) -> None: ...
@@ -62,8 +64,11 @@ class _WeightsAndBiases:
             group=f"{info.task}-{info.method}",
             config={name: getattr(info, name) for name in about} | info.hyperparameters,
             dir=out,
+            reinit="create_new",  # or it would return, and later finish, a run of the caller's
             # Sampling the machine and capturing the console would go on during timed steps.
-            settings=wandb.Settings(x_disable_stats=True, console="off", silent=True),
+            settings=wandb.Settings(
+                x_disable_stats=True, console="off", silent=True, finish_timeout=_UPLOAD_SECONDS
+            ),
         )
 
     def log(self, step: int, figures: dict[str, float]) -> None:

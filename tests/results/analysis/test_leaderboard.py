@@ -246,8 +246,8 @@ def test_flags_mark_the_rows_they_apply_to(tmp_path):
     write_scores(tmp_path, "busy", [0.6], disturbed=True)
     write_scores(tmp_path, "half", [0.6], update_share=0.49)
     write_scores(tmp_path, "fine", [0.6], update_share=0.5, experimental=True)
-    for name, high in (("idle", 1.01), ("active", 1.02)):
-        write_run(tmp_path, info(name), curve([0.5, 0.6], diagnostics={"h_min": 1, "h_max": high}))
+    for name, high in (("idle", 4.8), ("active", 5.2)):
+        write_run(tmp_path, info(name), curve([0.5, 0.6], diagnostics={"h_min": 4, "h_max": high}))
     flags = {label: cell["flags"] for (label, _), cell in cells(tmp_path).items() if cell["flags"]}
     assert flags == {"busy": "disturbed", "half": "lost-updates", "idle": "idle-curvature"}
     text = prose(tmp_path)

@@ -22,6 +22,9 @@ class Objective(ABC):
     charged for that whatever it says of itself. A subclass supplies the private ones.
     """
 
+    reads_later = False
+    """Whether `unread` saves waiting for a device."""
+
     def __init__(self, size: int) -> None:
         self.size = size
         self.passes = 0
@@ -36,6 +39,14 @@ class Objective(ABC):
         """The mean loss."""
         self.passes += 1
         return self._loss()
+
+    def unread(self) -> Any:
+        """The mean loss, in a form that only `read` takes."""
+        self.passes += 1
+        return self._unread()
+
+    def read(self, unread: Sequence[Any]) -> list[float]:
+        return [float(each) for each in unread]
 
     def example_losses(self) -> Tensor | Sequence[float]:
         """Each example's own loss."""
@@ -60,6 +71,9 @@ class Objective(ABC):
 
     @abstractmethod
     def _loss(self) -> Any: ...
+
+    def _unread(self) -> Any:
+        return self._loss()
 
     def _example_losses(self) -> Tensor | Sequence[float]:
         return self._loss()

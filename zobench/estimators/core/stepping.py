@@ -22,7 +22,6 @@ from zobench.kernels.window import View, Window
 
 _FLAT_STEPS = 20
 UNPROBED = "unprobed weights"
-_COPIED_WEIGHTS = 1 << 22  # a copy of so few costs nothing, and is faster than a window
 WINDOW_SHARE = 0.04
 
 
@@ -31,6 +30,8 @@ class SteppingOptimizer(StatefulOptimizer):
     """The step at which a linearly falling rate reaches zero, or 0 for a constant rate."""
     knows_model = False
     """Whether the closure reads the weights through torch alone, as the harness's models do."""
+    most_copied = 1 << 22
+    """A copy of so few weights costs nothing, and is faster than a window on them."""
     closure_may_draw = True
     _draws: SameDraws
     _flat_steps = 0
@@ -115,7 +116,7 @@ class SteppingOptimizer(StatefulOptimizer):
                 own.seed, own.steps, -number
             )  # negative streams are none of a method's
 
-        is_large = weights.space.size > _COPIED_WEIGHTS
+        is_large = weights.space.size > self.most_copied
         # Only an unwritten probe can be finer than the weights' own precision.
         is_unwritten = (self.widens and weights.space.half_precision) or (
             self._is_exact and is_large and self.knows_model
@@ -211,7 +212,7 @@ class SteppingOptimizer(StatefulOptimizer):
             raise ClosureError(self._fault)
         return self._position
 
-    def _evaluate(self, closure: Closure) -> tuple[Any, float | None]:
+    def _evaluate(self, closure: Closure, reads: bool = True) -> tuple[Any, float | None]:
         """What the closure returns, and that as a number, averaged over any ranks."""
         # Under autocast the model would otherwise read the copy that it cast for the last probe.
         torch.clear_autocast_cache()
@@ -225,7 +226,7 @@ class SteppingOptimizer(StatefulOptimizer):
                 self._follow_closure()
             if self._fault:
                 raise ClosureError(self._fault)
-            loss = _as_number(value)
+            loss = _as_number(value) if reads else None
         except Exception:
             if self.process_group:  # the other ranks are waiting
                 ranks.mean_over(self.process_group, math.nan, self.weights.held[0].device)

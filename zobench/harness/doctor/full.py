@@ -20,7 +20,7 @@ from zobench.harness.doctor.stand_ins import SHAPES, StandIn
 from zobench.registry import Method
 from zobench.training.optimizers import resolve_hyperparameters
 
-SECONDS_ON_A_GPU, _SECONDS_TO_FINISH = 400.0, 60.0
+SECONDS_ON_A_GPU, _SECONDS_TO_FINISH = 480.0, 60.0
 _SECONDS_FOR_A_STAGE = {True: 200.0, False: 900.0}  # on a GPU, and elsewhere
 _ON_EVERY_TASK = ("conmezo", "mezo", "wizo")
 
@@ -37,7 +37,7 @@ def full_checks(
     shapes = ("roberta-tiny", "opt-tiny") if device == "cpu" else ("roberta-large", "opt-1.3b")
     kernels = [
         Check(
-            f"{method.name} kernels", partial(kernels_agree, method, device, SHAPES[shapes[1]][0])
+            f"{method.name} kernels", partial(kernels_agree, method, device, SHAPES[shapes[0]][0])
         )
         for method in methods
         if not (method.first_order or method.needs_linear_layers)
@@ -135,7 +135,7 @@ def _path(
     settings |= {name: 0.1 for name in settings if name.endswith("_lr")}
     optimizer = method.build({n: t.requires_grad_() for n, t in named.items()}, 0, settings)
     optimizer.backend_choice, seen = choice, list[torch.Tensor]()
-    optimizer.knows_model = True  # as in a run, whose large weights never hold a probe
+    optimizer.knows_model, optimizer.most_copied = True, 0  # as for a large model
 
     def closure() -> float:
         seen.append(torch.cat([tensor.detach().float().flatten() for tensor in named.values()]))

@@ -16,7 +16,7 @@ from zobench.suites.keys import keys_where
 
 LEAST_UPDATE_SHARE = 0.5
 _COLLAPSE = 0.05  # of score
-IDLE_CURVATURE = (0.99, 1.01)
+IDLE_CURVATURE = 1.25  # the largest h over the smallest
 _UNSTEADY = 1.25  # the largest figure over the smallest, among runs that should be alike
 
 NamedSets = Iterable[tuple[str, Iterable[Run]]]
@@ -25,10 +25,9 @@ NamedSets = Iterable[tuple[str, Iterable[Run]]]
 def _curvature_idle(run: Run) -> bool:
     if not any("h_min" in text for text in run.curve["diagnostics"]):
         return False
-    seen = np.concatenate([run.diagnostic("h_min"), run.diagnostic("h_max")])
-    seen = seen[~np.isnan(seen)]
-    low, high = IDLE_CURVATURE
-    return run.last("step") > 0 and len(seen) > 0 and low <= seen.min() and seen.max() <= high
+    spreads = run.diagnostic("h_max") / run.diagnostic("h_min")
+    spreads = spreads[~np.isnan(spreads)]
+    return run.last("step") > 0 and len(spreads) > 0 and spreads.max() <= IDLE_CURVATURE
 
 
 def _last_diagnostic(run: Run, name: str) -> float:
@@ -86,7 +85,8 @@ FLAGS: dict[str, tuple[Callable[[Run], bool], str]] = {
     ),
     "idle-curvature": (
         _curvature_idle,
-        "The curvature estimate h never left [0.99, 1.01], so these runs are really MeZO",
+        "The curvature estimate h stayed nearly uniform, so these runs are really MeZO, at a rate "
+        "that may fall",
     ),
     "idle-direction": (
         lambda run: _last_diagnostic(run, "direction_change") < 0.01,

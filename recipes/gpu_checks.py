@@ -1,7 +1,7 @@
 """python recipes/gpu_checks.py KIT OUT [PART ...]: test and measure a GPU, with no network.
 
 KIT comes from recipes/gpu_kit.py. Each part takes under ten minutes on an H100, and leaves a text
-file in OUT. On a CPU the models are smaller, and the GPU's tests are skipped.
+file in OUT. On a CPU the models are smaller, the runs shorter, and the GPU's tests are skipped.
 """
 
 import argparse
@@ -24,6 +24,12 @@ def python(*words: object, log: Path | None = None) -> bool:
     return done.returncode == 0
 
 
+def has_gpu() -> bool:
+    import torch
+
+    return torch.cuda.is_available()
+
+
 def tests(kit: Path, out: Path, scratch: Path) -> bool:
     workers = min(os.cpu_count() or 1, 12)
     words = ["-m", "pytest", "-q", "-n", workers, "--tb=short", "tests/gpu"]
@@ -36,12 +42,10 @@ def doctor(kit: Path, out: Path, scratch: Path) -> bool:
 
 def headline(kit: Path, out: Path, scratch: Path) -> bool:
     """The headline command on random weights. Its times and memory are real, and not its scores."""
-    import torch
-
     from zobench.harness.doctor.stand_ins import StandIn
 
-    stand_in = StandIn("roberta-large" if torch.cuda.is_available() else "roberta-tiny", scratch)
-    stand_in.write("cpu", small_vocabulary=not torch.cuda.is_available())
+    stand_in = StandIn("roberta-large" if has_gpu() else "roberta-tiny", scratch)
+    stand_in.write("cpu", small_vocabulary=not has_gpu())
     words = ["-m", "zobench", "run", "--suite", "roberta", "--budget", "wallclock"]
     words += ["--model", stand_in.model, "--data-dir", stand_in.data_dir, "--out", scratch / "run"]
     words += ["--tasks", "sst2", "--seeds", "13", "--limit", "3s"]
@@ -52,9 +56,13 @@ def headline(kit: Path, out: Path, scratch: Path) -> bool:
 
 def comparison(kit: Path, out: Path, scratch: Path) -> bool:
     words = ["-m", "zobench", "compare", "--suite", "laptop", "--tasks", "trec", "--metric", "loss"]
-    words += ["--methods", "mezo,conmezo,wizo", "--within", "4m", "--out", scratch / "study"]
+    words += ["--methods", "mezo,conmezo,wizo", "--out", scratch / "study"]
     words += ["--model", kit / "minilm", "--data-dir", kit / "data"]
-    words += ["--set", "search_batch_sizes=16,64,256"]
+    if has_gpu():
+        words += ["--within", "7m", "--trials", "9", "--set", "search_batch_sizes=16,64,256"]
+    else:
+        words += ["--within", "7m", "--limit", "1s", "--set", "evaluations=1"]
+        words += ["--set", "dev_size=32", "--set", "test_size=32", "--seeds", "0-2"]
     if not python(*words, log=out / "comparison.txt"):
         return False
     from result_set import pack_by_role

@@ -79,7 +79,7 @@ class CostTable:
             for row in self.rows
         ]
         table = tabulate(
-            lines, [*_HEADERS, *metrics.values()], "github", floatfmt=".4g", missingval="–"
+            lines, [*_HEADERS, *metrics.values()], "github", floatfmt=".5g", missingval="–"
         )
         credit = "\nThe paper's: Behric et al. (2026), measured on an H100 with real weights."
         return f"{self.title}:\n\n{table}{credit if published else ''}"

@@ -14,7 +14,7 @@ from trec_rows import write_rows
 import zobench
 from zobench.suites.reading import load_suite
 
-WHEELS = ("pydantic", "filelock", "tomli-w", "tabulate")
+WHEELS = ("pydantic", "filelock", "tomli-w", "tabulate", "hypothesis", "pytest-xdist")
 
 
 def write_kit(kit: Path, origin: Path | None, python: str) -> None:

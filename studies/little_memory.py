@@ -41,7 +41,7 @@ def plain_loss(adapter: Path, texts: list[str]) -> float:
 
 def main(folder: Path) -> None:
     rows = map(json.loads, ROWS.read_text().splitlines())
-    texts = sorted({f"StudyOptions: {row['question']}\nAnswer: {row['answer']}" for row in rows})
+    texts = sorted({f"Question: {row['question']}\nAnswer: {row['answer']}" for row in rows})
     parts = {"train": [t for n, t in enumerate(texts) if n % 8], "validation": texts[::8][:16]}
     for name, part in parts.items():
         (folder / f"{name}.jsonl").write_text("\n".join(json.dumps({"text": t}) for t in part))

@@ -1,12 +1,15 @@
 """python -m studies.zo_trainer_example [DATA_DIR]: the manual's `ZOTrainer` example on SmolLM2.
 
-It trains on TREC's questions as plain text, and prints the held-out loss before and after.
+It trains on TREC's questions as plain text, and prints the held-out loss before and after, for the
+model as transformers loads it and in float32.
 """
 
 import contextlib
+import itertools
 import re
 import sys
 import tempfile
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -32,23 +35,23 @@ def main(data_dir: Path | None) -> None:
     )
     example = re.findall(r"```python\n(.*?)```", _PAGE.read_text(encoding="utf-8"), re.S)[1]
 
-    def load() -> tuple[Any, Any]:
+    def load(dtype: str = "auto") -> tuple[Any, Any]:
         rows = [{"input_ids": ids, "labels": ids} for ids in train]
-        return transformers.AutoModelForCausalLM.from_pretrained(MODEL), rows
+        return transformers.AutoModelForCausalLM.from_pretrained(MODEL, dtype=dtype), rows
 
     @torch.no_grad()
     def loss(model: Any) -> float:
-        return float(model.eval()(input_ids=held_out, labels=held_out).loss)
+        return float(model.float().eval()(input_ids=held_out, labels=held_out).loss)
 
-    before = loss(load()[0].float())
-    for seed in range(3):
+    before = loss(load()[0])
+    for seed, dtype in itertools.product(range(3), ("auto", "float32")):
         torch.manual_seed(seed)
-        names = {"load_model_and_dataset": load, "zobench": zobench}
+        names = {"load_model_and_dataset": partial(load, dtype), "zobench": zobench}
         with tempfile.TemporaryDirectory() as scratch, contextlib.chdir(scratch):
             exec(example.replace("seed=0", f"seed={seed}"), names)
         trainer: Any = names["trainer"]
         after, noise = loss(trainer.model), trainer.estimator.slope_noise
-        print(f"seed {seed}: {before:.3f} to {after:.3f}, with {noise:.2%} noise", flush=True)
+        print(f"seed {seed}, {dtype}: {before:.4f} to {after:.4f}, {noise:.2%} noise", flush=True)
 
 
 if __name__ == "__main__":

@@ -179,7 +179,7 @@ def doctor(
         typer.Option(
             "--full",
             help="The acceptance test for a GPU: every method on random models of the published "
-            "shapes, in under eight minutes and with no network. It writes one small file.",
+            "shapes, in under nine minutes and with no network. It writes one small file.",
         ),
     ] = False,
     methods: Methods = None,

@@ -37,7 +37,11 @@ def main() -> None:
     stand_ins.SHAPES["roberta-deep"] = (128, 24, 2)
     with tempfile.TemporaryDirectory() as home:
         (stand_in := stand_ins.StandIn("roberta-deep", Path(home))).write("cpu", True)
-        keys = {"model": str(stand_in.model), "data_dir": str(stand_in.data_dir), "tasks": "sst2"}
+        keys: dict[str, Any] = {
+            "model": str(stand_in.model),
+            "data_dir": str(stand_in.data_dir),
+            "tasks": "sst2",
+        }
         keys |= {"train_size": 64, "dev_size": 4, "test_size": 4, "batch_size": 16}
         setup = gather(load_suite("roberta", keys | {"anchor_size": 16}).suite, [0]).setups[0]
         problem = build_problem(setup, "cpu")

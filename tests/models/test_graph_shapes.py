@@ -32,3 +32,10 @@ def test_widely_spread_batches_are_padded_by_under_a_tenth():
     batches = [Shape(count, 16, count // 8, 16, 2) for count in tokens]
     shapes = ShapeSet(batches[:400])
     assert sum(shapes.holding(need).tokens for need in batches) < 1.1 * sum(tokens)
+
+
+def test_the_grid_of_shapes_holds_each_batch_with_little_to_spare():
+    for sizes in np.random.default_rng(0).integers(1, 5000, (300, 4)).tolist():
+        need = Shape(*sizes, 2)
+        assert (shape := need.on_grid()).holds(need)
+        assert need.tokens < shape.tokens <= max(need.tokens * 17 / 16 + 1, need.tokens + 32)

@@ -8,6 +8,7 @@ import transformers
 
 from tests.models import architectures, cases
 from tests.models.naive import Naive
+from zobench.errors import UsageError
 from zobench.models.fast import forward
 from zobench.models.fast.forward import FastPaths
 from zobench.models.files.writing import ExportError
@@ -84,6 +85,6 @@ def test_an_export_that_loads_as_another_model_is_refused(saved, tmp_path):
         model.save_pretrained(tmp_path)
 
 
-def test_a_causal_head_on_a_model_that_reads_ahead_is_reported(saved):
-    with pytest.warns(RuntimeWarning, match="BertLMHeadModel is not causal"):
+def test_a_causal_head_on_a_model_that_reads_ahead_is_refused(saved):
+    with pytest.raises(UsageError, match="BertLMHeadModel is not causal"):
         cases.loaded(saved("causal", "bert"), "causal")

@@ -120,7 +120,7 @@ class BatchLoss(Objective):
 
     def read(self, unread: Sequence[Any]) -> list[float]:
         with self._watched():
-            losses = torch.stack(unread).tolist() if torch.is_tensor(unread[0]) else [*unread]
+            losses = torch.stack([*unread]).tolist() if torch.is_tensor(unread[0]) else [*unread]
         for loss in losses:
             self._record(loss)
         return losses

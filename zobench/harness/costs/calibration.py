@@ -230,13 +230,15 @@ class _Measurements:
         )
 
     def _loaded(self, setup: Setup) -> Any:
+        if setup.model is None:
+            return None
         # A classifier's head differs from task to task.
         settings = model_settings(setup, self._device)
         if self._model and replace(self._model.settings, matmul=settings.matmul) != settings:
             self.clear()
         elif self._model:
             choose_matmul(settings.matmul, torch.device(self._device))
-        if self._model is None and setup.model is not None:
+        if self._model is None:
             self._say(f"loading {setup.model.name}")
             self._model = load_model(setup, self._device)
         return self._model

@@ -12,6 +12,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from zobench.errors import UsageError
 from zobench.kernels.cuda.graphs import GraphError, Graphs
 from zobench.kernels.matmul import true_float32
 from zobench.kernels.torch_internals import is_out_of_memory
@@ -65,11 +66,9 @@ def checked_forward(module: Any, kind: Kind, tokenizer: Any) -> Forward:
         and not forward.shortcuts.packing
         and _reads_ahead(forward, sequences[0])
     ):
-        warnings.warn(
+        raise UsageError(
             f"{type(module).__name__} is not causal: its outputs depend on later tokens, so it can "
-            "see the options that it scores. Choose another --model.",
-            RuntimeWarning,
-            stacklevel=2,
+            "see the options that it scores. Choose another --model."
         )
     return forward
 

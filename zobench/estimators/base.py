@@ -412,13 +412,14 @@ class OneSidedEstimator(ZOEstimator):
 
 class _NoiseSurvey(ZOEstimator):
     checks_slopes, knows_model = False, True
+    advises: bool
     found: SlopeNoise
 
     def advance(self, closure: Closure, anchor: Closure) -> None:
         def loss_along(number: int, distance: float) -> float:
             return self.loss_at(closure, self.noise(number) * distance)
 
-        self.found = slope_noise(loss_along, self.hyper["eps"])
+        self.found = slope_noise(loss_along, self.hyper["eps"], self.advises)
 
 
 def measure_slope_noise(
@@ -430,17 +431,19 @@ def measure_slope_noise(
 ) -> SlopeNoise:
     """In the model's own precision or, if only that is free of noise, in float32."""
 
-    def measure(widens: bool) -> SlopeNoise:
+    def measure(widens: bool, advises: bool = False) -> SlopeNoise:
         survey = _NoiseSurvey(
             weights, eps=eps, rounding="exact", process_group=process_group or False
         )
-        survey.scalars["widens"] = widens
+        survey.scalars["widens"], survey.advises = widens, advises
         with PrivateGenerators(0, {tensor.device for tensor in weights}).in_use():
             survey.step(closure)
         return dataclasses.replace(survey.found, widens=widens)
 
-    found = measure(widens=False)
-    return wide if found.warning and may_widen and not (wide := measure(True)).warning else found
+    for widens in (False, True) if may_widen else ():
+        if not (found := measure(widens)).warning:
+            return found
+    return measure(widens=False, advises=True)
 
 
 def state_bytes(state: Any) -> int:

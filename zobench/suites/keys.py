@@ -221,9 +221,9 @@ class Suite(BaseModel):
     matmul: Annotated[
         Literal["float32", "tf32", "auto"], protocol(lambda s: s.matmul == "tf32", opt_in=True)
     ] = "float32"
-    """[`tf32`](compile.md) lets a GPU round products' factors, and `auto` where slopes allow it."""
+    """[`tf32`](performance.md#tf32) rounds products' factors; `auto` does where slopes allow it."""
     compile: Annotated[bool, protocol(lambda s: s.compile, opt_in=True)] = False
-    """Run each step's forward passes as [compiled graphs](compile.md)."""
+    """Run each step's forward passes as [compiled graphs](performance.md#compile--true)."""
     rounding: Annotated[
         Literal["auto", "exact", "fused", "released"],
         protocol(_rounding_matters, ends_tuning=always),

@@ -56,7 +56,8 @@ class SlopeNoise:
         return self.share if eps == self.eps else noise / (noise + 1 - min(self.share, 0.99))
 
 
-def slope_noise(loss_along: LossAlong, eps: float) -> SlopeNoise:
+def slope_noise(loss_along: LossAlong, eps: float, advises: bool = True) -> SlopeNoise:
+    """With ``advises`` it looks for a better eps, which takes most of its passes."""
     share, size = _share(loss_along, eps)
     if share <= MOST_SLOPE_NOISE:
         return SlopeNoise(eps, share)
@@ -68,7 +69,7 @@ def slope_noise(loss_along: LossAlong, eps: float) -> SlopeNoise:
         return SlopeNoise(eps, share, is_random=True)
     try:
         others = (10 * eps, 100 * eps, eps / 100, eps / 1000)  # the last, for tiny weights
-        better = (each for each in others if _share(loss_along, each)[0] <= MOST_SLOPE_NOISE)
+        better = (e for e in others if advises and _share(loss_along, e)[0] <= MOST_SLOPE_NOISE)
         return SlopeNoise(eps, share, better_eps=next(better, None))
     except NonFiniteLossError:
         return SlopeNoise(eps, share)

@@ -12,7 +12,7 @@ from pathlib import Path
 import zobench
 from zobench.results.store import load_runs, pack, run_path
 
-PACKED = {("run", "neighbour"): "runs.parquet", ("trial",): "trials.parquet"}
+PACKED = {("run", "neighbour", "scout"): "runs.parquet", ("trial",): "trials.parquet"}
 FIGURES = ("speedups", "rates-*", "leaderboard", "curves-*", "loss-*", "tuning-sensitivity")
 
 

@@ -1,30 +1,36 @@
-"""python -m studies.speedup_coverage OUT: how often a speed-up's interval holds the truth.
+"""python -m studies.speedup_coverage OUT: how well known speed-ups are read off the ruler.
 
-MeZO and a copy of it on other noise run on `toy-topic`, at many rates and seeds. The copy's rates
-lie halfway between MeZO's, and its runs are twice as long. Counting each of its steps as 2, 1 or
-half a step gives methods that are exactly 0.5, 1 and 2 times as fast.
+MeZO and a copy of it on other noise run on `toy-topic`, at many rates and seeds. Counting a step
+as two, one, a half or an eighth makes a method that is exactly 0.5, 1, 2 or 8 times as fast. Each
+study draws its seeds, and for each seed which of the two is the baseline, so that the runs' own
+luck favours neither. It scouts and shortens as `compare` does, at the nearest rate that was run.
 """
 
 import argparse
-import dataclasses
 import math
+from dataclasses import replace
 from pathlib import Path
 from statistics import fmean, median
+from types import SimpleNamespace
+from typing import Any
 
 import numpy as np
 from tabulate import tabulate
 
 import zobench
-from zobench.harness.study.final_runs import FIRST_POWERS, next_lr_exponent
+from zobench.harness.study.final_runs import shorter_runs
+from zobench.harness.study.scouting import scout
+from zobench.registry import find
 from zobench.results.analysis.leaderboard import leaderboards
 from zobench.results.analysis.speedup import Speedup
 from zobench.results.measure import Measure
-from zobench.results.run import Run, group_by
+from zobench.results.run import Run
 from zobench.results.store import load_runs
+from zobench.suites.reading import load_suite
 
-STEPS, EVALUATIONS, SEEDS = 96, 8, 60
-STUDIES, TUNING_SEEDS = 200, 2
-SPEEDS = (0.5, 1.0, 2.0)
+STEPS, SEEDS, STUDIES, SCOUTS = 96, 40, 200, 3
+SPEEDS = (0.5, 1, 2, 8)
+RATES = [float(f"{2e-4 * 1.5 ** (power / 2):.3g}") for power in range(12)]
 _COPY = """import zobench
 class Copy(zobench.ZOEstimator):
     def advance(self, closure, anchor):
@@ -33,103 +39,120 @@ class Copy(zobench.ZOEstimator):
 """
 
 
-def marks(speed: float) -> list[int]:
-    return [round(speed * STEPS * part / EVALUATIONS) for part in range(EVALUATIONS + 1)]
+def marks(steps: float) -> list[int]:
+    return [round(steps * part / 4) for part in range(5)]
 
 
 def run_grid(out: Path) -> None:
+    """The longest runs, which are only ever found to be too long, have the lowest rate alone."""
     out.mkdir(parents=True, exist_ok=True)
     (out / "copy_of_mezo.py").write_text(_COPY)
-    every = sorted({mark for speed in SPEEDS for mark in marks(speed)} - {0})
-    for method, name, lowest, count, keys in (
-        ("mezo", "mezo", 3e-4, 6, {"limit": STEPS}),
-        (
-            f"{out}/copy_of_mezo.py:Copy",
-            "copy",
-            2.45e-4,
-            7,
-            {"limit": 2 * STEPS, "evaluate_at": every},
-        ),
-    ):
-        rates = [float(f"{lowest * 1.5**power:.3g}") for power in range(count)]
-        keys |= {"tasks": "toy-topic", "seeds": range(SEEDS), "evaluations": EVALUATIONS}
+    every = sorted({mark for power in range(-2, 4) for mark in marks(STEPS * 2**power)} - {0})
+    for rates, steps in ((RATES[1:], 2 * STEPS), (RATES[:1], 8 * STEPS)):
         zobench.run(
             "quick",
             out=out,
-            methods=method,
-            budget="steps",
-            set={f"sweep.{name}.lr": rates},
-            **keys,
+            methods=["mezo", f"{out}/copy_of_mezo.py:Copy"],
+            set={"sweep.mezo.lr": rates, "sweep.copy.lr": rates},
+            **{"tasks": "toy-topic", "seeds": range(SEEDS), "budget": "steps", "limit": steps},
+            **{"evaluations": 1, "evaluate_at": every},  # type: ignore[arg-type]
         )
 
 
-Grid = list[dict[int, Run]]
-"""By rising rate, and then by seed."""
+class Study:
+    """Stands in for a grid, with stored runs. The rival is called by another method's name."""
 
+    def __init__(self, pool: dict, speed: float, metric: str, seed: int, count: int) -> None:
+        generator = np.random.RandomState(seed)
+        order, self._swapped = generator.permutation(SEEDS).tolist(), generator.rand(SEEDS) < 0.5
+        self._scouts, self._seeds = order[:SCOUTS], order[SCOUTS:][:count]
+        self._pool, self._speed, self._measure = pool, speed, Measure(metric=metric)
+        self._start = {"mezo": 6e-4, "sign-mezo": 6e-4 * math.exp(generator.uniform(-0.5, 0.5))}
+        self._made: list[Run] = []
+        self.inputs = SimpleNamespace(methods=list(map(find, self._start)))
+        self.resolved = load_suite("quick")
 
-def at_speed(run: Run, speed: float) -> Run:
-    """The run of a method that takes ``speed`` of these steps for the price of one."""
-    kept = np.isin(run.curve["step"], marks(speed))
-    curve = {name: values[kept] for name, values in run.curve.items()}
-    curve["step"] = curve["step"] / speed
-    curve["selected"] = np.arange(kept.sum()) == kept.sum() - 1
-    status = "done" if kept.sum() > EVALUATIONS else run.info.status
-    return Run(dataclasses.replace(run.info, limit=STEPS, protocol={}, status=status), curve)
+    def plan(self, settings: dict, seeds: list[int], role: str, share: float = 1.0) -> list[Run]:
+        return [
+            self._run(method, setting, seed, role, share)
+            for (method, _), own in settings.items()
+            for setting in own
+            for seed in seeds
+        ]
 
+    def carry_out_with_retry(self, runs: list[Run], heading: str = "") -> bool:
+        self._made = list({run.info.run_id: run for run in self._made + runs}.values())
+        return True
 
-def grid_of(runs: list[Run], method: str, speed: float) -> Grid:
-    own = (at_speed(run, speed) for run in runs if run.info.method == method)
-    by_rate = group_by(own, lambda run: run.info.hyperparameters["lr"])
-    return [{run.info.seed: run for run in by_rate[rate]} for rate in sorted(by_rate)]
+    def runs(self, *roles: str) -> list[Run]:
+        return [run for run in self._made if run.info.role in roles]
 
+    def speedup(self) -> Speedup:
+        wanted, done = {((method, "toy-topic"), 1.0) for method in self._start}, set[Any]()
+        while wanted - done:
+            for cell, share in sorted(wanted - done):
+                self._measure_at(cell, share)
+            done |= wanted
+            (board,) = leaderboards(self.runs("run", "neighbour"), self._measure)
+            wanted = set(shorter_runs(board))
+        return board.speedup(next(row for row in board.rows if row is not board.reference))
 
-def study_runs(grid: Grid, tuning: list[int], seeds: list[int], measure: Measure) -> list[Run]:
-    """What `compare` would run: a winner by where the trials end, and the rates beside it."""
-    scale = measure.scale(is_objective=False)
+    def _measure_at(self, cell: tuple[str, str], share: float) -> None:
+        setting, record = {"lr": RATES[0]}, {"scouts": SCOUTS}
+        if self._steps(cell[0], share) <= 2 * STEPS:
+            found = scout(self, {cell: [{"lr": self._start[cell[0]]}]}, self._scouts, share)  # type: ignore[arg-type]
+            setting = found[cell].hyperparameters if found else setting
+        runs = self.plan(
+            {cell: [setting]}, self._seeds, "run" if share == 1 else "neighbour", share
+        )
+        for run in runs:
+            run.info.tuning, run.info.settings = record, "tuned"
+        self.carry_out_with_retry(runs)
 
-    def merit(place: int) -> float:
-        ends = [grid[place][seed].last(scale.dev_column) for seed in tuning]
-        return float(np.nan_to_num(fmean(scale.merit(np.array(ends))), nan=-math.inf))
+    def _steps(self, method: str, share: float) -> float:
+        return STEPS * share * (1 if method == "mezo" else self._speed)
 
-    winner, powers = max(range(len(grid)), key=merit), list(FIRST_POWERS)
-    while True:
-        inside = [power for power in powers if 0 <= winner + power < len(grid)]
-        rates = {power: [grid[winner + power][seed] for seed in seeds] for power in inside}
-        if (more := next_lr_exponent(rates)) is None or more in powers:
-            break
-        powers.append(more)
-    return [
-        Run(dataclasses.replace(run.info, role="neighbour" if power else "run"), run.curve)
-        for power, runs in rates.items()
-        for run in runs
-    ]
-
-
-def studies(grids: list[Grid], count: int, measure: Measure) -> list[Speedup]:
-    generator, found = np.random.RandomState(0), []
-    for _ in range(STUDIES):
-        order = generator.permutation(SEEDS).tolist()
-        tuning, seeds = order[:TUNING_SEEDS], order[TUNING_SEEDS:][:count]
-        runs = [run for grid in grids for run in study_runs(grid, tuning, seeds, measure)]
-        (board,) = leaderboards(runs, measure)
-        found.append(board.speedup(next(row for row in board.rows if row.method == "copy")))
-    return found
+    def _run(self, method: str, setting: dict, seed: int, role: Any, share: float) -> Run:
+        source = "mezo" if (method == "mezo") != self._swapped[seed] else "copy"
+        rate = min(RATES, key=lambda each: abs(math.log(each / setting["lr"])))
+        run, steps = self._pool[source, rate, seed], self._steps(method, share)
+        kept = np.isin(run.curve["step"], marks(steps))
+        curve = {name: values[kept] for name, values in run.curve.items()}
+        curve["step"] = curve["step"] * STEPS * share / steps
+        curve["selected"] = np.arange(kept.sum()) == kept.sum() - 1
+        # A rate beyond those that were run counts as one that diverges.
+        is_whole = kept.sum() == 5 and abs(math.log(rate / setting["lr"])) < 0.25
+        info = replace(
+            run.info,
+            run_id=repr((method, setting, seed, role, share)),
+            method=method,
+            method_fingerprint="",
+            hyperparameters=setting if role == "scout" else {"lr": setting["lr"]},
+            role=role,
+            share=share,
+            limit=STEPS * share,
+            protocol={},
+            status="done" if is_whole else "diverged",
+            config={"select_by": f"dev_{self._measure.metric}"},
+        )
+        return Run(info, curve)
 
 
 def table(out: Path) -> str:
-    runs, rows = load_runs([out]), []
+    pool = {(r.info.method, r.info.hyperparameters["lr"], r.info.seed): r for r in load_runs([out])}
+    rows = []
     for metric in ("loss", "score"):
         for speed in SPEEDS:
-            grids = [grid_of(runs, "mezo", 1.0), grid_of(runs, "copy", speed)]
-            row: list[object] = [metric, speed]
-            for count in (5, 10):
-                found = studies(grids, count, Measure(metric=metric))
-                held = fmean(each.low <= speed <= each.high for each in found)
-                width = median(math.sqrt(each.high / (each.low or 1e-9)) for each in found)
-                row += [f"{held:.1%}", f"{width:.2f}"]
-            rows.append([*row, f"{median(each.value for each in found):.2f}"])
-    headers = ["Metric", "True speed-up", "Held, 5 seeds", "Width", "Held, 10 seeds", "Width"]
-    return tabulate(rows, [*headers, "Median estimate"], "github", disable_numparse=True)
+            found = [Study(pool, speed, metric, n, 10).speedup() for n in range(STUDIES)]
+            given = [each for each in found if each.logs]
+            held = fmean(each.low <= speed <= each.high for each in given)
+            width = median(math.sqrt(each.high / (each.low or 1e-9)) for each in given)
+            estimate = median(each.value for each in given)
+            rows.append(
+                [metric, speed, f"{estimate:.2f}", f"{held:.1%}", f"{width:.2f}", len(given)]
+            )
+    headers = ["Metric", "True speed-up", "Median estimate", "Held", "Width", "Studies with one"]
+    return tabulate(rows, headers, "github", disable_numparse=True)
 
 
 if __name__ == "__main__":

@@ -13,8 +13,8 @@ from zobench import registry
 from zobench.harness.costs.timer import take_turn, trainer_for
 from zobench.harness.doctor.model_checks import Subject
 from zobench.harness.doctor.stand_ins import SHAPES, StandIn
+from zobench.training import machine
 from zobench.training.batches import BatchLoss
-from zobench.training.device import machine
 from zobench.training.device.memory import PeakMemory
 from zobench.training.problem import build_problem, load_model
 

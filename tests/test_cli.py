@@ -31,8 +31,13 @@ def test_tables_go_to_stdout_and_progress_to_stderr(zobench):
     assert "estimated time" in err and "[4/4]" in err and "\x1b" not in err
     assert "[2/4]" not in err or "[3/4]" not in err
     assert zobench("table out/quadratic --only summary")[1] == out
-    assert out.split("\n\n")[-1].startswith("ConMeZO is ") and len(out.splitlines()) < 24
-    assert "Cost to reach" in zobench("table out/quadratic")[1] and "Cost to reach" not in out
+    assert (
+        "zobench compare --suite quadratic" in " ".join(out.split()) and len(out.splitlines()) < 24
+    )
+    assert (
+        "Cost to reach" in zobench("table out/quadratic --only all")[1]
+        and "Cost to reach" not in out
+    )
     assert json.loads(zobench("table out/quadratic --format json")[1])
     assert "4 already done" in zobench(f"run {TINY}")[2]
 

@@ -82,7 +82,7 @@ def test_a_port_trains_and_is_seeded_counted_and_noted(port, run, tmp_path):
     assert (ends.dev_loss < 0.97 * frame.dev_loss[0]).all() and ends.train_loss.notna().all()
     again = run("quadratic", out="again", methods=port, tasks="released", limit=60, seeds=[0, 1])
     assert_same_outcome(frame, again)
-    table = zobench.table([tmp_path / "out"])
+    table = zobench.table([tmp_path / "out"], only="all")
     assert "not use the shared kernels" in table and "never moved" not in table
     assert main(["check", port]) == 0
 
@@ -124,7 +124,9 @@ def test_a_method_gets_the_models_names(run, plugin):
 def test_weights_that_never_move_are_flagged(run, tmp_path):
     frame = run(methods="mezo,conmezo", set={"mezo.lr": 0.0, "conmezo.lr": 1e-7})
     assert frame.groupby("method").never_moved.all().to_dict() == {"mezo": True, "conmezo": False}
-    assert "never moved, so this is the zero-shot result: mezo" in zobench.table([tmp_path / "out"])
+    assert "never moved, so this is the zero-shot result: mezo" in zobench.table(
+        [tmp_path / "out"], only="all"
+    )
 
 
 class Helper:

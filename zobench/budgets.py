@@ -83,6 +83,8 @@ class WallClock(Budget):
 
 
 BUDGETS: dict[str, Budget] = {each.name: each for each in (Steps(), WallClock(), Forwards())}
+AXES = {axis: b.column for axis in Cost._fields for b in BUDGETS.values() if b.axis == axis}
+"""Each cost, with its column."""
 
 if TYPE_CHECKING:
     BudgetName = str

@@ -57,7 +57,7 @@ Against = Annotated[Path | None, _text("Published figures to show beside ours.",
 Shown = Annotated[str | None, _text("Only these. NAME@SOURCE is one version of a plugin.", "A,B")]
 Baseline = Annotated[str | None, _text("Set the others against this. Default: mezo.", "METHOD")]
 Rename = Annotated[list[str] | None, _text("A new name for a method, task or row.", "OLD=New")]
-Only = Annotated[str | None, _text("One part, such as speedups or leaderboard.", "PART")]
+Only = Annotated[str | None, _text("One part, such as speedups or leaderboard, or all.", "PART")]
 At = Annotated[str | None, _text("Read every run at this point.", "1500|3000forwards|90s")]
 Unfinished = Annotated[bool, Option("--unfinished", help="Also show runs in progress.")]
 Metric = Annotated[
@@ -332,7 +332,7 @@ def _call_arguments(given: dict[str, Any]) -> dict[str, Any]:
 def _conclude(outcome: Any) -> None:
     if any(info.role == "run" for info in outcome.runs):
         print(f"Every table and note: {outcome.table_command}\n", file=sys.stderr)
-    print(outcome.table(only="summary").rstrip("\n") if outcome.runs else outcome.plan)
+    print(outcome.table().rstrip("\n") if outcome.runs else outcome.plan)
     if outcome.failed:
         raise typer.Exit(1)
 

@@ -10,7 +10,7 @@ from pathlib import Path
 from studies.speed import drift, guards, sizes, steps
 from studies.speed.timing import Row, Sources
 from zobench.errors import ZobenchError, unknown
-from zobench.training.device.machine import describe_hardware
+from zobench.training.machine import describe_hardware
 
 SECTIONS: dict[str, Callable[[Sources], Iterator[Row]]] = {
     "optimizers": steps.optimizers,

@@ -9,7 +9,7 @@ from zobench import registry
 from zobench.estimators.conmezo import ConMeZO
 from zobench.harness.inputs import gather
 from zobench.suites.reading import load_suite
-from zobench.training.device.machine import describe_hardware
+from zobench.training.machine import describe_hardware
 from zobench.training.problem import build_problem
 from zobench.training.trainer import Trainer
 

@@ -5,7 +5,7 @@ import sys
 import tempfile
 from collections.abc import Iterator, Sequence
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 from tabulate import tabulate
 
@@ -15,7 +15,9 @@ from zobench.suites.reading import load_suite
 from zobench.tasks.catalog import builtin_tasks
 from zobench.training.batches import BatchOrder, micro_batch_size
 from zobench.training.problem import FineTuning, load_model
-from zobench.training.spec import Setup
+
+if TYPE_CHECKING:  # the speed gate imports this file with older releases
+    from zobench.training.spec import Setup
 
 _NARROW = {"quick": None, "roberta": "roberta", "laptop": "roberta", "opt": "opt"}
 _HEADERS = ["suite", "task", "unpadded", "shapes", "tokens", "attention", "large batch"]
@@ -33,7 +35,7 @@ class Padding(NamedTuple):
     large_batch: float
 
 
-def padding_of(setups: Sequence[Setup], steps: int) -> Padding:
+def padding_of(setups: Sequence["Setup"], steps: int) -> Padding:
     """Over ``steps`` batches and one large batch of each setup. Nothing is compiled."""
     model, shapes = load_model(setups[0], "cpu"), set[Any]()
     small: list[tuple[Any, Any]] = []

@@ -64,7 +64,8 @@ def test_a_stored_study_keeps_its_table():
     text = zobench.table([STORED / "study"], "json", metric="loss", margin=STUDY["margin"])
     cells = {cell["method"]: cell for cell in json.loads(text)["tables"][0]["cells"]}
     for method, expected in EXPECTED["study"].items():
-        assert {key: cells[method][key] for key in expected} == expected
+        # Verdicts now follow from speed-ups, for which these runs have too few evaluations.
+        assert {key: cells[method][key] for key in expected} == expected | {"verdict": None}
 
 
 def test_a_stored_studys_suite_finds_its_runs_done(tmp_path):
@@ -89,8 +90,8 @@ def test_a_stored_state_dict_and_a_pickled_optimizer_continue(method):
 
 @pytest.mark.parametrize("name", IDENTITIES)
 def test_a_run_keeps_its_id(name, tmp_path, monkeypatch):
-    monkeypatch.setattr(
-        "zobench.training.device.machine.describe_hardware", lambda device: "pinned"
-    )
+    monkeypatch.setattr("zobench.training.machine.describe_hardware", lambda device: "pinned")
     # `all` grows with each release.
-    assert set(ids_under(IDENTITIES[name], tmp_path)) >= set(EXPECTED["run_ids"][name])
+    assert set(ids_under(IDENTITIES[name] | {"clock": "measured"}, tmp_path)) >= set(
+        EXPECTED["run_ids"][name]
+    )

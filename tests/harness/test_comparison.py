@@ -6,6 +6,7 @@ import math
 import os
 import re
 import shutil
+import tomllib
 import types
 
 import pandas as pd
@@ -18,6 +19,7 @@ from tests.support import before_each_step
 from zobench.executors.context import Interrupted
 from zobench.harness import api, grid
 from zobench.harness.study import comparison
+from zobench.harness.study.scouting import vertex
 from zobench.training.job import RunJob
 
 SUITE = """extends = "quadratic"
@@ -29,6 +31,7 @@ evaluations = 1
 trials = 2
 tuning_rounds = 0
 confirmations = 1
+scouting_seeds = 1
 [method.mezo]
 lr = 0.01
 """
@@ -37,14 +40,19 @@ class Slow(zobench.ZOEstimator):
     options = {"warmup_steps": 10}
     def advance(self, closure, anchor):
         z = self.noise()
-        self.descend(self.slope(closure, z) * z * 1e-3)
+        self.descend(self.slope(closure, z) * z * (self.steps % 4 == 0))
+class Fast(zobench.ZOEstimator):
+    def advance(self, closure, anchor):
+        for stream in range(8):
+            z = self.noise(stream)
+            self.descend(self.slope(closure, z) * z)
 """
 LOAD_SECONDS, STEP_SECONDS = 10, 1
 
 
 @pytest.fixture
 def study(tmp_path, monkeypatch):
-    """Runs that take 10 s and a second a step. LOZO is MeZO here, and Slow barely moves."""
+    """Runs take 10 s and a second a step. LOZO is MeZO here, and Slow skips three steps in four."""
     (tmp_path / "slow.py").write_text(SLOW)
     (tmp_path / "study.toml").write_text(SUITE)
     state = types.SimpleNamespace(now=0.0, started=[], slowdown=1.0, hook=lambda: None)
@@ -84,39 +92,70 @@ def verdicts_of(outcome):
     return {cell["method"]: cell["verdict"] for cell in table["cells"] if cell["verdict"]}
 
 
-def test_it_tunes_at_the_final_length_and_stops_when_all_is_decided(study, monkeypatch):
+def test_it_scouts_each_length_and_reads_slow_and_fast_methods_off_the_ruler(study, monkeypatch):
     monkeypatch.setattr(comparison, "report", zobench.report)
-    outcome = study.compare("1d", methods=["mezo", f"{study.out.parent}/slow.py:Slow"])
-    assert verdicts_of(outcome) == {"mezo": "best", "slow": "behind"}
-    assert seeds_of(outcome)["mezo"] == seeds_of(outcome)["slow"] <= 7
-    assert {info.limit for info in outcome.runs} == {40}
+    plugins = [f"{study.out.parent}/slow.py:{name}" for name in ("Slow", "Fast")]
+    outcome = study.compare("9d", methods=["mezo", *plugins], steps=64, margin=20)
+    assert verdicts_of(outcome) == {"fast": "best", "mezo": "behind", "slow": "behind"}
+    frame = zobench.leaderboard(study.out).set_index("label")
+    for name, speed in (("slow", 1 / 4), ("fast", 8)):
+        assert frame.speedup_low[name] < speed < frame.speedup_high[name]
+    limits = {(i.method, i.limit) for i in outcome.runs if i.role == "neighbour"}
+    assert limits >= {("mezo", 32), ("mezo", 16), ("fast", 8)} and "slow" not in dict(limits)
+    scouts = {info.seed for info in outcome.runs if info.is_trial}
+    assert scouts.isdisjoint(info.seed for info in outcome.runs if not info.is_trial)
     assert len(list((study.out / "runs").iterdir())) == len(outcome.runs)
-    assert {info.settings for info in outcome.runs if info.role == "run"} == {"tuned"}
-    neighbours = [info for info in outcome.runs if info.role == "neighbour"]
-    (winner,) = {
-        i.hyperparameters["lr"] for i in outcome.runs if (i.role, i.method) == ("run", "mezo")
-    }
-    rates = {i.hyperparameters["lr"] / winner for i in neighbours if i.method == "mezo"}
-    assert {round(math.log(rate, 1.5), 1) for rate in rates} >= {-1, 1}
-    assert "choice of each method's rate" in outcome.table(only="summary")
+    written = tomllib.loads(outcome.suite_file.read_text())["method"]
+    assert all(own["task"]["released"]["lr"] == frame.lr[name] for name, own in written.items())
     assert (outcome.out / "report/figures/rates-released.png").exists()
-    assert "MeZO is best. Behind: slow." in outcome.report.read_text("utf-8")
+
+
+def test_a_rate_that_stays_at_an_edge_gets_no_claim(study):
+    outcome = study.compare("9d", methods="mezo,lozo", set={"lozo.lr": 1e-9})
+    row = zobench.leaderboard(study.out).set_index("label").loc["lozo"]
+    assert math.isnan(row.speedup) and "tuning-edge" in row["flags"] and not verdicts_of(outcome)
+    assert seeds_of(outcome) == {"mezo": 5, "lozo": 5}
+
+
+def test_schedules_follow_a_limit_unless_they_were_set(study):
+    def warm_ups(**keys):
+        runs = study.compare("9d", methods="conmezo", steps=1000, limit=20, seeds=0, **keys).runs
+        return {info.hyperparameters["warmup_steps"] for info in runs}
+
+    (study.out.parent / "study.toml").write_text(SUITE + "[method.conmezo]\nwarmup_steps = 200")
+    assert warm_ups() == {4}
+    assert warm_ups(set={"conmezo.warmup_steps": 9}, out=study.out / "set") == {9}
+
+
+def test_the_baseline_is_tuned_in_batch_size_wherever_a_rival_has_one(tmp_path):
+    keys = {"tasks": "toy-topic", "budget": "steps", "limit": 4, "dev_size": 16, "test_size": 16}
+    keys |= {"trials": 2, "tuning_rounds": 0, "confirmations": 0, "scouting_seeds": 1}
+    keys |= {"methods": "mezo,lozo@batch_size=4", "evaluations": 1, "executor": "inline"}
+    runs = zobench.compare(within="1h", out=tmp_path, **keys).runs
+    scouted = {(i.method, i.hyperparameters["batch_size"]) for i in runs if i.role == "scout"}
+    assert scouted == {("mezo", 4), ("mezo", 16), ("lozo@batch_size=4", 4)}
+
+
+@pytest.mark.parametrize("peak", [-0.5, -0.2, 0, 0.4])
+def test_the_vertex_of_a_parabola(peak):
+    assert vertex(*(3 - 2 * (rung - peak) ** 2 for rung in (-1, 0, 1))) == pytest.approx(peak)
 
 
 def test_short_time_shortens_runs_and_more_time_only_adds_seeds(study):
-    planned = study.compare(4000, margin=0, dry_run=True).plan
+    planned = study.compare(2800, margin=0, dry_run=True).plan
     assert not study.out.exists()
-    first = study.compare(4000, margin=0)
-    (limit,) = {info.limit for info in first.runs}
-    # Three trials, and ten seeds at three rates, of three methods fill the time.
-    assert 20 < limit < 40 and 0.94 * 4000 < 99 * (LOAD_SECONDS + limit) <= 4000
-    assert f"steps, {limit:.0f} a run" in planned and study.now - study.began <= 4000
+    first = study.compare(2800, margin=0)
+    (limit,) = {info.full_limit for info in first.runs}
+    # Three trials, four scouts and ten seeds, of three methods and the ruler, fill the time.
+    planned_seconds = 51 * (LOAD_SECONDS + limit) + 14 * (2 * LOAD_SECONDS + 0.75 * limit)
+    assert 20 < limit < 40 and 0.94 * 2800 < planned_seconds <= 2800
+    assert f"steps, {limit:.0f} a run" in planned and study.now - study.began <= 2800
     slow = [info.hyperparameters for info in first.runs if info.method == "slow"]
     assert {each["warmup_steps"] for each in slow} == {round(10 * limit / 40)}
 
     second = study.compare(1500)
     assert {info.run_id for info in first.runs} < {info.run_id for info in second.runs}
-    assert {(i.role, i.limit) for i in study.started} == {("run", limit), ("neighbour", limit)}
+    assert {i.role for i in study.started} == {"run", "neighbour"}
     # The margin of 0 is remembered, by the command and by the folder.
     assert sorted(verdicts_of(second).values()) == ["behind", "best", "undecided"]
     frame = zobench.leaderboard(study.out).query("kind == 'method'")
@@ -126,11 +165,11 @@ def test_short_time_shortens_runs_and_more_time_only_adds_seeds(study):
 def test_short_time_finishes_one_task_at_a_meaningful_length_before_the_next(study, caplog):
     keys = {"tasks": "released,stated", "methods": "mezo,lozo", "shortest_steps": 30, "lr": 2e-3}
     first = study.compare(2400, **keys)
-    assert {(info.task, info.limit) for info in first.runs} == {("released", 30)}
+    assert {(info.task, info.full_limit) for info in first.runs} == {("released", 30)}
     assert "left for later: stated" in first.plan and "Left for another time: stated" in caplog.text
     assert "too short" not in first.plan and seeds_of(first)["mezo"] >= 5
     second = study.compare(2400, **keys)
-    assert study.started[0].task == "stated" and {info.limit for info in second.runs} == {30}
+    assert study.started[0].task == "stated" and {info.full_limit for info in second.runs} == {30}
     assert set(zobench.leaderboard(study.out).dropna(subset="speedup").task) == {
         "released",
         "stated",
@@ -183,10 +222,6 @@ def test_a_study_of_format_2_keeps_its_runs_and_winners_when_it_is_added_to(tmp_
     after = zobench.leaderboard(out, metric="loss").set_index("label")
     assert (
         after["mean"].equals(before["mean"]) and after.lr.equals(before.lr) and not outcome.failed
-    )
-    assert (before.speedup_covers["conmezo"], after.speedup_covers["conmezo"]) == (
-        "seeds",
-        "rate and seeds",
     )
 
 
@@ -248,31 +283,19 @@ def test_the_plan_lists_every_seed_of_the_first_round(tmp_path):
     assert "0, 1, 2, 3, 4, 5, 6, and more" in plan
 
 
-def estimated_runs(plan):
-    """The least and the most, in runs of 40 steps."""
-    found = re.search(r"about ([\d.]+) min .* or up to ([\d.]+) min", plan)
-    return [round(60 * float(each) / (LOAD_SECONDS + 40 * STEP_SECONDS)) for each in found.groups()]
+def estimated(plan):
+    """In seconds."""
+    return 60 * float(re.search(r"about ([\d.]+) min for tuning", plan)[1])
 
 
-def test_the_estimate_covers_the_named_seeds_and_further_trials_and_rates(study):
-    # So low a rate is always best at the upper edge.
-    outcome = study.compare("1d", methods="mezo", seeds="0-6", tuning_rounds=1, lr=1e-6)
+def test_the_estimate_covers_the_named_seeds_and_then_what_is_left(study):
+    whole, ruler = LOAD_SECONDS + 40, 3 * LOAD_SECONDS + 70
+    outcome = study.compare("1d", methods="mezo", seeds="0-6")
     assert "for tuning and 7 seeds" in outcome.plan and seeds_of(outcome) == {"mezo": 7}
-    # At the least: two trials, one confirmation, and seven seeds at three rates.
-    assert estimated_runs(outcome.plan) == [2 + 1 + 7 * 3, len(study.started)]
-
-
-def test_the_estimate_on_resuming_counts_each_rate_that_is_left(study):
-    def interrupt():
-        if len(study.started) == 3 + 3 * 2 + 1:  # tuning, two seeds, and one rate of the third
-            os.kill(os.getpid(), 2)
-
-    keys = {"methods": "mezo", "lr": 1e-6}
-    study.hook = interrupt
-    with pytest.raises(Interrupted):
-        study.compare("1d", **keys)
-    study.hook = lambda: None
-    assert estimated_runs(study.compare("1d", **keys).plan) == [2 + 3 * 2, len(study.started)]
+    # Two trials and one confirmation; then four scouts and seven seeds at each length.
+    assert estimated(outcome.plan) == pytest.approx(3 * whole + 11 * ruler, abs=4)
+    later = study.compare("1d", methods="mezo", seeds="0-9")
+    assert estimated(later.plan) == pytest.approx(3 * ruler, abs=4) and len(study.started) == 9
 
 
 def test_the_budget_is_wall_clock_unless_told_otherwise(tmp_path):

@@ -72,9 +72,7 @@ def test_a_replay_that_differs_is_refused(run, tmp_path, monkeypatch):
     replay = read_tree(path)
     replay["losses"][0] += 1e-4
     write_tree(path, replay)
-    monkeypatch.setattr(
-        "zobench.training.device.machine.describe_hardware", lambda device: "an abacus"
-    )
+    monkeypatch.setattr("zobench.training.machine.describe_hardware", lambda device: "an abacus")
     with pytest.raises(zobench.ZobenchError, match=r"checksum.*is an abacus.*save=true"):
         zobench.export(tmp_path / "out", tmp_path / "model")
     assert not (tmp_path / "model").exists()

@@ -10,8 +10,7 @@ import pytest
 import zobench
 from tests.support import assert_same_outcome, before_each_step
 from zobench.executors.context import Interrupted
-from zobench.training import problem
-from zobench.training.device import machine
+from zobench.training import machine, problem
 
 KEYS = {"suite": "quadratic", "tasks": "stated", "budget": "wallclock", "clock": "priced"}
 KEYS |= {"limit": None, "steps": 12, "methods": "mezo,hizoo,mezo-svrg"}
@@ -47,7 +46,7 @@ def test_prices_are_what_steps_cost_and_the_length_ignores_the_machines_speed(ru
 
 
 def test_a_run_moves_to_a_slow_and_unsteady_machine_with_the_same_bits(
-    run, clock, interrupt, tmp_path, monkeypatch, caplog
+    run, clock, interrupt, tmp_path, monkeypatch
 ):
     keys = KEYS | {"methods": "hizoo"}
     quiet = run(out="quiet", **keys)
@@ -61,7 +60,7 @@ def test_a_run_moves_to_a_slow_and_unsteady_machine_with_the_same_bits(
     moved = run(out="moved", **keys)
     assert_same_outcome(moved, quiet)
     assert moved[["run_id", "train_seconds"]].equals(quiet[["run_id", "train_seconds"]])
-    assert moved.hardware[0] == "an abacus" and "other than their price" in caplog.text
+    assert moved.hardware[0] == "an abacus" and moved.overrun[0] == pytest.approx(1)
 
 
 def test_a_newcomer_on_another_machine_keeps_its_ratio_to_mezo(run, clock, tmp_path):
@@ -71,12 +70,19 @@ def test_a_newcomer_on_another_machine_keeps_its_ratio_to_mezo(run, clock, tmp_p
     assert zobench.leaderboard(tmp_path / "out").table.nunique() == 1
 
 
-def test_a_method_whose_later_steps_cost_more_is_named(run, clock, plugin, tmp_path, monkeypatch):
+def test_a_method_whose_later_steps_cost_more_is_charged(run, clock, plugin, tmp_path, monkeypatch):
     monkeypatch.setattr(time, "sleep", lambda seconds: setattr(clock, "now", clock.now + seconds))
     method = plugin(before_each_step("time.sleep((self.steps > 5) / 128)"))
     run(**KEYS | {"methods": ["mezo", method], "steps": 60})
-    text = " ".join(zobench.table(tmp_path / "out", only="summary").split())
-    assert "Real steps of mine cost 1.45 times their price" in text
+    overruns = zobench.leaderboard(tmp_path / "out").set_index("label").overrun
+    assert (overruns["mezo"], overruns["mine"]) == (1, pytest.approx(1 + 54 / 59 / 2))
+
+
+def test_a_folder_that_was_begun_on_the_measured_clock_goes_on_with_it(run, clock):
+    keys = {key: value for key, value in KEYS.items() if key != "clock"} | {"limit": 0.1}
+    assert run(out="new", **keys).price[0] != "{}"
+    begun = run(clock="measured", **keys | {"methods": "mezo"})
+    assert set(begun.run_id) < set((later := run(**keys)).run_id) and set(later.price) == {"{}"}
 
 
 def test_priced_and_measured_runs_never_share_a_table(run, clock, tmp_path):

@@ -40,7 +40,7 @@ def test_the_winner_over_two_seeds_becomes_a_suite_that_runs(run, tmp_path):
         assert set(own[own.seed == 1001].hyperparameters) == set(leading)
         best = own.groupby("hyperparameters").dev_loss.mean()[leading].idxmin()
         assert set(final[final.method == method].hyperparameters) == {best}
-    assert "Tuning: 4 trials of 60 steps for each." in zobench.table([tmp_path / "out"])
+    assert "Tuning: 4 trials of 60 steps for each." in zobench.table([tmp_path / "out"], only="all")
     changed = run(tuned.suite_file, set={"mezo.lr": 1e-4})
     assert (changed.settings[0], changed.tuning[0]) == ("custom", "{}")
 
@@ -78,7 +78,7 @@ def test_grids_stay_as_given_and_tables_tell_of_edges_and_unequal_effort(run, tm
     assert "| on an edge" in zobench.table([tmp_path])
     assert "No winner lies on an edge" in zobench.table([tmp_path], methods="conmezo")
     run(tuned.suite_file, methods=None, limit=60)
-    text = " ".join(zobench.table([tmp_path / "out"]).split())
+    text = " ".join(zobench.table([tmp_path / "out"], only="all").split())
     assert "conmezo had 6, mezo had 3 trials" in text and "beyond: mezo (every run)" in text
 
 

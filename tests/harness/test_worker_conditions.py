@@ -13,11 +13,10 @@ from tests.support import is_of_a_run
 from zobench.executors.context import Interrupted
 from zobench.harness.costs import calibration
 from zobench.results.run import in_words
-from zobench.training import job, model_cache, problem
-from zobench.training.device import machine
+from zobench.training import job, machine, model_cache, problem
 from zobench.training.trainer import Trainer
 
-TIMED = {"budget": "wallclock", "limit": 0.02}
+TIMED = {"budget": "wallclock", "limit": 0.02, "clock": "measured"}
 
 
 def test_a_run_that_cannot_fit_is_named_and_waits_for_a_larger_device(run, monkeypatch, capsys):
@@ -82,7 +81,7 @@ def test_a_slowed_timed_run_has_its_own_id_limit_and_table(
         return {methods[0]: [SimpleNamespace(ordinary=next(speeds) / examples)]}, {}
 
     monkeypatch.setattr(calibration, "take_turns", take_turns)
-    keys = {"budget": "wallclock", "limit": None, "steps": 1}
+    keys = {"budget": "wallclock", "limit": None, "steps": 1, "clock": "measured"}
     fast, timed, by_steps = run(**keys), run(out="fixed", **TIMED), run(out="steps", limit=0)
     assert "packing" in json.loads(fast.shortcuts[0]) and fast.slowdowns[0] == "[]"
     slow_down(monkeypatch)

@@ -75,3 +75,24 @@ def write_tuning(out, methods=("mezo", "conmezo"), tasks=("sst2",)):
                 status = "diverged" if point["lr"] == 0.1 else "done"
                 trial = info(method, task, 100, role="trial", hyperparameters=point, status=status)
                 write_run(out, trial, curve([0.5, score], test_score=math.nan))
+
+
+TIMES = np.linspace(0, 1, 17)
+
+
+def learning(speed, ceiling=0.9):
+    """The scores of a method that is ``speed`` times as fast as ``learning(1)``."""
+    return np.minimum(0.9 - 0.4 * np.exp(-2 * speed * TIMES), ceiling)
+
+
+def write_tuned(out, method, values, seeds=range(5), noise=0.0, seconds=0.01, **fields):
+    """Curves of a tuned row, each with its seed's luck, which methods of one length share."""
+    fields = {
+        "settings": "tuned",
+        "tuning": {"scouts": 3, "trials": 8, "budget": "steps", "limit": 100},
+    } | fields
+    share = fields.get("share", 1)
+    for seed in seeds:
+        luck = np.random.RandomState([seed, len(method)]).normal(0, noise) * TIMES
+        rows = curve(values + luck, 96 * share * TIMES, seconds_per_step=seconds / 0.96)
+        write_run(out, info(method, seed=seed, **{"limit": 96 * share} | fields), rows)

@@ -25,7 +25,7 @@ EIGHT = ("conmezo", "mezo", "mezo-momentum", "hizoo", "lozo", "lozo-m", "mezo-sv
 )
 def test_every_shipped_suite_suits_every_method(source):
     suite = load_suite(source).suite
-    assert suite.methods == EIGHT or source not in builtin_suites()
+    assert suite.methods[:8] == EIGHT or source not in builtin_suites()
     for method in registry.find_all(["all", "adamw", "sgd"]):
         for task in suite.tasks[:2]:
             assert (

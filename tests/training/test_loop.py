@@ -13,9 +13,8 @@ import zobench
 from tests.support import assert_same_outcome, before_each_step
 from zobench.suites.reading import load_suite
 from zobench.tasks import quadratic
-from zobench.training import problem, trainer
+from zobench.training import machine, problem, trainer
 from zobench.training.batches import BatchOrder
-from zobench.training.device import machine
 
 
 @pytest.fixture
@@ -61,7 +60,7 @@ def test_a_timed_run_is_a_prefix_of_a_run_by_steps(run, ticking):
 
 
 def test_the_default_time_limit_is_conmezos_and_is_reused(run, ticking, monkeypatch):
-    keys = {"budget": "wallclock", "limit": None, "steps": 5, "train_size": 48}
+    keys = {"budget": "wallclock", "limit": None, "steps": 5, "train_size": 48, "clock": "measured"}
     assert run(**keys).limit.unique().tolist() == [pytest.approx(5 * 2 * 0.016)]
     monkeypatch.setattr("zobench.harness.costs.calibration.take_turns", None)
     assert run(methods="hizoo", **keys).iloc[-1].step == 3
@@ -188,7 +187,7 @@ def test_peak_memory_is_not_an_earlier_runs(run, plugin):
 def test_other_load_flags_a_timed_run(run, monkeypatch, others, disturbed):
     samples = iter([(0.0, 0.0), (10.0, others)])
     monkeypatch.setattr(machine.OtherLoad, "_sample", staticmethod(samples.__next__))
-    assert run(budget="wallclock", limit=0.01).disturbed[0] == disturbed
+    assert run(budget="wallclock", limit=0.01, clock="measured").disturbed[0] == disturbed
 
 
 def test_a_zero_shot_run_scores_only_a_small_dev_set(run):

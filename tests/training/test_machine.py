@@ -11,7 +11,7 @@ import torch
 
 import zobench
 from zobench.executors.context import Context, Interrupted
-from zobench.training.device import machine
+from zobench.training import machine
 from zobench.training.state.folder import exclusive_device_lock
 
 

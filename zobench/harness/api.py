@@ -19,9 +19,12 @@ from zobench.harness.experiment import (
 from zobench.harness.study.state import StoredStudy, StudyOptions, latest_study_run
 from zobench.models.locate import locate
 from zobench.registry import available, find, find_all, split_variant
+from zobench.results.analysis.leaderboard import REFERENCE
 from zobench.results.measure import Measure
+from zobench.results.store import stored_runs
 from zobench.suites import builtin_suites
-from zobench.suites.reading import ResolvedSuite
+from zobench.suites.keys import Suite
+from zobench.suites.reading import ResolvedSuite, load_suite
 from zobench.tasks.source import load_source
 from zobench.tasks.spec import resolve_task
 
@@ -56,6 +59,7 @@ def run(
     """
     resolved = resolve(suite, set, keys)
     folder, seeds = output_folder(out, resolved.suite.name), resolved.suite.seeds
+    resolved = _on_its_clock(resolved, folder)
     with open_experiment(resolved, seeds, folder, executor, executor_options) as experiment:
         from zobench.harness.grid import run_experiment
 
@@ -80,6 +84,7 @@ def tune(
     """
     resolved = resolve(suite, set, keys | _selection(metric))
     folder, seeds = output_folder(out, f"{resolved.suite.name}-tuning"), resolved.suite.tuning_seeds
+    resolved = _on_its_clock(resolved, folder)
     with open_experiment(resolved, seeds, folder, executor, executor_options) as experiment:
         from zobench.harness.study.tuning import tune_experiment
 
@@ -110,8 +115,8 @@ def compare(
         baseline: The method that speed-ups are against, instead of MeZO. It is run too.
         reuse: A stored study. Its methods are not run again, and the others join it on its terms.
 
-    The other arguments are those of `run`. The budget is wall-clock on the priced clock, unless
-    another is given. A study remembers its metric, margin and baseline.
+    The other arguments are those of `run`. The budget is wall-clock, unless another is given.
+    A study remembers its metric, margin and baseline.
     """
     started, seconds = time.monotonic(), parse_duration(within)
     Measure("best", metric or "score", margin)
@@ -128,12 +133,16 @@ def compare(
     question = StudyOptions(metric, margin, baseline).over(StudyOptions.of(earlier))
 
     given = _selection(question.metric) | given | _selection(metric)
-    if resolved.suite.is_timed and "clock" not in resolved.customised and not stored:
-        given["clock"] = "measured" if begun and begun.is_measured else "priced"
+    if "evaluations" not in resolved.customised:
+        given["evaluations"] = (
+            begun.protocol["evaluations"] if begun else _evaluations(resolved.suite)
+        )
     if question.baseline:
         given["methods"], name = _with_baseline(resolved, question.baseline, bool(stored or begun))
         question = replace(question, baseline=name)
-    resolved = _timed_by_default(suite, given)
+    if not (stored or resolved.suite.search_batch_sizes):
+        given |= _rivals_batch_sizes(resolved.suite, question.baseline or REFERENCE)
+    resolved = _on_its_clock(_timed_by_default(suite, given), folder)
     seeds = resolved.suite.tuning_seeds
     with open_experiment(resolved, seeds, folder, executor, executor_options) as experiment:
         from zobench.harness.study.comparison import compare_experiment
@@ -141,6 +150,35 @@ def compare(
         experiment = replace(experiment, reused=stored.runs if stored else ())
         length = stored.study.get("length", 1.0) if stored else None
         return compare_experiment(experiment, seconds, started, question, dry_run, length)
+
+
+def _on_its_clock(resolved: ResolvedSuite, folder: Path) -> ResolvedSuite:
+    """A folder that was begun on the measured clock goes on with it."""
+    suite = resolved.suite
+    if suite.is_timed and "clock" not in resolved.customised:
+        infos = [run.info for run in stored_runs(folder) if run.info.suite == suite.name]
+        if any(info.is_measured for info in infos) and not any(info.price for info in infos):
+            return load_suite(resolved.source, resolved.changes | {"clock": "measured"})
+    return resolved
+
+
+def _evaluations(suite: Suite) -> int:
+    """Fewer than the suite's where they would take much of a study's time, but a ruler's four."""
+    trained, scored = 2 * suite.steps * suite.batch_size, suite.dev_size + suite.test_size
+    affordable = trained // (5 * scored) if suite.has_model else suite.evaluations
+    return min(max(affordable, 4), suite.evaluations)
+
+
+def _rivals_batch_sizes(suite: Suite, baseline: str) -> dict[str, list[int]]:
+    """Where a rival has batch sizes of its own, the baseline must be tuned in them too."""
+    names = [method.name for method in find_all(suite.methods)]
+    rivals = [name for name in names if split_variant(name)[0] != split_variant(baseline)[0]]
+    sizes = {
+        suite.hyperparameters(name, t).get("batch_size") for name in rivals for t in suite.tasks
+    }
+    listed = [size for name in rivals for size in suite.batch_sizes_of(name)]
+    own = [size for size in (*sizes, *listed) if size]
+    return {"search_batch_sizes": sorted({suite.batch_size, *own})} if own else {}
 
 
 def _with_baseline(

@@ -49,7 +49,7 @@ def _choose(folder: Path, prefix: str | None, **wanted: Any) -> Run:
     runs = [run for run in at_best_rates(load_runs([folder])) if run.curve["selected"].any()]
     runs = [run for run in runs if run.info.status != "failed"]
     # A study's runs at other rates are exported by their ids alone.
-    runs = [run for run in runs if prefix or run.info.role != "neighbour"]
+    runs = [run for run in runs if prefix or run.info.role not in ("neighbour", "scout")]
     matching = [
         run
         for run in runs

@@ -17,7 +17,7 @@ from zobench.executors.base import Executor, Stops, WorkerDied
 from zobench.executors.context import Interrupted, ProgressUpdate, noting_signals
 from zobench.harness.costs.calibration import Calibration, CalibrationJob
 from zobench.harness.costs.estimate import estimate_seconds, why_too_large
-from zobench.harness.costs.prices import PriceList, warn_of_prices
+from zobench.harness.costs.prices import PriceList
 from zobench.harness.experiment import Experiment
 from zobench.harness.plan import Settings, plan_runs, suite_settings
 from zobench.harness.plan_text import grid_facts, plan_text, warnings_about
@@ -59,7 +59,7 @@ class Outcome:
     @property
     def table_command(self) -> str:
         """What prints all of the tables."""
-        return f"zobench table {shlex.quote(str(self.out))}"
+        return f"zobench table {shlex.quote(str(self.out))} --only all"
 
     def table(self, format: str = "markdown", score: str = "best", **options: Any) -> str:
         """The leaderboard of these runs alone. ``options`` are those of `zobench.table`."""
@@ -139,9 +139,11 @@ class Grid:
         seeds: Sequence[int],
         role: Role,
         resolved: ResolvedSuite | None = None,
+        share: float = 1.0,
     ) -> list[RunSpec]:
+        """``share`` is that of the limit which the runs get."""
         specs = plan_runs(
-            resolved or self.resolved, self.inputs, settings, seeds, self.calibration, role
+            resolved or self.resolved, self.inputs, settings, seeds, self.calibration, role, share
         )
         for spec in specs:
             spec.info.study = self.study.get((spec.info.method, spec.info.task), {})
@@ -214,9 +216,9 @@ class Grid:
         """Of every run that was asked for and has ended, now or earlier."""
         return [self._results[run_id] for run_id in self._specs if run_id in self._results]
 
-    def runs(self, role: Role) -> list[Run]:
+    def runs(self, *roles: Role) -> list[Run]:
         """The same with their curves."""
-        ids = [info.run_id for info in self.outcomes() if info.role == role]
+        ids = [info.run_id for info in self.outcomes() if info.role in roles]
         if new := [run_path(self._folder.root, each) for each in ids if each not in self._loaded]:
             self._loaded |= {run.info.run_id: run for run in load_runs(new)}
         return [self._loaded[run_id] for run_id in ids]
@@ -224,19 +226,18 @@ class Grid:
     def report_faults(self) -> None:
         outcomes, labels = self.outcomes(), labels_of(self._specs.values())
         for info in outcomes:
-            # Trials and neighbours are meant to reach rates that diverge.
+            # Trials are meant to reach rates that diverge.
             if info.status != "done" and (info.role == "run" or info.status != "diverged"):
                 print(f"{info.status}: {labels[info.run_id]}: {info.error}", file=sys.stderr)
         if any(info.status == "failed" for info in outcomes):
             print("The same command will retry the failed runs.", file=sys.stderr)
-        done = [info for info in outcomes if info.status == "done" and info.role != "trial"]
+        done = [info for info in outcomes if info.status == "done" and info.role == "run"]
         lacking = [info for info in done if not self._folder.predictions(info.run_id).exists()]
         if lacking and self.resolved.suite.save_predictions:
             log.warning(
                 "%d run(s) ended earlier without saving predictions. Use another --out.",
                 len(lacking),
             )
-        warn_of_prices(outcomes)
 
     def _estimates(self, specs: Sequence[RunSpec]) -> dict[str, float | None]:
         return {spec.info.run_id: estimate_seconds(spec, self.calibration) for spec in specs}

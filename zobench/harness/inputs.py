@@ -107,7 +107,7 @@ def _methods(suite: Suite) -> list[registry.Method]:
     for method in list(methods):
         trainable = suite.hyperparameters(method.name, "").get("trainable", suite.trainable)
         if (not suite.has_model or trainable == "prefix") and method.needs_linear_layers:
-            if "all" not in suite.methods:
+            if "all" not in suite.methods and "methods" not in suite._stock:
                 raise UsageError(
                     f"{method.name} trains linear layers, and neither the quadratic nor a prefix "
                     "has any. Leave it out of --methods, or train all weights or LoRA."

@@ -59,27 +59,30 @@ def plan_runs(
     seeds: Sequence[int],
     calibration: Calibration,
     role: Role,
+    share: float = 1.0,
 ) -> list[RunSpec]:
     planned = []
     for setup in map(calibration.fitted, inputs.setups_for(resolved.suite, seeds)):
-        limit = _limit(setup, calibration)
+        like = replace(calibration.described(setup), role=role, share=share)
+        given = setup.suite.given_limit
+        like.limit = share * (usual_limit(setup, calibration) if given is None else given)
         for method in inputs.methods:
             for hyperparameters in settings.get((method.name, setup.task), []):
-                info = _describe(resolved, setup, method, hyperparameters, calibration, limit, role)
+                info = _describe(resolved, setup, method, hyperparameters, calibration, like)
                 info.warnings += list(map(without_paths, inputs.warnings_about(setup.task)))
                 planned.append(RunSpec(setup.for_row(method, hyperparameters), method, info))
     return list({run.info.run_id: run for run in planned}.values())
 
 
-def _limit(setup: Setup, calibration: Calibration) -> float:
+def usual_limit(setup: Setup, calibration: Calibration) -> float:
+    """What ConMeZO needs for the suite's steps."""
     suite = setup.suite
-    if suite.given_limit is not None:
-        return suite.given_limit
     if prices := calibration.prices.get(setup.task):
         # Rounded up and finely, so that the number of steps is the same at any price.
         return float(f"{1.00001 * suite.steps * prices.seconds_per_step:.6g}")
-    speed = calibration.speeds.get(setup.task)
-    step = Cost(1, _FORWARDS_PER_STEP, speed.seconds_per_step if speed else 0)
+    speed, task = calibration.speeds.get(setup.task), calibration.tasks.get(setup.task)
+    forwards = _FORWARDS_PER_STEP * setup.mean_batch_size * task.forward_per_example if task else 1
+    step = Cost(1, _FORWARDS_PER_STEP, speed.seconds_per_step if speed else forwards)
     return BUDGETS[suite.budget].default_limit(suite.steps, step)
 
 
@@ -89,15 +92,12 @@ def _describe(
     method: registry.Method,
     hyperparameters: dict[str, Any],
     calibration: Calibration,
-    limit: float,
-    role: Role,
+    like: RunInfo,
 ) -> RunInfo:
-    suite = setup.suite
+    suite, limit, role = setup.suite, like.limit, like.role
     info = replace(
-        calibration.described(setup),
+        copy.deepcopy(like),
         method=method.name,
-        limit=limit,
-        role=role,
         settings="custom" if role != "run" else _settings_label(resolved, method.name, setup.task),
         hyperparameters=hyperparameters,
         method_fingerprint=method.fingerprint,
@@ -141,7 +141,12 @@ def _command(resolved: ResolvedSuite, method: registry.Method, info: RunInfo) ->
     map_paths(changes, os.path.basename, Path())
     words = ["zobench", "run", "--suite", os.path.basename(resolved.source), "--tasks", info.task]
     words += ["--methods", method.argument, "--seeds", str(info.seed)]
-    words += ["--budget", info.budget, "--limit", f"{info.limit:.12g}"]
+    words += [
+        "--budget",
+        info.budget,
+        "--limit",
+        f"{info.limit if info.is_timed else info.limit // 1:.12g}",
+    ]
     for key in ("model", "data_dir", "device", "dtype"):
         if key in changes:
             words += [f"--{key.replace('_', '-')}", str(changes.pop(key))]

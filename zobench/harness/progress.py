@@ -73,7 +73,7 @@ class Progress:
         left = f"about {self._time_left()} left" if self._finished < len(self._weights) else ""
         line = self._line(spec, [info.status + flag, latest, left])
         # Tuning is meant to reach rates that diverge.
-        usual = info.status == "done" or (info.status, info.role) == ("diverged", "trial")
+        usual = info.status == "done" or (info.status == "diverged" and info.is_trial)
         is_due = time.monotonic() - self._printed_at >= _FINISHED_SECONDS
         if is_due or flag or not usual or not left:
             self._print(line)

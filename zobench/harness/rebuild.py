@@ -26,7 +26,7 @@ from zobench.registry import split_variant
 from zobench.results.run import Run
 from zobench.results.schema import RunInfo
 from zobench.tensor_files import checksum, read_tree
-from zobench.training.device import machine
+from zobench.training import machine
 from zobench.training.optimizers import build_optimizer
 from zobench.training.state.checkpoint import set_weights
 from zobench.training.state.folder import OutputFolder

@@ -50,7 +50,8 @@ def table(
         score: Take each run at its ``best`` checkpoint on dev, or its ``final`` one.
         against: A CSV file of published figures, or ``paper`` for the ConMeZO paper's.
         run_ids: Leave out all other runs.
-        only: One part, such as ``leaderboard``. In LaTeX it is then a float with a caption.
+        only: One part, such as ``leaderboard``, or ``all``. In LaTeX one part is a float with a
+            caption.
         **choices: Those of `Choices`.
     """
     if format not in FORMATS:
@@ -71,7 +72,7 @@ def table(
         raise UsageError(f"These results have no {only} table. Leave out --only to see them all.")
     if format == "markdown":
         return markup.to_markdown(sections)
-    return latex.to_latex(sections, only)
+    return latex.to_latex(sections, None if only == "all" else only)
 
 
 def records(
@@ -214,7 +215,9 @@ def leaderboard(
 
     The arguments are those of `table`. Tuning trials appear only if there is nothing else.
     """
-    return _frame(lines_of(records(paths, score, against, run_ids, Choices(**choices))))
+    return _frame(
+        lines_of(records(paths, score, against, run_ids, Choices(**choices)), nulls=False)
+    )
 
 
 def curves(
@@ -227,8 +230,9 @@ def curves(
 ) -> "pd.DataFrame":
     """One row for each evaluation of each run, with a column per hyperparameter.
 
-    ``role`` is ``run`` for a leaderboard's runs, ``neighbour`` for a study's runs at other rates,
-    or ``trial`` for a tuning's. Of `table`'s choices, those that pick, cut or rename runs apply.
+    ``role`` is ``run`` for a leaderboard's runs, ``neighbour`` for a study's shorter ones,
+    ``scout`` for those that chose its rates, or ``trial`` for a tuning's.
+    Of `table`'s choices, those that pick, cut or rename runs apply.
     """
     if role not in get_args(Role):
         raise unknown("role", role, get_args(Role))

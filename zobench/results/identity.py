@@ -31,18 +31,18 @@ def run_id(info: RunInfo) -> str:
 
 def path_id(info: RunInfo) -> str:
     """Equal for runs that take the same steps, however far they go and wherever they evaluate."""
-    return _of_steps(info, {"limit"})
+    return _of_steps(info, {"limit", "share"})
 
 
 def price_key(info: RunInfo) -> str:
     """Equal for runs whose examples cost the same, apart from their method and their machine."""
-    unpriced = {"suite", "model", "budget", "limit", "hardware", "slowdowns", "price"}
+    unpriced = {"suite", "model", "budget", "limit", "share", "hardware", "slowdowns", "price"}
     return _of_steps(info, unpriced | _OF_METHOD | _OF_SEED)
 
 
 def conditions(info: RunInfo) -> dict[str, Any]:
     """What runs of one task must agree in to be compared, each as a hashable value."""
-    found = without(_inputs(info), _OF_METHOD | _OF_SEED)
+    found = without(_inputs(info), _OF_METHOD | _OF_SEED | {"share"}) | {"limit": info.full_limit}
     found["protocol"], found["slowdowns"] = canonical(info.protocol), slowdowns_of(info)
     # The prices of one list share MeZO's.
     return found | {"metric": info.metric, "price": info.price.get("mezo", 0.0)}
@@ -57,7 +57,7 @@ def _inputs(info: RunInfo) -> dict[str, Any]:
     # The machine decides a result only through a clock.
     found |= {"hardware": info.timed_on if info.is_timed else "", "slowdowns": slowdowns_of(info)}
     # These count only when they are in use, so that runs from before them keep their ids.
-    unused = {"price": {}, "slowdowns": (), "arithmetic": 1}
+    unused = {"price": {}, "slowdowns": (), "arithmetic": 1, "share": 1.0}
     return without(found, [name for name, value in unused.items() if found[name] == value])
 
 
@@ -66,7 +66,7 @@ def _keys_in_id(info: RunInfo) -> dict[str, Any]:
 
     found = {name: info.config.get(name) for name in keys_where("in_id")}
     # A trial that counts by its best checkpoint is evaluated more often, and never dropped.
-    is_by_best = info.role == "trial" and info.config.get("tune_by") == "best"
+    is_by_best = info.is_trial and info.config.get("tune_by") == "best"
     return found | {"tune_by": "best"} if is_by_best else found
 
 

@@ -9,11 +9,13 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from zobench.results.measure import Measure
+from zobench.budgets import BUDGETS
+from zobench.results.measure import Measure, Scale
 from zobench.results.schema import NAN, Evaluation, RunInfo
 
 Item = TypeVar("Item")
 Key = TypeVar("Key", bound=Hashable)
+_LATE = np.array([5, 6, 7, 8]) / 8
 _SLOW_KERNELS = ("plain", "triton-precise")
 _MEANINGS = {
     "plain kernels": "plain torch for the passes over the weights",
@@ -67,6 +69,32 @@ class Run:
     def zero_shot(self, column: str) -> float:
         values = self.curve[column][self.curve["step"] == 0]
         return float(values[0]) if len(values) else NAN
+
+    def late_mean(
+        self, column: str, share: float | None = None, scale: Scale | None = None
+    ) -> float:
+        """The mean over the last half of the run, or of its start up to a share of the full limit.
+
+        With ``scale`` it is a merit. NaN if the run has no evaluation by the end of that time.
+        """
+        from scipy.interpolate import PchipInterpolator
+
+        info, known = self.info, np.isfinite(self.curve[column])
+        spent, places = np.unique(self.curve[BUDGETS[info.budget].column][known], return_index=True)
+        values, share = self.curve[column][known][places], share or info.share
+        # An evaluation comes after the step that passes its mark.
+        if len(spent) < 2 or (share < info.share and spent[1] > 1.5 * share * info.full_limit):
+            return NAN
+        first = spent[1] if share == info.share else 0
+        # Straight lines between a few evaluations would cut a curve's bend.
+        curve = PchipInterpolator(spent, scale.merit(values) if scale else values)
+        return float(curve((_LATE * share * info.full_limit).clip(first, spent[-1])).mean())
+
+    def level(self, column: str, scale: Scale, start: "Run", share: float | None = None) -> float:
+        """`late_mean` as a merit. A run that broke down or failed stays at ``start``."""
+        if self.info.status == "done" and self.last("step"):
+            return self.late_mean(column, share, scale)
+        return float(scale.merit(np.array(start.zero_shot(column))))
 
     def result(self, measure: Measure) -> float:
         """The figure that enters a mean, or NaN when the run has none."""

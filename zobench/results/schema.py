@@ -9,7 +9,7 @@ from zobench.budgets import BUDGETS, BudgetName
 FORMAT_VERSION = 4
 
 Status = Literal["done", "diverged", "oom", "failed", "unfinished"]
-Role = Literal["run", "trial", "neighbour"]
+Role = Literal["run", "trial", "neighbour", "scout"]
 Metric = Literal["accuracy", "f1", "exact_match", "reward", "token_accuracy", "objective"]
 NAN = float("nan")
 
@@ -60,7 +60,8 @@ class RunInfo:
     role: Role = "run"
     """Trials belong to tuning: they have no test scores and never enter a leaderboard.
 
-    Neighbours are a study's runs at other rates. Tables show the rate that is best on dev.
+    Scouts are the trials with which a study finds a rate. Neighbours are a study's shorter runs,
+    and in formats 2 and 3 its runs at other rates.
     """
     metric: Metric = _harmless("accuracy")
     """``objective`` tasks have no scores: their result is ``dev_loss``, and lower is better."""
@@ -120,6 +121,19 @@ class RunInfo:
     """The share of the slopes that is noise, at the start."""
     replayable: bool = _harmless(True)
     """False if the method read more than losses. See also ``first_order``."""
+    share: float = 1.0
+    """Its limit over that of its study, which is a power of two."""
+    overrun: float = _harmless(NAN)
+    """On the priced clock: its steps' cost over their price, both beside the model's own time."""
+
+    @property
+    def is_trial(self) -> bool:
+        """It is judged on dev alone, and never sees the test rows."""
+        return self.role in ("trial", "scout")
+
+    @property
+    def full_limit(self) -> float:
+        return self.limit / self.share
 
     @property
     def is_timed(self) -> bool:

@@ -2,7 +2,7 @@
 
 import json
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from statistics import fmean
 from typing import TYPE_CHECKING, Any, cast
@@ -15,6 +15,8 @@ from zobench.results.store import runs_of
 if TYPE_CHECKING:
     import pandas as pd
 MOST_BUDGET_RATIO = 2.0
+SCHEDULES = ("warmup_steps", "decay_steps")
+"""The hyperparameters that shrink with the run."""
 
 
 @dataclass
@@ -22,8 +24,8 @@ class Trial:
     """One setting of one method on one task, over its seeds."""
 
     runs: list[Run]
-    by_end: bool = False
-    """It counts by where its runs end, and not by their best checkpoints."""
+    read: Callable[[Run, str], float] = Run.selected
+    """Where its runs count: at their best checkpoints, at their ends, or over their last half."""
 
     @property
     def hyperparameters(self) -> dict[str, Any]:
@@ -37,17 +39,16 @@ class Trial:
     @property
     def value(self) -> float:
         """The mean dev figure, or NaN unless every seed finished."""
-        return self._mean(self.select_by)
+        return self.mean(self.select_by)
 
-    def _mean(self, column: str) -> float:
-        read = Run.last if self.by_end else Run.selected
-        values = [read(run, column) if run.info.status == "done" else NAN for run in self.runs]
+    def mean(self, column: str) -> float:
+        values = [self.read(r, column) if r.info.status == "done" else NAN for r in self.runs]
         return fmean(values) if all(map(math.isfinite, values)) else NAN
 
     @property
     def improved(self) -> bool:
         """Whether it finished, with a lower dev loss than it began with."""
-        return math.isfinite(self.value) and not self._mean("dev_loss") >= fmean(
+        return math.isfinite(self.value) and not self.mean("dev_loss") >= fmean(
             run.zero_shot("dev_loss") for run in self.runs
         )
 
@@ -56,7 +57,7 @@ class Trial:
         seeds = len(self.runs) if math.isfinite(self.value) else 0
         # Rounded, so that equal counts of right answers tie however they fall on the seeds.
         first = -round(self.value, 12) if self.select_by == "dev_score" else self.value
-        second = self._mean("dev_loss")
+        second = self.mean("dev_loss")
         return -seeds, _nan_last(first), _nan_last(second), self.runs[0].variant
 
 
@@ -72,8 +73,10 @@ def ranked(runs: Iterable[Run]) -> dict[tuple[str, str], list[Trial]]:
 def trials_among(runs: Sequence[Run]) -> list[Trial]:
     """One for each setting among runs of one method on one task."""
     by_end = any(r.info.role == "trial" and r.info.config.get("tune_by") == "end" for r in runs)
-    settings = group_by(runs, lambda run: run.variant)
-    return [Trial(one_per_seed(seeds), by_end) for seeds in settings.values()]
+    settings = group_by(runs, lambda run: (run.variant, run.info.share, run.info.role == "scout"))
+    return [
+        Trial(one_per_seed(own), Run.last if by_end else Run.selected) for own in settings.values()
+    ]
 
 
 def is_rate(name: str) -> bool:
@@ -85,9 +88,13 @@ def rates_of(hyperparameters: dict[str, Any]) -> dict[str, Any]:
 
 
 def edges(trials: list[Trial]) -> dict[str, int]:
-    """The searched numbers that are the least (-1) or greatest (1) tried in the first trial."""
-    found = {}
-    for name, value in trials[0].hyperparameters.items():
+    """The searched numbers whose best value may lie below (-1) or above (1) all that were tried."""
+    found, winner = {}, trials[0]
+    # Where all rates are too low, a dev row or two pick the winner, and only the loss shows it.
+    lowest = min(trials, key=lambda trial: _nan_last(trial.mean("dev_loss")))
+    noise = 0.5 / math.sqrt(winner.runs[0].info.dev_rows or math.inf)
+    is_flat = winner.select_by == "dev_score" and winner.value - lowest.value <= noise
+    for name, value in winner.hyperparameters.items():
         tried = [trial.hyperparameters.get(name) for trial in trials]
         if all(isinstance(each, int | float) for each in tried):
             values = set(cast(list[float], tried))
@@ -95,6 +102,13 @@ def edges(trials: list[Trial]) -> dict[str, int]:
             is_range = len(values) > (1 if is_rate(name) else 3)
             if is_range and value in (min(values), max(values)):
                 found[name] = 1 if value == max(values) else -1
+            if (
+                is_range
+                and is_flat
+                and is_rate(name)
+                and lowest.hyperparameters[name] == max(values)
+            ):
+                found[name] = 1
     return found
 
 
@@ -141,6 +155,12 @@ def tuned_for_other_length(info: RunInfo, steps: float = NAN) -> bool:
         for ours, theirs in lengths
         if theirs
     )
+
+
+def is_tuned(info: RunInfo, steps: float) -> bool:
+    """For this model, task, length and source, by a search that ended inside its range."""
+    doubts = on_an_edge(info), tuned_for_other_source(info), tuned_for_other_length(info, steps)
+    return info.settings == "tuned" and not any(doubts)
 
 
 def mostly_warm_up(info: RunInfo, steps: float) -> bool:

@@ -122,6 +122,8 @@ class TuningRecord(BaseModel):
     """The fingerprint of a plugin's source."""
     seeds: list[int] = []
     """Those of the trials."""
+    scouts: int = 0
+    """How many seeds a study scouted the rate on."""
 
 
 def _with_model(suite: Any) -> bool:
@@ -176,7 +178,7 @@ class Suite(BaseModel):
     """The suite's nominal length."""
     shortest_steps: Annotated[Count | None, UNSTORED] = None
     """The shortest run that means something. `zobench compare` rather leaves tasks for later."""
-    clock: Annotated[Literal["measured", "priced"], protocol(_is_priced)] = "measured"
+    clock: Annotated[Literal["measured", "priced"], protocol(_is_priced)] = "priced"
     """`priced` counts a run's seconds [at fixed prices](fairness.md#the-priced-clock)."""
     evaluations: Annotated[Count, protocol(observes_only=True)] = 10
     """Evaluations after step 0, evenly spaced over the budget."""
@@ -282,7 +284,7 @@ class Suite(BaseModel):
     tuned: Annotated[Names, UNSTORED] = ()
     """The methods whose hyperparameters here came from `zobench tune`."""
     tuning: Annotated[dict[str, dict[str, TuningRecord]], UNSTORED] = {}
-    """`[tuning.NAME.TASK]` [records](tuning.md#the-record), which `zobench tune` writes."""
+    """`[tuning.NAME.TASK]` [records](fairness.md#the-record), which `zobench tune` writes."""
 
     trials: Annotated[Count, SEARCH] = 8
     """Settings that tuning first tries for each method and task."""
@@ -293,13 +295,15 @@ class Suite(BaseModel):
     search_batch_sizes: Annotated[tuple[Count, ...], BeforeValidator(_listed), SEARCH] = ()
     """Also search among these batch sizes, for every method."""
     tuning_seeds: Annotated[Seeds, SEARCH] = (1000,)
-    """The seeds of those trials. They [stay out of the final runs](tuning.md#the-search)."""
+    """The seeds of those trials. They [stay out of the final runs](fairness.md#tuning)."""
     tuning_span: Annotated[float, SEARCH] = Field(default=1.0, gt=0, le=10)
     """Scales the width of every searched range: 0.5 turns 10 times either way into 3.2."""
     tuning_rounds: Annotated[int, SEARCH] = Field(default=3, ge=0)
     """The most further rounds, of half as many trials, while a winner lies on an edge."""
     confirmations: Annotated[int, SEARCH] = Field(default=3, ge=0)
     """Leading settings that run again on another seed before the winner is chosen."""
+    scouting_seeds: Annotated[Count | None, SEARCH] = None
+    """How many seeds `compare` [scouts](speed-up.md#the-ruler) a rate on. Unset: up to three."""
     grid: Annotated[dict[str, dict[str, list[Any]]], SEARCH] = {}
     """`[grid.NAME]` lists of values, tried in every combination instead of the search space."""
 
@@ -317,7 +321,7 @@ class Suite(BaseModel):
     """At each evaluation, measure the momentum against the true gradient."""
 
     _stock: frozenset[str] = frozenset()
-    """The shared hyperparameters that a built-in suite has set, in MeZO's units."""
+    """Which of `methods` and the shared hyperparameters the user has left as they were."""
 
     @model_validator(mode="after")
     def _check(self) -> Self:

@@ -22,8 +22,7 @@ from zobench.results.run import slowdowns
 from zobench.results.schema import FORMAT_VERSION, RunInfo, Status
 from zobench.results.store import unfinished_path, write_run
 from zobench.tensor_files import write_tree
-from zobench.training import model_cache
-from zobench.training.device import machine
+from zobench.training import machine, model_cache
 from zobench.training.loop import TrainingLoop
 from zobench.training.problem import Problem
 from zobench.training.schedule import HopelessTrial
@@ -203,6 +202,7 @@ def _summarise(info: RunInfo, loop: TrainingLoop) -> None:
     info.peak_memory_bytes, info.disturbed = loop.record.peak_memory_bytes, loop.record.disturbed
     if info.price and trainer.costs.charged_seconds:
         info.price_ratio = trainer.costs.real_seconds / trainer.costs.charged_seconds
+        info.overrun = trainer.overrun
     if info.status == "failed":  # the optimizer itself may be what is broken
         return
     info.state_bytes, info.replayable = (

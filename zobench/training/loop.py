@@ -15,8 +15,8 @@ from zobench.results.schema import NAN, Evaluation
 from zobench.tensor_files import checksum, write_tree
 from zobench.training.batches import AdaptiveBatchSize
 from zobench.training.costs import RunBudget
-from zobench.training.device.machine import OtherLoad
 from zobench.training.device.memory import PeakMemory
+from zobench.training.machine import OtherLoad
 from zobench.training.model_cache import Start
 from zobench.training.monitor import Monitor, describe_latest, momentum_alignment
 from zobench.training.problem import FineTuning, Scores, likely_cause
@@ -145,7 +145,7 @@ class TrainingLoop:
 
     def _evaluate(self) -> None:
         trainer, record, row = self.trainer, self.record, self._costs()
-        splits = self._info.role != "trial", self._scores_dev
+        splits = not self._info.is_trial, self._scores_dev
         known = self._shorter.scores_at(row.step) if self._shorter else None
 
         def measure() -> Scores:
@@ -189,10 +189,10 @@ class TrainingLoop:
         weights = self.trainer.problem.parameters
         summed = partial(checksum, weights.values())
         self.record.selected_checksum = summed() if chosen.step else self._start.once("sum", summed)
-        if self._suite.save_predictions and self._info.role != "trial":
+        if self._suite.save_predictions and self._info.role == "run":
             self._write_predictions(chosen.step)
         is_lost = not self.trainer.optimizer.replayable
-        if (self._suite.save or (is_lost and self._info.role != "trial")) and chosen.step:
+        if (self._suite.save or (is_lost and self._info.role == "run")) and chosen.step:
             with self._memory.paused():
                 write_tree(self._folder.weights(self._info.run_id, chosen.step), weights)
             # The previous best may go only when no checkpoint points to it.

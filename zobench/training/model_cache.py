@@ -11,7 +11,7 @@ import torch
 
 from zobench.kernels.matmul import choose_matmul
 from zobench.kernels.torch_internals import drop_hooks
-from zobench.training.device import machine
+from zobench.training import machine
 from zobench.training.problem import (
     Problem,
     build_problem,

@@ -17,7 +17,7 @@ from zobench.kernels.matmul import choose_matmul
 from zobench.models.locate import locate
 from zobench.models.settings import ModelSettings
 from zobench.tasks import quadratic
-from zobench.training.device.machine import keep_freed_memory
+from zobench.training.machine import keep_freed_memory
 from zobench.training.spec import Setup
 
 if TYPE_CHECKING:

@@ -18,7 +18,7 @@ class Schedule:
     def __init__(self, info: RunInfo, suite: Suite) -> None:
         self._info = info
         # Such a trial is looked at only to drop it, after a quarter and after a half.
-        self._is_ranked_by_end = info.role == "trial" and suite.tune_by == "end"
+        self._is_ranked_by_end = info.is_trial and suite.tune_by == "end"
         self._marks = min(suite.evaluations, 4) if self._is_ranked_by_end else suite.evaluations
         self.extra_steps = () if self._is_ranked_by_end else suite.evaluate_at
 

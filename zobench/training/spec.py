@@ -88,7 +88,7 @@ class RunSpec:
     def scores_dev(self) -> bool:
         """A run without steps chooses nothing, and a large dev set would be most of its time."""
         info = self.info
-        return bool(info.limit) or info.role == "trial" or info.dev_rows <= _SMALL_DEV
+        return bool(info.limit) or info.is_trial or info.dev_rows <= _SMALL_DEV
 
     @property
     def forward_size(self) -> int:

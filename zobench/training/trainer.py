@@ -3,7 +3,8 @@
 import math
 import time
 from array import array
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from itertools import islice
 from typing import Any
 
@@ -20,9 +21,9 @@ from zobench.training.batches import (
     sizes_anchor_by_tokens,
 )
 from zobench.training.costs import CostCounter
-from zobench.training.device.machine import synchronise
 from zobench.training.device.memory import PeakMemory
 from zobench.training.device.watchdog import Watchdog
+from zobench.training.machine import synchronise
 from zobench.training.movement import Movement
 from zobench.training.optimizers import TOY_STEPS, build_optimizer, toy_copies, toy_steps
 from zobench.training.problem import Problem
@@ -69,6 +70,10 @@ class Trainer:
         self.seconds_per_example = 0.0
         self.memory: PeakMemory | None = None
         """A meter whose time is not the method's."""
+        self.model_seconds = 0.0
+        """What the steps have spent waiting for losses."""
+        self._later_steps: dict[bool, list[float]] = {}
+        """By whether they use the large batch: the seconds of the steps, and of their losses."""
         self._anchor_by_tokens = algorithm_version >= 2 and sizes_anchor_by_tokens(suite, device)
         self._first_order = method.first_order
 
@@ -100,7 +105,7 @@ class Trainer:
             return self._step(step, anchored)
 
     def _step(self, step: int, anchored: bool) -> float:
-        tokens, start = self.problem.generated_tokens, self._clock()
+        tokens, start, waited = self.problem.generated_tokens, self._clock(), self.model_seconds
         order, rows = self.order, self.order.minibatch(step)
         closure = self._loss_on(lambda: rows, len(rows), by_tokens=False)
         anchor = self._loss_on(
@@ -111,12 +116,39 @@ class Trainer:
         finally:
             real = self._clock() - start
             self.costs.real_seconds += real
+            if spent := self._later_steps.get(anchored):
+                spent[:] = spent[0] + real, spent[1] + self.model_seconds - waited
+            else:  # the first step of a kind also allocates
+                self._later_steps[anchored] = [0.0, 0.0]
             self.costs.generated_tokens += self.problem.generated_tokens - tokens
             self.costs.charged_seconds += self.enter(anchored, closure, anchor, real)
 
     def _loss_on(self, draw: Callable[[], Sequence[int]], size: int, by_tokens: bool) -> BatchLoss:
-        record, watched = self.losses.append, self._watchdog.model_call
+        record, watched = self.losses.append, self._in_model
         return BatchLoss(self.problem, draw, size, self.micro_batch, record, by_tokens, watched)
+
+    @contextmanager
+    def _in_model(self) -> Iterator[None]:
+        start = self._now()
+        try:
+            with self._watchdog.model_call():
+                yield
+        finally:
+            self.model_seconds += self._now() - start
+
+    def overhead(self, anchored: bool) -> float:
+        """The seconds of steps over those of their losses. Other load slows both alike."""
+        whole, model = self._later_steps.get(anchored, (0.0, 0.0))
+        return whole / model if model > 0 else 1.0
+
+    @property
+    def overrun(self) -> float:
+        """What the steps took, over what they would have with the overhead that was priced."""
+        if not (overheads := (self._price or {}).get("overheads")):
+            return math.nan
+        kinds = self._later_steps.items()
+        expected = sum(model * overheads[anchored] for anchored, (_, model) in kinds)
+        return sum(whole for _, (whole, _) in kinds) / expected if expected > 0 else math.nan
 
     def never_moved(self, curve: Sequence[Evaluation]) -> bool:
         """Whether steps were taken, and neither the weights nor the dev loss show it."""
@@ -139,6 +171,9 @@ class Trainer:
 
     def _clock(self) -> float:
         synchronise(self.device)
+        return self._now()
+
+    def _now(self) -> float:
         generators = getattr(self.optimizer, "private_generators", None)
         not_its_own = self.micro_batch.lost_seconds + (generators.seconds if generators else 0)
         not_its_own += self.memory.seconds if self.memory else 0

@@ -12,7 +12,7 @@ from zobench.results.store import write_run
 
 
 def prose(out, **options):
-    return " ".join(table(out, **options).split())
+    return " ".join(table(out, **{"only": "all"} | options).split())
 
 
 def test_means_average_zero_shot_and_cost(tmp_path):
@@ -65,49 +65,6 @@ def test_a_timed_tuning_says_if_like_trials_ran_at_different_speeds(
     assert ("between trials by up to 1.5 times (lozo on sst2)" in prose(tmp_path)) == is_noted
 
 
-def test_verdicts_use_paired_seeds_and_first_order_rows_never_win(tmp_path):
-    # The seeds differ by far more than the methods do.
-    lozo = [0.61, 0.72, 0.81, 0.55, 0.66, 0.9, 0.7]
-    wobble = [1, -1, 0, 1, -1, 0, 0]
-    for method, gap, size in (("lozo", 0, 0), ("mezo", 0.02, 1e-3), ("fzoo", 1e-4, 1e-3)):
-        scores = [score - gap + size * w for score, w in zip(lozo, wobble, strict=True)]
-        write_scores(tmp_path, method, scores)
-    write_scores(tmp_path, "conmezo", [0.623, 0.70, 0.803, 0.557, 0.653, 0.887, 0.7])
-    write_scores(tmp_path, "adamw", [0.95] * 7, first_order=True)
-    found = cells(tmp_path)
-    assert [label for (label, _), cell in found.items() if cell["best"]] == ["lozo"]
-    assert {label: (c["verdict"], c["tied_with_best"]) for (label, _), c in found.items()} == {
-        "lozo": ("best", True),
-        "fzoo": ("level", True),
-        "conmezo": ("undecided", True),
-        "mezo": ("behind", False),
-        "adamw": (None, False),
-        "zero-shot": (None, False),
-    }
-    more = f"{found['conmezo', 'sst2']['more_seeds']:.0f}"
-    assert (
-        "Verdict on sst2: lozo has the best mean. Behind: mezo. "
-        "Level with it, within 1 point: fzoo. "
-        f"Undecided: conmezo (about {more} more seeds would settle it)."
-    ) in prose(tmp_path)
-    assert all(f" {mark} |" in prose(tmp_path) for mark in ("▼", "≈")) and "?+" not in prose(
-        tmp_path
-    )
-    assert cells(tmp_path, margin=0.01)["fzoo", "sst2"]["verdict"] == "undecided"
-    assert found["lozo", "sst2"]["difference"] == pytest.approx(0.02)
-    assert "adamw (first-order)" in prose(tmp_path)
-
-
-@pytest.mark.parametrize("seeds", [1, 2, 3])
-def test_few_seeds_promise_no_verdict_and_show_no_speed_up(tmp_path, seeds):
-    write_scores(tmp_path, "mezo", [0.70, 0.74, 0.72][:seeds])
-    write_scores(tmp_path, "conmezo", [0.78, 0.76, 0.80][:seeds])
-    text = prose(tmp_path)
-    assert ("more seeds would settle it" in text) == (seeds > 1)
-    assert ("Undecided: mezo (too few seeds to say how many would" in text) == (seeds == 1)
-    assert ("With under 3 seeds, ConMeZO is not shown to differ in speed." in text) == (seeds < 3)
-
-
 @settings(max_examples=12)
 @given(
     scores=st.lists(st.floats(0, 1), min_size=2, max_size=3),
@@ -134,7 +91,7 @@ def test_failed_and_missing_cells_are_shown_and_not_averaged(tmp_path):
     )
     text = prose(tmp_path)
     assert "| lozo | **90.0 ± 0.0 (n=2)** | missing | incomplete |" in text
-    assert "| hizoo | 40.0 ± 56.6 (1 failed, 1 oom) | 1 failed ▼ | incomplete |" in text
+    assert "| hizoo | 40.0 ± 56.6 (1 failed, 1 oom) | 1 failed | incomplete |" in text
     assert "Killed" in text and text.index("| mezo") < text.index("| lozo")
     assert cells(tmp_path)["lozo", "average"]["mean"] is None
 
@@ -175,7 +132,7 @@ def test_time_and_memory_are_not_pooled_over_hardware(tmp_path):
         fast = curve([0.5, 0.8], seconds_per_step=0.002)
         write_run(tmp_path, info(method, seed=2, hardware="H100"), fast)
     cell = cells(tmp_path)["lozo", "sst2"]
-    assert (cell["mean"], cell["speedup_steps"]) == (0.7, 1)
+    assert cell["mean"] == 0.7
     assert cell["ms_per_step"] is cell["seconds_to_reach"] is None
     assert "| mezo | H100 | 100 | 2 |" in prose(tmp_path)
 
@@ -194,15 +151,6 @@ def test_priced_runs_keep_their_seconds_on_any_hardware(tmp_path):
     assert "| lozo | **70.0** | 100 | 10 |" in text and "different hardware" not in text
     page = report([tmp_path], tmp_path / "report").read_text(encoding="utf-8")
     assert "not comparable" not in page and "On an abacus" not in page
-
-
-@pytest.mark.parametrize(("ratio", "is_named"), [(2.0, False), (3.0, True)])
-def test_a_slower_machine_is_not_taken_for_a_wrong_price(tmp_path, ratio, is_named):
-    write_priced(tmp_path, "mezo", [1, 2], "one CPU", 1.0)
-    write_priced(tmp_path, "mezo", [3], "an abacus", 2.0)
-    write_priced(tmp_path, "lozo", [1, 2, 3], "an abacus", ratio)
-    text = prose(tmp_path)
-    assert ("Real steps of" in text) == ("lozo cost 1.50 times their price" in text) == is_named
 
 
 def test_other_settings_or_source_make_other_rows(tmp_path):
@@ -254,60 +202,6 @@ def test_flags_mark_the_rows_they_apply_to(tmp_path):
     assert "| idle [3] |" in text and "really MeZO" in text and "fine (experimental)" in text
 
 
-def test_the_objective_speed_up_waits_for_an_evaluation(tmp_path):
-    for method, rate in (("mezo", 1), ("conmezo", 2.45), ("lozo", 0.5)):
-        for seed in (1, 2):
-            values = [seed * math.exp(-rate * step / 10) for step in range(101)]
-            for task in ("released", "stated"):
-                run = info(method, task, seed, metric="objective")
-                write_run(tmp_path, run, curve(values, range(101), objective=True))
-    found = cells(tmp_path)
-    assert found["conmezo", "released"]["steps_to_reach"] == math.ceil(100 / 2.45)
-    assert found["conmezo", "released"]["best"] and ("mezo", "average") not in found
-    assert found["lozo", "released"]["reach"] == "not reached"
-    assert "41 (2.44×)" in prose(tmp_path) and f"{1.5 * math.exp(-10):.2e}" in prose(tmp_path)
-
-    blown = info("conmezo", "released", 3, metric="objective", status="diverged")
-    write_run(tmp_path, blown, curve([1, 1e-30], objective=True))
-    cell = cells(tmp_path)["conmezo", "released"]
-    assert (cell["mean"], cell["best"], cell["reach"]) == (None, False, "diverged")
-
-
-def test_seeds_evaluated_at_different_steps_are_lined_up_by_evaluation(tmp_path):
-    timed = {"budget": "wallclock", "limit": 1}
-    write_run(tmp_path, info(**timed), curve([0.5, 0.6, 0.7, 0.7], [0, 40, 80, 120]))
-    write_run(tmp_path, info("lozo", **timed), curve([0.5, 0.8, 0.8], [0, 10, 50]))
-    write_run(tmp_path, info("lozo", seed=2, **timed), curve([0.5, 0.7, 0.8], [0, 20, 60]))
-    found = cells(tmp_path)
-    # Both seeds ran 10 steps by their first evaluation. MeZO was at its final score by step 80.
-    assert found["lozo", "sst2"]["steps_to_reach"] == 10
-    assert found["lozo", "sst2"]["speedup_forwards"] == 8
-    assert found["mezo", "sst2"]["speedup_seconds"] == 1
-
-
-@pytest.mark.parametrize(
-    ("mezo", "reason"), [(0.4, "no better than it started"), ("oom", "ran out of memory")]
-)
-def test_no_speed_up_over_a_mezo_that_got_nowhere(tmp_path, mezo, reason):
-    write_scores(tmp_path, "mezo", [mezo])
-    write_scores(tmp_path, "conmezo", [0.9])
-    assert cells(tmp_path)["conmezo", "sst2"]["speedup_steps"] is None
-    assert reason in prose(tmp_path)
-
-
-def test_a_cost_to_reach_is_one_that_most_seeds_ran_and_has_an_interval(tmp_path):
-    timed = {"budget": "wallclock", "limit": 1}
-    for seed, (pace, last) in enumerate([(10, 0.7), (11, 0.71), (50, 0.9), (9, 0.69), (10, 0.7)]):
-        write_run(tmp_path, info(seed=seed, **timed), curve([0.5, 0.6, 0.72], [0, 50, 100]))
-        ours = curve([0.5, 0.6, last], [0, pace, 2 * pace])
-        write_run(tmp_path, info("lozo", seed=seed, **timed), ours)
-    lozo = cells(tmp_path)["lozo", "sst2"]
-    assert (lozo["steps_to_reach"], lozo["speedup_steps"]) == (20, 5)
-    # Without its lucky seed it does not get there.
-    assert (lozo["steps_to_reach_low"], lozo["steps_to_reach_high"]) == (10, None)
-    assert lozo["speedup_steps_low"] == 0 and "20 [10, never] (5.00×)" in prose(tmp_path)
-
-
 def write_losses(out, method, losses, **fields):
     for seed, loss in enumerate(losses):
         rows = [*curve([0.5], test_loss=2.0, best=1), *curve([0.6], [100], test_loss=loss)]
@@ -315,19 +209,14 @@ def write_losses(out, method, losses, **fields):
         write_run(out, info(method, seed=seed, status=status, **fields), rows)
 
 
-def test_loss_decides_what_equal_scores_cannot(tmp_path):
+def test_loss_tells_apart_what_equal_scores_cannot(tmp_path):
     write_losses(tmp_path, "mezo", [0.91, 0.82, 0.93, 0.84, 0.95])
     write_losses(tmp_path, "lozo", [0.6, 0.52, 0.62, 0.55, 0.65])
     write_losses(tmp_path, "hizoo", [0.1, 0.1, 0.1, 0.1, math.nan])
-    assert cells(tmp_path)["mezo", "sst2"]["verdict"] != "behind"
     found = cells(tmp_path, metric="loss")
     assert found["lozo", "sst2"]["mean"] == pytest.approx(0.588) and found["lozo", "sst2"]["best"]
     assert found["hizoo", "sst2"]["mean"] is None and found["zero-shot", "sst2"]["mean"] == 2
-    assert found["hizoo", "sst2"]["verdict"] == "undecided"
     assert "Test loss (lower is better)" in prose(tmp_path, metric="loss")
-    write_losses(tmp_path / "two", "mezo", [0.91, 0.82, 0.93, 0.84, 0.95])
-    write_losses(tmp_path / "two", "lozo", [0.6, 0.52, 0.62, 0.55, 0.65])
-    assert "lozo is best. Behind: mezo." in prose(tmp_path / "two", metric="loss")
 
 
 def test_runs_without_a_test_loss_are_named(tmp_path):

@@ -26,8 +26,8 @@ def test_one_version_of_a_plugin_against_a_baseline_under_new_names(out):
     assert set(found) == {(label, "trec") for label in ("Ours (new)", "conmezo", "zero-shot")}
     assert found["Ours (new)", "trec"]["difference"] == pytest.approx(0.06)
     assert found["Ours (new)", "trec"]["method"] == "mine"
-    text = prose(out, rename={"trec": "Questions"}, **choices)
-    assert "| method | Questions | vs conmezo |" in text and "final score of conmezo" in text
+    text = prose(out, rename={"trec": "Questions"}, only="all", **choices)
+    assert "| method | Questions | vs conmezo |" in text and "where conmezo ends" in text
     assert ("New", "sst2") in cells(out, rename="mine (source=bbbb2222)=New")
 
 

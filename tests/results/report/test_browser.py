@@ -39,8 +39,8 @@ addEventListener("load", async () => { try {
 @pytest.mark.skipif(BROWSER is None, reason="needs Chromium")
 def test_figures_show_names_stay_text_and_tables_sort(tmp_path):
     for method, end in (("mezo", 0.6), ("conmezo", 0.7), (HOSTILE, 0.8), ("adamw", 1.0)):
-        rows = curve([0.5, (0.5 + end) / 2, end], test_loss=1 - end)
-        write_run(tmp_path, info(method, first_order=method == "adamw"), rows)
+        rows = curve([0.5 + (end - 0.5) * part / 4 for part in range(5)], test_loss=1 - end)
+        write_run(tmp_path, info(method, settings="tuned", first_order=method == "adamw"), rows)
     page = report([tmp_path], tmp_path / "report")
     text = page.read_text("utf-8")
     page.write_text(text.replace("<title>", DRIVER + "<title>", 1), "utf-8")

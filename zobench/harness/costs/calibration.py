@@ -28,8 +28,7 @@ from zobench.results.identity import digest, price_key
 from zobench.results.run import slowdowns
 from zobench.results.schema import RunInfo
 from zobench.tensor_files import checksum
-from zobench.training import model_cache
-from zobench.training.device import machine
+from zobench.training import machine, model_cache
 from zobench.training.device.watchdog import HungError
 from zobench.training.job import needs_of
 from zobench.training.problem import Problem, build_problem, load_model, model_settings

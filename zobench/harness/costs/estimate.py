@@ -35,10 +35,8 @@ def estimate_seconds(spec: RunSpec, calibration: Calibration) -> float | None:
         replayed = spec.lengthens.limit / info.limit
         training += replayed * (steps * method.step_seconds - training)
     later = min(suite.evaluations + sum(step < steps for step in suite.evaluate_at), steps)
-    later = min(later, 3) if info.role == "trial" and suite.tune_by == "end" else later
-    evaluation = task.dev_evaluation * spec.scores_dev + task.test_evaluation * (
-        info.role != "trial"
-    )
+    later = min(later, 3) if info.is_trial and suite.tune_by == "end" else later
+    evaluation = task.dev_evaluation * spec.scores_dev + task.test_evaluation * (not info.is_trial)
     selections = 1 + (later + 1) / 2 if later else 1  # if every other one is the best so far
     working = training + later * evaluation
     checkpoints = min(
@@ -158,7 +156,7 @@ def kept_bytes(spec: RunSpec, calibration: Calibration) -> float:
 
 
 def keeps_weights(spec: RunSpec, calibration: Calibration) -> bool:
-    is_lost = not cycle_for(spec, calibration).replayable and spec.info.role != "trial"
+    is_lost = not cycle_for(spec, calibration).replayable and spec.info.role == "run"
     return spec.setup.suite.save or is_lost
 
 

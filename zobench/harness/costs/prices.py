@@ -1,6 +1,5 @@
 """The priced clock: timing each method's steps once, so that runs need not be timed at all."""
 
-import logging
 import warnings
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
@@ -10,17 +9,14 @@ from typing import Any, Self
 from zobench import registry
 from zobench.errors import UsageError
 from zobench.harness.costs.timer import Problems, take_turns
-from zobench.results import wording
-from zobench.results.run import group_by
 from zobench.results.schema import RunInfo
 from zobench.training.spec import Setup
 
-log = logging.getLogger(__name__)
-
 Price = list[float]
-"""Seconds for each example of an ordinary step, and of one that uses the large batch."""
+"""Seconds for each example of an ordinary step, and of one that uses the large batch.
 
-_TOLERATED = 1.25
+Since format 4, the overheads of the two follow: a step's time over that of its losses.
+"""
 
 
 @dataclass(frozen=True)
@@ -42,17 +38,18 @@ class PriceList:
             info.method,
             {k: v for k, v in info.hyperparameters.items() if k in price.get("keys", ())},
         )
-        own = {_name(name, info.method_fingerprint): [price["ordinary"], price["anchored"]]}
-        methods = {"mezo": [price["mezo"]] * 2} | own
+        own = [price["ordinary"], price["anchored"], *price.get("overheads", ())]
+        methods = {"mezo": [price["mezo"]] * 2} | {_name(name, info.method_fingerprint): own}
         return cls(price["list"], price["hardware"], info.slowdowns, price["step"], methods)
 
     def of(self, method: registry.Method, hyperparameters: Mapping[str, Any]) -> dict[str, Any]:
         """What a run stores. A method that could take no step gets MeZO's price."""
         mezo, keys = self.methods["mezo"], _priced_keys(method, hyperparameters)
         name = _name(_with_row_keys(method.name, keys), method.fingerprint)
-        ordinary, anchored = self.methods.get(name, mezo)
+        ordinary, anchored, *overheads = self.methods.get(name, mezo)
         about = {"list": self.key, "hardware": self.hardware, "step": self.seconds_per_step}
         about |= {"keys": sorted(keys)} if keys else {}
+        about |= {"overheads": overheads} if overheads else {}
         return about | {"mezo": mezo[0], "ordinary": ordinary, "anchored": anchored}
 
     def missing(self, methods: Iterable[registry.Method]) -> list[registry.Method]:
@@ -87,7 +84,8 @@ def merged(parts: Sequence[PriceList]) -> PriceList | None:
     first, methods = parts[0], dict[str, Price]()
     for part in reversed(parts):
         if part.methods["mezo"][0] == first.methods["mezo"][0]:
-            methods |= part.methods
+            # Every run knows MeZO's price, and only MeZO's own know its overheads.
+            methods |= {n: max(p, methods.get(n, p), key=len) for n, p in part.methods.items()}
     return replace(first, methods=methods)
 
 
@@ -114,26 +112,13 @@ def priced(
         ratios = [
             (t.ordinary / pace, t.anchored / pace) for t, pace in zip(own, paces, strict=True)
         ]
-        price = [float(f"{unit * median(kind):.4g}") for kind in zip(*ratios, strict=True)]
-        found[_name(method.name, method.fingerprint)] = price
+        price = [unit * median(kind) for kind in zip(*ratios, strict=True)]
+        price += map(median, zip(*(turn.overheads for turn in own), strict=True))
+        found[_name(method.name, method.fingerprint)] = [float(f"{each:.4g}") for each in price]
     step = 2 * setup.mean_batch_size * found.get("conmezo", found["mezo"])[0]
     return replace(
         prices, seconds_per_step=prices.seconds_per_step or step, methods=found | prices.methods
     )
-
-
-def warn_of_prices(runs: Iterable[RunInfo]) -> None:
-    """Say if real steps cost something else than their price."""
-    timed_runs = (info for info in runs if info.price_ratio > 0)
-    by_method = group_by(timed_runs, lambda info: info.method).items()
-    ratios = {method: median(info.price_ratio for info in own) for method, own in by_method}
-    if off := [f"{m} {r:.2f}" for m, r in ratios.items() if not 1 / _TOLERATED <= r <= _TOLERATED]:
-        log.warning(
-            "Real steps took other than their price, by these factors: %s. Other load or another "
-            "machine does that to all methods, and changes no result. If only some are off, their "
-            "seconds are miscounted: use --set clock=measured.",
-            wording.some(off, 8),
-        )
 
 
 def _name(method: str, fingerprint: str) -> str:

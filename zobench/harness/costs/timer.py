@@ -1,6 +1,7 @@
 """The one timer of steps. Methods take turns, so that other load hits all of them alike."""
 
 import gc
+import math
 import time
 from collections.abc import Callable, Sequence
 from contextlib import nullcontext
@@ -8,14 +9,16 @@ from dataclasses import replace
 from statistics import fmean, median
 from typing import Any, NamedTuple, Protocol, TypeVar
 
+import numpy as np
+
 from zobench.estimators.base import memory_bytes
 from zobench.harness.stored_runs import algorithm_version_of
 from zobench.kernels.program import compile_seconds
 from zobench.registry import Method
 from zobench.results.trials import rates_of
 from zobench.tasks.example import Example
+from zobench.training import machine
 from zobench.training.batches import BatchOrder
-from zobench.training.device import machine
 from zobench.training.device.memory import PeakMemory
 from zobench.training.optimizers import resolve_hyperparameters
 from zobench.training.problem import Problem
@@ -24,7 +27,8 @@ from zobench.training.trainer import Trainer
 
 Item = TypeVar("Item")
 
-_MOST_ROUNDS, _ENOUGH_SECONDS = 9, 30.0
+_USUAL_ROUNDS, _MOST_ROUNDS, _ENOUGH_SECONDS = 9, 200, 30.0
+_MOST_ERROR = 0.025  # of a price
 _LEAST_STEPS, _MOST_STEPS, _TURN_SECONDS = 4, 40, 0.02
 _ANCHOR_BATCHES = 8
 _SMALL_RATE = 1e-3  # of the usual one, so that no method spoils the weights for the next
@@ -41,6 +45,8 @@ class Turn(NamedTuple):
     """It also allocates the state."""
     step_seconds: float
     state_bytes: int
+    overheads: tuple[float, float]
+    """For the two kinds of step, their time over that of their losses."""
 
 
 class Problems(Protocol):
@@ -62,7 +68,8 @@ def take_turns(
     turns: dict[Method, list[Turn]] = {method: [] for method in methods}
     failures, start = {}, time.monotonic()
     for number in range(_MOST_ROUNDS):
-        if number >= least_rounds and time.monotonic() - start > _ENOUGH_SECONDS:
+        is_late = number >= least_rounds and time.monotonic() - start > _ENOUGH_SECONDS
+        if is_late or (number >= _USUAL_ROUNDS and _is_steady(list(turns.values()))):
             break
         for method in list(turns)[:: -1 if number % 2 else 1]:
             own = setup.for_row(method, setup.suite.hyperparameters(method.name, setup.task))
@@ -78,6 +85,13 @@ def take_turns(
                 machine.release_memory()
                 problems.clear()
     return turns, failures
+
+
+def _is_steady(turns: Sequence[Sequence[Turn]]) -> bool:
+    """Whether each method's time beside the first one's is known well. Load takes more rounds."""
+    logs = np.log([[max(turn.ordinary, 1e-12) for turn in own] for own in turns] or [[1.0]])
+    low, high = np.quantile(logs - logs[0], [0.25, 0.75], axis=1)
+    return bool((high - low).max() <= _MOST_ERROR * math.sqrt(logs.shape[1]))
 
 
 def trainer_for(method: Method, setup: Setup, problem: Problem, device: str) -> Trainer:
@@ -111,13 +125,14 @@ def take_turn(
         parameter.grad = None
     # The first step of each kind also allocates.
     later = {anchored: own[1:] or own for anchored, own in steps.items()}
-    each = {kind: median(seconds / count for seconds, count in own) for kind, own in later.items()}
+    each = {kind: fmean(seconds / count for seconds, count in own) for kind, own in later.items()}
     return Turn(
         ordinary=each.get(False) or each.get(True, 0.0),
         anchored=each.get(True) or each.get(False, 0.0),
         first_step_seconds=next(iter(steps.values()))[0][0],
         step_seconds=fmean(median(seconds for seconds, _ in own) for own in later.values()),
         state_bytes=memory_bytes(trainer.optimizer),
+        overheads=(trainer.overhead(False), trainer.overhead(True)),
     )
 
 

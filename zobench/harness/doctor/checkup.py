@@ -36,7 +36,7 @@ from zobench.tasks.kinds import KINDS
 from zobench.tasks.source import load_source
 from zobench.tasks.spec import resolve_task
 from zobench.training import model_cache
-from zobench.training.device.machine import library_versions
+from zobench.training.machine import library_versions
 from zobench.training.spec import without_paths
 
 _SMALL = {"tasks": "toy-topic", "train_size": 32, "dev_size": 16, "test_size": 16}

@@ -26,7 +26,7 @@ from zobench.models.loading import LoadedModel
 from zobench.registry import Method
 from zobench.suites.reading import ResolvedSuite, load_suite
 from zobench.tensor_files import checksum, read_tree
-from zobench.training.device import machine
+from zobench.training import machine
 from zobench.training.job import RunJob
 from zobench.training.problem import FineTuning, Problem, build_problem, load_model
 from zobench.training.spec import Setup

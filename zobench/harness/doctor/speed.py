@@ -21,9 +21,8 @@ from zobench.kernels.program import Backend, Call
 from zobench.registry import Method
 from zobench.results.analysis.published import read_published
 from zobench.suites.reading import load_suite
-from zobench.training import model_cache
+from zobench.training import machine, model_cache
 from zobench.training.batches import BatchLoss
-from zobench.training.device import machine
 from zobench.training.device.memory import PeakMemory
 from zobench.training.job import needs_of
 from zobench.training.problem import FineTuning, Problem

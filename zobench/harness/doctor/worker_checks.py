@@ -21,7 +21,7 @@ from zobench.kernels.selfcheck import disagreement
 from zobench.migrations import LATEST
 from zobench.registry import Method
 from zobench.tensor_files import checksum, read_tree, write_tree
-from zobench.training.device import machine
+from zobench.training import machine
 from zobench.training.optimizers import resolve_hyperparameters
 from zobench.training.problem import build_problem
 from zobench.training.spec import Setup

@@ -1,10 +1,9 @@
-"""`zobench compare`: tune equally, then add paired seeds until all is settled or time is up."""
+"""`zobench compare`: tune equally, then scout each rate, and add paired seeds while time lasts."""
 
 import itertools
 import logging
 import math
 import shlex
-from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import asdict, dataclass
 from pathlib import Path
@@ -12,35 +11,42 @@ from typing import Any
 
 from zobench import registry
 from zobench.budgets import BUDGETS, duration
-from zobench.errors import ZobenchError
+from zobench.errors import UsageError, ZobenchError
 from zobench.harness.costs.estimate import estimate_steps
 from zobench.harness.experiment import Experiment
 from zobench.harness.grid import Grid, Outcome, open_grid, remote_plan
-from zobench.harness.plan import Settings, suite_settings
-from zobench.harness.study.final_runs import MOST_RATES, Cell, FinalRuns, open_tasks, seeds_of
-from zobench.harness.study.proposals import NEIGHBOUR_FACTOR, trials_in_a_round
+from zobench.harness.plan import Settings, suite_settings, usual_limit
+from zobench.harness.study.final_runs import (
+    MOST_SCOUTS,
+    SEED_COUNTS,
+    FinalRuns,
+    open_tasks,
+    scouting_seeds,
+    seeds_of,
+)
+from zobench.harness.study.proposals import RUNG, shortened_setting, trials_in_a_round
+from zobench.harness.study.scouting import USUAL_RATES, Cell, scout
 from zobench.harness.study.state import StudyOptions, require_alike
-from zobench.harness.study.time_split import FIRST_SEEDS, TaskTime, choose_length, in_turn
-from zobench.harness.study.tuned_suite import Winner, Winners, winners_of, write_tuned_suite
-from zobench.harness.study.tuning import Search, later_trials, starting_trials
+from zobench.harness.study.time_split import FIRST_SEEDS, TaskTime, choose_length, fits, in_turn
+from zobench.harness.study.tuned_suite import Winner, Winners, write_tuned_suite
+from zobench.harness.study.tuning import Search, later_trials, starting_trials, warned_of
 from zobench.registry import split_variant
-from zobench.results.analysis.leaderboard import REFERENCE, View, leaderboards
-from zobench.results.analysis.speedup import LEAST_SEEDS
-from zobench.results.analysis.verdicts import next_look
+from zobench.results import wording
+from zobench.results.analysis.leaderboard import REFERENCE, Leaderboard, View, leaderboards
+from zobench.results.analysis.selection import at_best_rates
+from zobench.results.analysis.speedup import LEAST_SEEDS, RULER
 from zobench.results.api import report
 from zobench.results.identity import OF_TASK, conditions, digest, without
 from zobench.results.measure import Measure
 from zobench.results.run import Run, group_by
-from zobench.results.schema import RunInfo
+from zobench.results.schema import Role, RunInfo
 from zobench.results.store import run_path, write_run
+from zobench.results.trials import is_rate
 from zobench.suites.keys import keys_where
 from zobench.suites.reading import ResolvedSuite, load_suite
 from zobench.training.spec import RunSpec
 
 log = logging.getLogger(__name__)
-
-SCHEDULES = ("warmup_steps", "decay_steps")
-"""The hyperparameters that shrink with the run."""
 
 
 @dataclass
@@ -126,42 +132,50 @@ class _Study:
         """Those that this command runs."""
         begun = _begun_study(grid, full, trials[0].info)
         self.remembered = asdict(StudyOptions.of(begun) if begun else question)
-        if not (length := length or begun.get("length")):
-            one_seed = FinalRuns(grid).plan(full, self.cells, full.suite.seeds[:1])
-            times = {
-                task: TaskTime.of(grid, _on(task, trials), _on(task, one_seed))
-                for task in full.suite.tasks
-            }
-            length = choose_length(grid, times, grid.seconds_left(), within)
+        self._centres, length = suite_settings(full.suite, methods), length or begun.get("length")
+        most = len(full.suite.tuning_seeds) if grid.inputs.k_shot_seeds() else MOST_SCOUTS
+        count = full.suite.scouting_seeds or begun.get("scouts")
+        for scouts in [count] if count else range(most, 0, -1):
+            times = {task: self._time(task, trials, scouts) for task in full.suite.tasks}
+            if fits(grid, times, length):
+                break
+        self._scouts = scouting_seeds(full.suite, scouts)
+        length = length or choose_length(grid, times, grid.seconds_left(), within)
         grid.resolved, self._length = _shortened(full, length)
-        self._centres = _scaled(suite_settings(full.suite, methods), full, self._length)
+        self._centres = self._scaled(suite_settings(full.suite, methods))
         self._first = starting_trials(experiment, self._centres)
         nominal = {"steps": full.suite.steps, "limit": full.suite.limit, "length": self._length}
-        searching = grid.resolved.suite.model_dump(include=keys_where("searches") - {"grid"})
+        nominal["scouts"] = len(self._scouts)
+        searching = grid.resolved.suite.model_dump(
+            include=keys_where("searches") - {"grid", "scouting_seeds"}
+        )
         if not full.suite.search_batch_sizes:  # so that studies from before this key keep theirs
             del searching["search_batch_sizes"]
         grid.study = {
             cell: self.remembered | nominal | {"search": digest([settings, searching])}
             for cell, settings in self._first.items()
         }
-        self._finals, self._tuned = FinalRuns(grid), grid.resolved
+        self._finals, self._tuned = FinalRuns(grid, self._scouts, self._boards), grid.resolved
         self.suite_file: Path | None = None
 
         self._examples = grid.plan(self._centres, full.suite.seeds[:1], "run")
         alike = self._stored_runs()
-        self._winners = self._stored_winners(run.info for run in alike)
+        theirs = at_best_rates([run for run in alike if _cell_of(run.info) not in self.cells])
+        ours = [run for run in alike if _cell_of(run.info) in self.cells]
+        self._winners = self._stored_winners(run.info for run in (*theirs, *ours))
+        self._require_a_fair_ruler()
         stored = [run for run in alike if run.info.status != "unfinished"]
         self.other_methods_runs = [run for run in stored if _cell_of(run.info) not in self.cells]
         """The study's runs of methods that this command does not run."""
         self.earlier_trials = [
-            run for run in stored if run.info.role == "trial" and self._is_current(run.info)
+            run for run in stored if run.info.is_trial and self._is_current(run.info)
         ]
-        self._rates_done = Counter(
-            (*_cell_of(info), info.seed)
+        self._done = {
+            (*_cell_of(info), info.share, info.seed)
             for info in (run.info for run in stored)
-            if info.role != "trial" and info.status != "failed"
+            if not info.is_trial and info.status != "failed"
             if (info.task, info.method) in self._winners and self._is_current(info)
-        )
+        }
 
     def announce(self) -> str:
         grid, suite = self._grid, self._grid.resolved.suite
@@ -178,7 +192,7 @@ class _Study:
             "seeds": f"{', '.join(map(str, seeds))}, and more",
             "run length": f"{suite.steps:,} steps, " + (share if self._length < 1 else "in full"),
             "tuning": f"{suite.trials} trials each; {later_trials(suite)}",
-            "rates": f"the winning learning rate, and {NEIGHBOUR_FACTOR} times more and less",
+            "rates": f"scouted {RUNG} times apart, on {wording.count(len(self._scouts), 'seed')}",
             "compared on": f"{scale.name}; a difference under {level} counts as none",
             "baseline": self._question.baseline or REFERENCE,
             "already there": ", ".join(
@@ -208,15 +222,12 @@ class _Study:
             if not self._tune(tasks, is_first=not started):
                 break
             started += tasks
-            if not self._run_seeds(tasks, self._first_seeds):
+            if not self._run_seeds(tasks, FIRST_SEEDS):
                 break
-        else:
-            self._add_seeds(self._first_seeds)
-            return
         if left := [task for task in grid.resolved.suite.tasks if task not in started]:
             log.warning("Left for another time: %s. The same command goes on.", ", ".join(left))
         if started and grid.seconds_left() > 0:
-            self._add_seeds(FIRST_SEEDS, started)
+            self._add_seeds(started)
 
     @property
     def _first_seeds(self) -> int:
@@ -224,24 +235,20 @@ class _Study:
         named = len(self._grid.resolved.suite.seeds)
         return max(FIRST_SEEDS, named) if len(self._turns) == 1 else FIRST_SEEDS
 
-    def _add_seeds(self, count: int, among: Sequence[str] = ()) -> None:
-        view = View(self._question.baseline)
-        while more := next_look(count):
-            runs = [
-                *self._grid.runs("run"),
-                *self._grid.runs("neighbour"),
-                *self.other_methods_runs,
-            ]
-            boards = leaderboards(runs, self.measure, view)
-            tasks = [
-                task
-                for board in boards
-                for task in open_tasks(board)
-                if task in (among or [task]) and len(self._seeds([task], more)) > count
-            ]
+    def _add_seeds(self, among: Sequence[str]) -> None:
+        """Up to those that the suite names, and then where they would narrow a speed-up."""
+        count, named = FIRST_SEEDS, self._first_seeds
+        for more in sorted({*SEED_COUNTS, named} - {FIRST_SEEDS}):
+            wide = {task for board in self._boards() for task in open_tasks(board, count)}
+            tasks = [task for task in among if more <= named or task in wide]
+            tasks = [task for task in tasks if len(self._seeds([task], more)) > count]
             if not (tasks and self._run_seeds(tasks, more)):
                 return
             count = more
+
+    def _boards(self) -> list[Leaderboard]:
+        runs = [*self._grid.runs("run", "neighbour"), *self.other_methods_runs]
+        return leaderboards(runs, self.measure, View(self._question.baseline))
 
     def _run_seeds(self, tasks: Sequence[str], count: int) -> bool:
         seeds, cells = self._seeds(tasks, count), [c for c in self.cells if c[1] in tasks]
@@ -272,25 +279,49 @@ class _Study:
             rounds = math.ceil((max(had, default=0) - suite.trials) / trials_in_a_round(suite))
             search, seeds = Search(grid, first, rounds), self._seconds_of_seeds(tasks, FIRST_SEEDS)
 
+            seeds += grid.estimated_seconds(self._scouting(list(first), len(self._scouts)))
+
             def affordable(runs: list[RunSpec]) -> bool:
                 # Twice, for the confirmations that follow.
                 needed = 2 * grid.estimated_seconds(grid.pending(runs))
                 return not needed or (needed + seeds) * grid.pace <= grid.seconds_left()
 
-            if not search.run(affordable):
+            if not search.run(affordable) or (winners := self._scouted(search)) is None:
                 if is_first and grid.seconds_left() <= 0:
                     raise ZobenchError(
                         "The time ran out during tuning, which was slower than estimated. The "
                         "same command continues from here."
                     )
                 return False
-            self._winners |= winners_of(search.rankings)
+            self._winners |= warned_of(winners)
         # A plugin that is not among this command's methods could not be run from the file.
         names = {*registry.available(), *(method.base for method in grid.inputs.methods)}
         winners = {k: w for k, w in self._winners.items() if split_variant(k[1])[0] in names}
         self.suite_file = write_tuned_suite(grid.resolved, winners, self._experiment.out, True)
         self._tuned = load_suite(self.suite_file)
         return True
+
+    def _scouted(self, search: Search) -> Winners | None:
+        """The search's winners at their scouted rates. Each batch size gets a rate of its own."""
+        searched, starts = search.winners(), {}
+        for task, method in searched:
+            trials = (
+                t.hyperparameters for t in search.rankings[task, method] if not math.isnan(t.value)
+            )
+            by_size = group_by(trials, lambda setting: setting.get("batch_size"))
+            starts[method, task] = [own[0] for own in by_size.values()]
+        if (scouted := scout(self._grid, starts, self._scouts)) is None:
+            return None
+        for (method, task), (best, record) in scouted.items():
+            earlier = searched[task, method].record
+            edges = [name for name in earlier["edges"] if not (record["scouts"] and is_rate(name))]
+            record["trials"], record["edges"] = (
+                earlier["trials"],
+                sorted({*record["edges"], *edges}),
+            )
+            record["seeds"] = sorted({*record["seeds"], *earlier["seeds"]})
+            searched[task, method] = Winner(best, record)
+        return searched
 
     def _to_tune(self, tasks: Sequence[str]) -> Settings:
         untuned = (cell for cell in self.cells if cell[::-1] not in self._winners)
@@ -328,37 +359,79 @@ class _Study:
                 winners[info.task, info.method] = Winner(info.hyperparameters, info.tuning)
         return winners
 
+    def _require_a_fair_ruler(self) -> None:
+        """A stored baseline cannot be tuned again, for rivals that have their own batch size."""
+        baseline, suite = self._question.baseline or REFERENCE, self._grid.resolved.suite
+        for method, task in self.cells if self._experiment.reused else ():
+            ruler = self._winners.get((task, baseline))
+            is_rival = split_variant(method)[0] != split_variant(baseline)[0]
+            has_own = any("batch_size" in setting for setting in self._first[method, task])
+            if ruler and is_rival and has_own and "batch_size" not in ruler.hyperparameters:
+                raise UsageError(
+                    f"The reused {baseline} had batches of {suite.batch_size} only, so "
+                    f"{method} cannot have others. Leave out its batch size, or --reuse."
+                )
+
+    def _scaled(self, centres: Settings) -> Settings:
+        """With schedules for the length of the runs, unless the user has set them."""
+        grid, found = self._grid, {}
+        suite, changes = grid.resolved.suite, self._experiment.resolved.changes
+        setups = {s.task: s for s in grid.inputs.setups_for(suite, suite.tuning_seeds[:1])}
+        for (method, task), (centre,) in centres.items():
+            share = self._length
+            if "limit" in changes and suite.given_limit:
+                share *= suite.given_limit / usual_limit(setups[task], grid.calibration)
+            kept = (
+                changes.get("method", {}).get(split_variant(method)[0], {}).keys() | changes.keys()
+            )
+            found[method, task] = [shortened_setting(method, centre, share, kept)]
+        return found
+
     def _estimate(self, tasks: Sequence[str], seeds: int) -> str:
         least = sum(self._seconds_for([task], seeds) for task in tasks)
-        most = sum(self._seconds_for([task], seeds, at_most=True) for task in tasks)
         text = f"about {duration(least)} for tuning and {seeds} seeds"
-        if most > least:
-            text += f", or up to {duration(most)} with further trials and rates"
-        return f"{text}. More seeds may follow. The study ends within {duration(self._within)}"
+        return f"{text}, if no search has to go further. It ends within {duration(self._within)}"
 
-    def _seconds_for(
-        self, tasks: Sequence[str], seeds: int = FIRST_SEEDS, at_most: bool = False
-    ) -> float:
-        """What is still to do of these tasks' tuning and first seeds.
+    def _time(self, task: str, trials: Sequence[RunSpec], scouts: int) -> TaskTime:
+        cells = [cell for cell in self.cells if cell[1] == task]
+        trials = [spec for spec in trials if spec.info.task == task]
+        untuned = [cell for cell in cells if any(_cell_of(spec.info) == cell for spec in trials)]
+        scouting, seed = self._scouting(untuned, scouts), self._one_seed(cells, "run")
+        return TaskTime.of(self._grid, self._grid.pending(trials), scouting, seed)
 
-        ``at_most`` adds all the trials and rates that a best rate at an edge can call for.
-        """
-        grid = self._grid
-        first = Search(grid, self._to_tune(tasks)).first_runs()
-        tuning = TaskTime.of(grid, grid.pending(first), []).tuning
-        if at_most:
-            tuning += TaskTime.of(grid, first, []).further_round * grid.resolved.suite.tuning_rounds
-        return tuning.at(1) + self._seconds_of_seeds(tasks, seeds, at_most)
+    def _one_seed(self, cells: Sequence[Cell], role: Role) -> list[RunSpec]:
+        """Runs like those that a seed takes."""
+        grid, specs = self._grid, []
+        for share in RULER:
+            own = [c for c in cells if share == 1 or c[0] == (self._question.baseline or REFERENCE)]
+            seeds = grid.resolved.suite.tuning_seeds[:1]
+            specs += grid.plan(
+                {cell: self._centres[cell] for cell in own}, seeds, role, share=share
+            )
+        return specs
 
-    def _seconds_of_seeds(self, tasks: Sequence[str], count: int, at_most: bool = False) -> float:
-        grid, cells = self._grid, [cell for cell in self.cells if cell[1] in tasks]
-        seeds, seconds = self._seeds(tasks, count), 0.0
-        one_seed = self._finals.plan(grid.resolved, cells, seeds[:1])
-        for cell, specs in group_by(one_seed, lambda s: (s.info.method, s.info.task)).items():
-            rates = MOST_RATES if at_most and len(specs) > 1 else len(specs)
-            runs = sum(max(rates - self._rates_done[*cell, seed], 0) for seed in seeds)
-            seconds += runs * grid.estimated_seconds(specs) / len(specs)
-        return seconds
+    def _scouting(self, cells: Sequence[Cell], seeds: int) -> list[RunSpec]:
+        sizes = max(len(self._grid.resolved.suite.search_batch_sizes), 1)
+        specs = self._one_seed(cells, "scout")
+        whole = [spec for spec in specs if spec.info.share == 1]
+        return (specs + whole * (sizes - 1)) * USUAL_RATES * seeds
+
+    def _seconds_for(self, tasks: Sequence[str], seeds: int = FIRST_SEEDS) -> float:
+        """What is still to do of these tasks' tuning and first seeds."""
+        first = Search(self._grid, self._to_tune(tasks)).first_runs()
+        tuning = sum(self._time(task, first, len(self._scouts)).tuning.at(1) for task in tasks)
+        return tuning + self._seconds_of_seeds(tasks, seeds)
+
+    def _seconds_of_seeds(self, tasks: Sequence[str], count: int) -> float:
+        one_seed = self._one_seed([cell for cell in self.cells if cell[1] in tasks], "run")
+        return self._grid.estimated_seconds(
+            [
+                spec
+                for seed in self._seeds(tasks, count)
+                for spec in one_seed
+                if (*_cell_of(spec.info), spec.info.share, seed) not in self._done
+            ]
+        )
 
     def _warnings(self) -> Iterator[str]:
         suite, methods = self._grid.resolved.suite, {spec.info.method for spec in self._examples}
@@ -372,10 +445,6 @@ class _Study:
         methods |= {run.info.method for run in self.other_methods_runs}
         if self._question.baseline is None and REFERENCE not in methods:
             yield "Without mezo or a --baseline there will be no speed-ups."
-
-
-def _on(task: str, specs: Sequence[RunSpec]) -> list[RunSpec]:
-    return [spec for spec in specs if spec.info.task == task]
 
 
 def _cell_of(info: RunInfo) -> Cell:
@@ -413,13 +482,3 @@ def _shortened(resolved: ResolvedSuite, length: float) -> tuple[ResolvedSuite, f
     if suite.given_limit is not None:
         changes["limit"] = BUDGETS[suite.budget].rounded(suite.given_limit * length)
     return load_suite(resolved.source, changes), length
-
-
-def _scaled(centres: Settings, resolved: ResolvedSuite, length: float) -> Settings:
-    def scaled(method: str, centre: dict[str, Any]) -> dict[str, Any]:
-        base, fixed = split_variant(method)
-        given = resolved.changes.get("method", {}).get(base, {}) | fixed
-        names = [name for name in SCHEDULES if centre.get(name) and name not in given]
-        return centre | {name: max(round(centre[name] * length), 1) for name in names}
-
-    return {key: [scaled(key[0], centre)] for key, (centre,) in centres.items()}

@@ -1,131 +1,118 @@
-"""A study's paired seeds: each method at its tuned rate and at the rates beside it."""
+"""A study's paired seeds: each method at full length, and at those that speed-ups need."""
 
 import itertools
-from collections.abc import Iterator, Mapping, Sequence
-from statistics import fmean
-from typing import Any
+from collections.abc import Callable, Iterator, Sequence
 
-import numpy as np
-
-from zobench.budgets import BUDGETS
 from zobench.harness.grid import Grid
 from zobench.harness.plan import suite_settings
-from zobench.harness.study.proposals import neighbour
+from zobench.harness.study.proposals import shortened_setting
+from zobench.harness.study.scouting import Cell, scout
+from zobench.harness.study.tuned_suite import Winner
 from zobench.harness.study.tuning import confirming_seed
-from zobench.results.analysis.leaderboard import Leaderboard, MethodRow
-from zobench.results.run import Run, canonical, group_by
+from zobench.results.analysis.leaderboard import Leaderboard, MethodRow, cost
+from zobench.results.analysis.speedup import NO_GAIN, RULER
+from zobench.results.run import group_by
 from zobench.suites.keys import Suite
 from zobench.suites.reading import ResolvedSuite
 from zobench.training.spec import RunSpec
 
-Cell = tuple[str, str]
-"""A method and a task."""
+SEED_COUNTS = (5, 10, 15, 20, 30, 45, 70, 100)
+MOST_SCOUTS = 3
+_PRECISE = 0.1  # of a log speed-up's interval, the half that is due to the seeds
+_SEEDS_TO_SHOW_GAIN = 20
+_LEAST_STEPS = 4
 
-FIRST_POWERS = (-1, 0, 1)
-MOST_RATES = 5
-_PRECISE = 1.3  # an interval within this factor either way needs no more seeds
-_FAR_BEHIND = 0.25
+
+def scouting_seeds(suite: Suite, count: int) -> list[int]:
+    later = (seed % 2**32 for seed in itertools.count(confirming_seed(suite)))
+    free = (seed for seed in later if seed not in (*suite.seeds, *suite.tuning_seeds))
+    return list(itertools.islice(itertools.chain(suite.tuning_seeds, free), count))
 
 
 def seeds_of(suite: Suite) -> Iterator[int]:
-    """Ascending, which is the order in which verdicts count them."""
-    taken = {*suite.tuning_seeds, confirming_seed(suite)}
+    scouts = scouting_seeds(suite, suite.scouting_seeds or MOST_SCOUTS)
+    taken = {*suite.tuning_seeds, confirming_seed(suite), *scouts}
     later = range(max(suite.seeds) + 1, 2**32)
     return (seed for seed in itertools.chain(sorted(suite.seeds), later) if seed not in taken)
 
 
 class FinalRuns:
-    def __init__(self, grid: Grid) -> None:
-        self._grid = grid
-        self._methods = {method.name: method for method in grid.inputs.methods}
-        self._powers: dict[Cell, list[int]] = {}
+    def __init__(
+        self, grid: Grid, scouts: Sequence[int], boards: Callable[[], list[Leaderboard]]
+    ) -> None:
+        self._grid, self._scouts, self._boards = grid, scouts, boards
+        self._shorter: dict[tuple[Cell, float], Winner | None] = {}
+        """Each cell's setting at each share of the budget that was scouted."""
+        self._wanted: list[tuple[Cell, float]] = []
 
-    def plan(
+    def carry_out(self, suite: ResolvedSuite, cells: Sequence[Cell], seeds: Sequence[int]) -> bool:
+        """False if the deadline came first."""
+        grid, tasks = self._grid, ", ".join(dict.fromkeys(task for _, task in cells))
+        heading, specs = f"Up to {len(seeds)} seeds on {tasks}", self._plan(suite, cells, seeds)
+        while grid.carry_out_with_retry(specs, heading):
+            self._wanted = [each for board in self._boards() for each in shorter_runs(board)]
+            if not self._scout(suite, [each for each in self._wanted if each[0] in cells]):
+                break
+            specs = self._plan(suite, cells, seeds)
+            # Lengths may take turns at being wanted, but each is run once.
+            if {spec.info.run_id for spec in specs} <= {info.run_id for info in grid.outcomes()}:
+                return True
+            heading = f"Shorter runs on {tasks}"
+        return False
+
+    def _plan(
         self, suite: ResolvedSuite, cells: Sequence[Cell], seeds: Sequence[int]
     ) -> list[RunSpec]:
         """Seed by seed, so that a deadline leaves whole seeds."""
         winners = suite_settings(suite.suite, self._grid.inputs.methods)
-        beside = {
-            cell: [each for power, each in self._settings(cell, winners[cell][0]).items() if power]
-            for cell in cells
-        }
         specs = self._grid.plan({cell: winners[cell] for cell in cells}, seeds, "run", suite)
-        specs += self._grid.plan(beside, seeds, "neighbour", suite)
+        for cell, share in self._wanted:
+            if cell in cells and (winner := self._shorter.get((cell, share))):
+                settings = {cell: [winner.hyperparameters]}
+                for spec in self._grid.plan(settings, seeds, "neighbour", suite, share):
+                    spec.info.tuning = winner.record
+                    specs.append(spec)
         return sorted(specs, key=lambda spec: spec.info.seed)
 
-    def carry_out(self, suite: ResolvedSuite, cells: Sequence[Cell], seeds: Sequence[int]) -> bool:
-        """False if the deadline came first."""
-        heading = f"Up to {len(seeds)} seeds on {', '.join(dict.fromkeys(t for _, t in cells))}"
-        while self._grid.carry_out_with_retry(self.plan(suite, cells, seeds), heading):
-            if not (moved := self._follow_best_rates(suite, cells, seeds)):
-                return True
-            heading = f"A further rate for {', '.join(moved)}, whose best lies at an edge"
-        return False
-
-    def _settings(self, cell: Cell, winner: dict[str, Any]) -> dict[int, dict[str, Any]]:
-        """By their distance from the winner. A first-order reference has only that."""
-        method, suite = self._methods[cell[0]], self._grid.resolved.suite
-        powers = [] if method.first_order else self._powers.get(cell, FIRST_POWERS)
-        found = {power: neighbour(method, winner, power, suite) for power in powers}
-        return {power: each for power, each in found.items() if each} | {0: winner}
-
-    def _follow_best_rates(
-        self, suite: ResolvedSuite, cells: Sequence[Cell], seeds: Sequence[int]
-    ) -> list[str]:
-        winners, moved = suite_settings(suite.suite, self._grid.inputs.methods), []
-        runs = self._grid.runs("run") + self._grid.runs("neighbour")
-        by_setting = group_by(
-            (run for run in runs if run.info.seed in seeds),
-            lambda run: (run.info.method, run.info.task, run.variant[0]),
-        )
-        for cell in cells:
-            settings = self._settings(cell, winners[cell][0]).items()
-            rates = {power: by_setting[*cell, canonical(each)] for power, each in settings}
-            powers = self._powers.get(cell, list(FIRST_POWERS))
-            if len(rates) == len(powers) and (power := next_lr_exponent(rates)) is not None:
-                self._powers[cell] = sorted([*powers, power])
-                moved.append(cell[0])
-        return list(dict.fromkeys(moved))
+    def _scout(self, suite: ResolvedSuite, wanted: Sequence[tuple[Cell, float]]) -> bool:
+        winners = suite_settings(suite.suite, self._grid.inputs.methods)
+        new = (each for each in wanted if each not in self._shorter)
+        for share, own in group_by(new, lambda each: each[1]).items():
+            starts = {
+                cell: [shortened_setting(cell[0], winners[cell][0], share)] for cell, _ in own
+            }
+            if (found := scout(self._grid, starts, self._scouts, share)) is None:
+                return False
+            self._shorter |= {(cell, share): found.get(cell) for cell in starts}
+        return True
 
 
-def next_lr_exponent(rates: Mapping[int, Sequence[Run]]) -> int | None:
-    """The next rate to add, if the best by dev loss is at an edge of those that were run.
+def shorter_runs(board: Leaderboard) -> Iterator[tuple[Cell, float]]:
+    """The ruler's, and those of the methods that are too fast to be read at full length."""
+    for row, task in itertools.product(board.rows, board.tasks):
+        if (cell := row.cells.get(task)) is None or not cell.is_tuned:
+            continue
+        shares = RULER if row is board.reference else [board.speedup(row, task).share]
+        for share in shares:
+            if share < 1 and share * cost(cell.runs).steps >= _LEAST_STEPS:
+                yield (row.method, task), share
 
-    Short runs favour higher rates, and a speed-up draws on the early part of a run as well.
+
+def open_tasks(board: Leaderboard, seeds: int) -> list[str]:
+    """Those on which more than ``seeds`` would narrow a speed-up.
+
+    Who leads has no say in it, since to stop on a lead would bias the intervals.
     """
-    best = []
-    for share in (1.0, 0.25):
-        losses = {power: fmean(_dev_loss(r, share) for r in runs) for power, runs in rates.items()}
-        if len(set(losses.values())) == 1 or len(rates) >= MOST_RATES:
-            return None
-        best.append(min(losses, key=losses.__getitem__))
-    if best[0] == min(rates):
-        return min(rates) - 1
-    return max(rates) + 1 if max(rates) in best else None
 
-
-def _dev_loss(run: Run, share: float) -> float:
-    if run.info.status != "done":
-        return np.inf
-    spent = run.curve[BUDGETS[run.info.budget].column]
-    return float(np.interp(share * run.info.limit, spent, run.curve["dev_loss"]))
-
-
-def open_tasks(board: Leaderboard) -> list[str]:
-    """Those on which more seeds could still decide a verdict, or narrow a wide speed-up."""
-
-    def is_open(row: MethodRow, column: str | None) -> bool:
-        cell = row.at(column)
+    def is_open(row: MethodRow, task: str) -> bool:
+        cell, found = row.cells.get(task), board.speedup(row, task)
         # Failures would only repeat themselves.
-        if cell is None or row.first_order or not cell.finished or "failed" in cell.not_done:
+        if cell is None or row.first_order or "failed" in cell.not_done or found.bounds:
             return False
-        if cell.verdict == "undecided":
-            return True
-        baseline = board.reference.at(column) if board.reference else None
-        if baseline is None or {cell.verdict, baseline.verdict} <= {"best", "level"}:
-            return False
-        found = board.speedup(row, column)
-        return found.high > max(_PRECISE**2 * found.low, _FAR_BEHIND)
+        if not found.logs:
+            return found.why_none == NO_GAIN and seeds < _SEEDS_TO_SHOW_GAIN
+        margin = board.scale.merit_of_margin(board.margin) / found.gain
+        return not found.reaches()[0] <= max(_PRECISE, margin / 2)
 
-    columns = [c for c in board.columns if any(is_open(row, c) for row in board.rows)]
-    return [task for task in board.tasks if task in columns or None in columns]
+    rivals = [row for row in board.rows if row is not board.reference]
+    return [task for task in board.tasks if any(is_open(row, task) for row in rivals)]

@@ -3,18 +3,20 @@
 import contextlib
 import itertools
 import math
+from collections.abc import Collection
 from typing import Any
 
 from zobench.errors import UsageError
 from zobench.estimators.validation import Around, Choice, SearchSpace
 from zobench.harness.plan import combinations
-from zobench.registry import Method
-from zobench.results.trials import Trial, edges, is_rate
+from zobench.registry import Method, split_variant
+from zobench.results.trials import SCHEDULES, Trial, edges, is_rate
 from zobench.suites.keys import Suite
 from zobench.training.optimizers import resolve_hyperparameters
 
 Setting = dict[str, Any]
-NEIGHBOUR_FACTOR = 1.5
+RUNG = 1.5
+"""The factor between the rates that a study scouts."""
 _NEARBY = 0.9  # how far a further round looks around a winner, in spacings of the first
 _DRAWS = 5  # a space of a few choices may hold no new settings
 
@@ -90,13 +92,27 @@ def further_trials(method: Method, ranking: list[Trial], suite: Suite) -> list[S
     return found
 
 
-def neighbour(method: Method, winner: Setting, power: int, suite: Suite) -> Setting | None:
-    """``winner`` with its searched rates ``power`` steps higher. None if it has no such rates."""
-    rates = [name for name in _space(method, suite) if is_rate(name) and winner.get(name)]
-    moved = {name: float(f"{winner[name] * NEIGHBOUR_FACTOR**power:.3g}") for name in rates}
+def at_rung(method: Method, start: Setting, rung: float, suite: Suite) -> Setting | None:
+    """``start`` with its searched rates so many rungs higher. None if it has no such rates."""
+    rates = [name for name in _space(method, suite) if is_rate(name) and start.get(name)]
+    moved = {name: float(f"{start[name] * RUNG**rung:.3g}") for name in rates}
     with contextlib.suppress(UsageError, TypeError):
-        return resolve_hyperparameters(method, winner | moved) if moved else None
+        return resolve_hyperparameters(method, start | moved) if moved else None
     return None
+
+
+def shortened_setting(
+    method: str, setting: Setting, share: float, kept: Collection = ()
+) -> Setting:
+    """With its schedules for a run of this share of the length, except those that are ``kept``."""
+    free = (name for name in SCHEDULES if name not in {*kept, *split_variant(method)[1]})
+    return setting | {n: max(round(setting[n] * share), 1) for n in free if setting.get(n)}
+
+
+def open_ranges(method: Method, ranking: list[Trial], suite: Suite) -> list[str]:
+    """What has its best value at an edge, and could have been searched further."""
+    space = _space(method, suite)
+    return [n for n in edges(ranking) if is_rate(n) or isinstance(space.get(n), Around)]
 
 
 def _in_the_gaps(tried: list[float], best: float, spacing: float, count: int) -> list[float]:

@@ -77,13 +77,19 @@ class StoredStudy:
         info, limits = self.info, {each.limit for each in self._group.tasks.values()}
         own = {"steps": info.config["steps"], "limit": info.limit if len(limits) == 1 else None}
         length = {name: self.study.get(name, value) for name, value in own.items()}
-        seeds = sorted({run.info.seed for run in self._group.runs})
+        seeds = sorted({run.info.seed for run in self._group.runs if not run.info.is_trial})
         keys: dict[str, Any] = {
             "name": info.suite,
             "budget": info.budget,
             "tasks": list(self._group.tasks),
         }
-        keys |= {"seeds": seeds, **length, **info.protocol}
+        tried = (
+            run.info.hyperparameters
+            for run in self.runs
+            if run.info.role == "trial" and "@" not in run.info.method
+        )
+        sizes = sorted({each["batch_size"] for each in tried if "batch_size" in each})
+        keys |= {"seeds": seeds, "search_batch_sizes": sizes or None, **length, **info.protocol}
         return {key: value for key, value in keys.items() if value is not None}
 
 

@@ -10,6 +10,7 @@ from zobench.harness.grid import Grid
 from zobench.harness.study.proposals import trials_in_a_round
 from zobench.results import wording
 from zobench.results.analysis import speedup
+from zobench.suites.keys import Suite
 from zobench.training.spec import RunSpec
 
 FIRST_SEEDS = 5
@@ -43,23 +44,41 @@ class Seconds:
 @dataclass(frozen=True)
 class TaskTime:
     tuning: Seconds
-    """The first trials and the confirmations."""
+    """The first trials, the confirmations and the scouts."""
     further_round: Seconds
     seed: Seconds
-    """Every method at its rate and at the neighbouring ones, once."""
+    """Every method once, and the baseline at each length of its ruler."""
 
     @classmethod
-    def of(cls, grid: Grid, trials: Sequence[RunSpec], one_seed: Sequence[RunSpec]) -> "TaskTime":
+    def of(
+        cls,
+        grid: Grid,
+        trials: Sequence[RunSpec],
+        scouts: Sequence[RunSpec],
+        seed: Sequence[RunSpec],
+    ) -> "TaskTime":
         suite = grid.resolved.suite
         trial = _seconds(grid, trials) * (1 / suite.trials)
         confirmations = min(suite.confirmations, suite.trials) / len(suite.tuning_seeds)
         further = trials_in_a_round(suite) * (suite.tuning_rounds > 0)
-        return cls(
-            trial * (suite.trials + confirmations), trial * further, _seconds(grid, one_seed)
-        )
+        tuning = trial * (suite.trials + confirmations) + _seconds(grid, scouts)
+        return cls(tuning, trial * further, _seconds(grid, seed))
 
     def with_seeds(self, seeds: int) -> Seconds:
         return self.tuning + self.seed * seeds
+
+
+def fits(grid: Grid, times: Mapping[str, TaskTime], length: float | None) -> bool:
+    """Whether all tasks get their planned seeds, at this length or the shortest one."""
+    suite = grid.resolved.suite
+    if length is None:
+        length = 1.0 if "limit" in grid.resolved.changes else _meaningful(suite)
+    whole = _sum(time.with_seeds(PLANNED_SEEDS) for time in times.values())
+    return whole.at(length) <= grid.seconds_left()
+
+
+def _meaningful(suite: Suite) -> float:
+    return min((suite.shortest_steps or _LEAST_STEPS) / suite.steps, 1.0)
 
 
 def choose_length(
@@ -68,7 +87,7 @@ def choose_length(
     """The longest run that fits, as a share of the suite's."""
     suite, given = grid.resolved.suite, "limit" in grid.resolved.changes
     least = min(_LEAST_STEPS / suite.steps, 1.0)
-    meaningful = min((suite.shortest_steps or _LEAST_STEPS) / suite.steps, 1.0)
+    meaningful = _meaningful(suite)
     whole = _sum(time.with_seeds(PLANNED_SEEDS) + time.further_round for time in times.values())
     length = 1.0 if given else max(_rounded_down(whole.longest(available), suite.steps), meaningful)
     cheapest = min(times.values(), key=lambda time: time.with_seeds(FIRST_SEEDS).at(length))

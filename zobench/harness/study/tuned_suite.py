@@ -4,7 +4,6 @@ import contextlib
 import copy
 import itertools
 import logging
-import math
 import os
 import tomllib
 from collections.abc import Mapping
@@ -15,7 +14,7 @@ from typing import Any, NamedTuple
 import tomli_w
 
 from zobench.files import atomic_path
-from zobench.results.trials import Trial, edges
+from zobench.results.trials import Trial
 from zobench.suites.keys import TuningRecord, keys_where
 from zobench.suites.reading import ResolvedSuite, map_paths
 
@@ -29,17 +28,6 @@ class Winner(NamedTuple):
 
 Winners = dict[tuple[str, str], Winner]
 """By task and method."""
-
-
-def winners_of(rankings: Mapping[tuple[str, str], list[Trial]]) -> Winners:
-    """A method whose trials all broke down has none."""
-    for (task, method), ranking in rankings.items():
-        _warn_about(task, method, ranking)
-    return {
-        key: Winner(ranking[0].hyperparameters, record_of(ranking).model_dump())
-        for key, ranking in rankings.items()
-        if not math.isnan(ranking[0].value)
-    }
 
 
 def write_tuned_suite(
@@ -99,7 +87,7 @@ def _keep_other_winners(path: Path, methods: Mapping[str, Any]) -> None:
     log.warning("%s had other winners. They are now in %s.", path, kept.name)
 
 
-def record_of(ranking: list[Trial]) -> TuningRecord:
+def record_of(ranking: list[Trial], edges: list[str]) -> TuningRecord:
     runs = ranking[0].runs
     steps, forwards, seconds = (
         float(f"{fmean(run.last(column) for run in runs):.4g}")
@@ -112,21 +100,7 @@ def record_of(ranking: list[Trial]) -> TuningRecord:
         steps=steps,
         forwards=forwards,
         seconds=seconds,
-        edges=list(edges(ranking)),
+        edges=edges,
         source=runs[0].info.method_fingerprint,
         seeds=sorted({run.info.seed for trial in ranking for run in trial.runs}),
     )
-
-
-def _warn_about(task: str, method: str, ranking: list[Trial]) -> None:
-    best = ranking[0]
-    if math.isnan(best.value):
-        log.warning("Every trial of %s on %s broke down, so it stays untuned.", method, task)
-        return
-    if not best.improved:
-        log.warning("%s on %s: even the best trial did not lower the dev loss.", method, task)
-    for name in edges(ranking):
-        log.warning(
-            "%s on %s: the best %s, %g, is at the edge of its range. Widen the grid, or raise "
-            "tuning_rounds.", method, task, name, best.hyperparameters[name],
-        )  # fmt: skip

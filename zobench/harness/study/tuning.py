@@ -2,6 +2,7 @@
 
 import itertools
 import logging
+import math
 import shlex
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
@@ -15,9 +16,10 @@ from zobench.harness.study.proposals import (
     first_trials,
     further_trials,
     open_directions,
+    open_ranges,
     trials_in_a_round,
 )
-from zobench.harness.study.tuned_suite import winners_of, write_tuned_suite
+from zobench.harness.study.tuned_suite import Winner, Winners, record_of, write_tuned_suite
 from zobench.results.trials import Trial, ranked
 from zobench.suites.keys import Suite
 from zobench.training.spec import RunSpec
@@ -49,11 +51,22 @@ def tune_experiment(experiment: Experiment, dry_run: bool) -> Tuned:
         finished = search.run()
     tuned = Tuned(experiment.out, plan, grid.outcomes())
     if finished:
-        tuned.suite_file = write_tuned_suite(resolved, winners_of(search.rankings), experiment.out)
+        tuned.suite_file = write_tuned_suite(resolved, warned_of(search.winners()), experiment.out)
         tuned.next_command = f"zobench run --suite {shlex.quote(str(tuned.suite_file))}"
         if "limit" in resolved.changes:
             tuned.next_command += f" --limit {shlex.quote(str(resolved.changes['limit']))}"
     return tuned
+
+
+def warned_of(winners: Winners) -> Winners:
+    for (task, method), (best, record) in winners.items():
+        for name in record["edges"]:
+            log.warning(
+                "%s on %s: the best %s, %g, is at the edge of its range, so it gets no speed-up. "
+                "Start from a value beyond it, or raise tuning_rounds.",
+                *(method, task, name, best[name]),
+            )
+    return winners
 
 
 def starting_trials(experiment: Experiment, centres: Settings) -> Settings:
@@ -120,6 +133,23 @@ class Search:
             self._confirm(changed | self._follow_edges(affordable))
             changed = self._follow_edges(affordable)
         return self._all_trials_finished
+
+    def winners(self) -> Winners:
+        """A method whose trials all broke down has none."""
+        found = {}
+        for (task, method), ranking in self.rankings.items():
+            if math.isnan(ranking[0].value):
+                log.warning(
+                    "Every trial of %s on %s broke down, so it stays untuned.", method, task
+                )
+                continue
+            if not ranking[0].improved:
+                log.warning(
+                    "%s on %s: even the best trial did not lower the dev loss.", method, task
+                )
+            record = record_of(ranking, open_ranges(self._methods[method], ranking, self._suite))
+            found[task, method] = Winner(ranking[0].hyperparameters, record.model_dump())
+        return found
 
     def _follow_edges(self, affordable: Callable[[list[RunSpec]], bool]) -> set[str]:
         """Give all methods more trials on a task while any winner there is on an edge."""

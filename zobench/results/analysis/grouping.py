@@ -29,7 +29,7 @@ class Group:
 
     @property
     def info(self) -> RunInfo:
-        return self.runs[0].info
+        return max((run.info for run in self.runs), key=lambda info: info.share)
 
     @property
     def is_objective(self) -> bool:
@@ -38,7 +38,8 @@ class Group:
     @cached_property
     def tasks(self) -> dict[str, RunInfo]:
         """Each task with one of its runs, which stands for its limit, metric and fingerprint."""
-        return dict(sorted({run.info.task: run.info for run in self.runs}.items()))
+        infos = sorted((run.info for run in self.runs), key=lambda info: (info.task, info.share))
+        return {info.task: info for info in infos}
 
     @cached_property
     def hardware(self) -> list[str]:
@@ -110,7 +111,7 @@ def _shared_conditions(run: Run) -> tuple[Any, ...]:
     info = run.info
     kernels = next((each for each in slowdowns_of(info) if each.endswith("kernels")), "")
     # Each task has its own limit in seconds.
-    shared = without(conditions(info), OF_TASK) | {"limit": 0 if info.is_timed else info.limit}
+    shared = without(conditions(info), OF_TASK) | {"limit": 0 if info.is_timed else info.full_limit}
     first = ("suite", "model", "model_fingerprint", "budget", "limit", "hardware")
     return *(shared.pop(name) for name in first), kernels, *shared.values(), run.is_objective
 
@@ -118,7 +119,7 @@ def _shared_conditions(run: Run) -> tuple[Any, ...]:
 def _split_tasks(runs: list[Run]) -> list[list[Run]]:
     """Deal the versions of each task to as few tables as hold one version of a task each."""
     tables: list[dict[str, list[Run]]] = []
-    for _, same_limit in sorted(group_by(runs, lambda run: run.info.limit).items()):
+    for _, same_limit in sorted(group_by(runs, lambda run: run.info.full_limit).items()):
         versions = group_by(same_limit, lambda run: tuple(conditions(run.info).values()))
         # Tasks that were given one limit stay together, apart from calibrated ones.
         bundles: list[dict[str, list[Run]]] = []
@@ -153,12 +154,12 @@ def _described(info: RunInfo) -> Facts:
         "model_fingerprint": ("model weights", info.model_fingerprint[:8]),
         "task_fingerprint": (f"data, declaration or scoring of {task}", info.task_fingerprint[:8]),
         "metric": (f"metric of {task}", info.metric),
-        "limit": (f"limit of {task}", f"{info.limit:g} s"),
+        "limit": (f"limit of {task}", f"{info.full_limit:g} s"),
         "slowdowns": (f"slowdowns of {task}", in_words(slowdowns_of(info)) or "none"),
         "price": (f"prices of {task}", f"MeZO at {price:.3g} ms an example" if price else "none"),
     }
     if not info.is_timed:
-        words["limit"] = f"limit in {info.budget}", wording.amount(info.limit)
+        words["limit"] = f"limit in {info.budget}", wording.amount(info.full_limit)
     facts = {}
     for name, value in without(conditions(info), {"task", "protocol"}).items():
         label, shown = words.get(name, (name, value))

@@ -5,11 +5,11 @@ from collections import Counter
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from statistics import fmean
+from statistics import fmean, median
 
 import numpy as np
 
-from zobench.budgets import BUDGETS
+from zobench.registry import split_variant
 from zobench.results.analysis.grouping import Group, split_rows, split_tables
 from zobench.results.analysis.selection import (
     Point,
@@ -20,17 +20,18 @@ from zobench.results.analysis.selection import (
     matches,
     read_at,
 )
-from zobench.results.analysis.speedup import Axes, Curves, Speedup, curves_of, speedup
-from zobench.results.analysis.stats import Estimate, estimate, paired_difference, shared_seeds
+from zobench.results.analysis.speedup import Lengths, Speedup, charged, overall, speedup
+from zobench.results.analysis.stats import Estimate, estimate, paired_difference
 from zobench.results.analysis.verdicts import Verdict, judge
 from zobench.results.measure import Measure, Scale
 from zobench.results.run import Run, group_by
 from zobench.results.schema import NAN
-from zobench.results.trials import trials_among
+from zobench.results.trials import Trial, edges, is_rate, is_tuned, trials_among
 from zobench.results.wording import METHODS, Names
 
 REFERENCE = "mezo"
-_LARGEST_TESTED = 1e100  # its square must not overflow
+UNTUNED = "is not tuned for this model, task and length"
+_TOLERATED_OVERRUN = 1.25  # less can be the noise of timing
 
 
 @dataclass(eq=False)
@@ -42,14 +43,16 @@ class Cell:
     """For each task of the cell, the result of each seed that has one."""
     scale: Scale
     best: bool = False
-    """It has the best mean, perhaps with others."""
+    """It has the best mean of those that are not behind, perhaps with others."""
     verdict: Verdict | None = None
-    """None for reference rows, and where there is no rival."""
+    """None for reference rows, and where there is no speed-up."""
     more_seeds: float = NAN
     difference: Estimate | None = None
     """Paired, to MeZO."""
     neighbours: list[list[Run]] = field(default_factory=list)
-    """The runs of each other rate, or swept setting, that might have been chosen instead."""
+    """The row's runs at each other rate, length or swept setting."""
+    overrun: float = 1.0
+    """What its steps cost over their price, beside the baseline's."""
 
     @cached_property
     def estimate(self) -> Estimate:
@@ -74,12 +77,14 @@ class Cell:
     def has_lost_runs(self) -> bool:
         return self.broke_down or "failed" in self.not_done
 
-    @property
-    def settled_seeds(self) -> list[int]:
-        """Those with a result or a failure on every task, and no run in progress."""
-        going = {run.info.seed for run in self.runs if run.info.status == "unfinished"}
-        failed = {run.info.seed for run in self.runs if run.info.status == "failed"}
-        return sorted({*shared_seeds(self.values), *failed} - going)
+    @cached_property
+    def is_tuned(self) -> bool:
+        if not self.runs[0].info.config.get("best_of_sweep"):
+            steps = [run.last("step") for run in self.finished]
+            return all(is_tuned(run.info, median(steps or [NAN])) for run in self.runs)
+        sweep = [Trial(runs) for runs in (self.runs, *self.neighbours)]
+        rates = {trial.hyperparameters.get("lr") for trial in sweep}
+        return len(rates) > 1 and not any(map(is_rate, edges(sweep)))
 
     @property
     def finished(self) -> list[Run]:
@@ -122,6 +127,14 @@ class MethodRow:
     def is_users(self) -> bool:
         """A plugin or a variant."""
         return self.method not in METHODS
+
+    @property
+    def has_batch_size(self) -> bool:
+        return "batch_size" in self.runs[0].info.hyperparameters
+
+    @property
+    def is_tuned(self) -> bool:
+        return all(cell.is_tuned for cell in self.cells.values())
 
     def at(self, task: str | None) -> Cell | None:
         """The cell of a task, or the average for None."""
@@ -176,14 +189,14 @@ class View:
 class Leaderboard:
     def __init__(self, group: Group, measure: Measure, view: View | None = None) -> None:
         self.view = view = view or View()
-        self._given = group = replace(group, runs=at_best_rates(group.runs))
+        group = replace(group, runs=at_best_rates(group.runs))
         entered = [run for run in group.runs if run.info.role == "run"]
         # Time may have run out in the middle of a seed, and a newcomer may have had fewer.
         entered = _on_shared_seeds(entered) if any(r.info.study for r in entered) else entered
         runs, self.swept = best_of_sweeps(entered)
         shown = set(runs)
         others = [r for r in entered if r not in shown]
-        others += [run for run in group.runs if run.info.role == "neighbour"]
+        others += [run for run in group.runs if run.info.role in ("neighbour", "scout")]
         self.whole_runs = runs
         """Not cut at ``view.at``."""
         if view.at:
@@ -199,19 +212,21 @@ class Leaderboard:
         # Objectives of different tasks are on unlike scales, so they have no average.
         self.averaged = len(self.tasks) > 1 and not self.is_objective
         self.columns: list[str | None] = [*self.tasks, *([None] if self.averaged else [])]
+        baseline = view.baseline or REFERENCE
+        self._baselines_runs = [run for run in runs if matches(run, baseline)]
         rows = [self._row(label, cells) for label, cells in split_rows(group.runs).items()]
         self.runs = [run for row in rows for run in row.runs]
         self.zero_shot = self._zero_shot()
         # With a limit of 0 no method took a step: its row would repeat the zero-shot row.
         trained = any(info.limit > 0 for info in group.tasks.values())
         self.rows = sorted(rows, key=self._place) if trained else []
-        baseline = view.baseline or REFERENCE
+        tuned_first = sorted(self.rows, key=lambda row: (not row.is_tuned, not row.has_batch_size))
         self.reference = next(
-            (r for fits in (is_named, matches) for r in self.rows if fits(r.runs[0], baseline)),
+            (r for fits in (is_named, matches) for r in tuned_first if fits(r.runs[0], baseline)),
             None,
         )
         self._speedups: dict[tuple[MethodRow, str | None], Speedup] = {}
-        self._curves: dict[tuple[Cell, float], Curves | None] = {}
+        self._lengths: dict[Cell, Lengths] = {}
         for column in self.columns:
             self._compare(column)
 
@@ -221,14 +236,6 @@ class Leaderboard:
         tried = group_by(self.runs, lambda run: run.info.task)
         counts = {task: len({run.info.seed for run in runs}) for task, runs in tried.items()}
         return {None: max(counts.values())} | dict(counts.items())
-
-    def on_shared_seeds(self) -> "Leaderboard":
-        """The same, with only the seeds that all zeroth-order rows have."""
-        if len(kept := _on_shared_seeds(self.whole_runs)) == len(self.whole_runs):
-            return self
-        seeds = {(run.info.task, run.info.seed) for run in kept}
-        runs = [run for run in self._given.runs if (run.info.task, run.info.seed) in seeds]
-        return Leaderboard(replace(self._given, runs=runs), self.measure, self.view)
 
     def curve_column(self, task: str, scale: Scale | None = None) -> str:
         """Test figures where every evaluation has one, otherwise dev figures."""
@@ -243,7 +250,25 @@ class Leaderboard:
 
     @property
     def has_speedups(self) -> bool:
-        return self.reference is not None and len(self.rows) > 1
+        """Whether any row was tuned as the baseline was, and so may be compared with it."""
+        rivals = (row for row in self.rows if row is not self.reference)
+        return any(not self.why_no_claim(row, task) for row in rivals for task in row.cells)
+
+    def why_no_claim(self, row: MethodRow, task: str) -> str:
+        if self.reference is None:
+            return "the baseline was not run"
+        if self.view.at:
+            return "rates are tuned for whole runs, and --at cuts them"
+        ours, theirs = row.cells.get(task), self.reference.cells.get(task)
+        for cell, who in ((theirs, "the baseline"), (ours, "it")):
+            if cell is None:
+                return f"{who} was not run on {self.heading(task)}"
+            if not cell.is_tuned:
+                return f"{who} {UNTUNED}"
+        is_other = split_variant(row.method)[0] != split_variant(self.reference.method)[0]
+        if is_other and row.has_batch_size and not self.reference.has_batch_size:
+            return "it has a batch size of its own, and the baseline's was not tuned"
+        return ""
 
     @property
     def target(self) -> float | None:
@@ -254,38 +279,29 @@ class Leaderboard:
     def speedup(self, row: MethodRow, task: str | None = None) -> Speedup:
         """Over the baseline, on a task or over all of them."""
         if (row, task) not in self._speedups:
-            self._speedups[row, task] = self._speedup(row, [task] if task else self.tasks)
+            self._speedups[row, task] = (
+                self._speedup(row, task)
+                if task
+                else overall([self.speedup(row, each) for each in self.tasks])
+            )
         return self._speedups[row, task]
 
-    def stops_short(self, found: Speedup) -> bool:
-        return found.shortfall > self.scale.merit_of_margin(self.margin)
-
-    def _speedup(self, row: MethodRow, tasks: list[str]) -> Speedup:
-        if self.reference is None:
-            return Speedup(why_none="the baseline was not run")
-        pairs = []
-        for task in tasks:
-            ours, theirs = self._pair_of_curves([row, self.reference], task)
-            if ours is None or theirs is None:
-                who = "it" if ours is None else "the baseline"
-                return Speedup(why_none=f"{who} has no finished result on {self.heading(task)}")
-            pairs.append((ours, theirs))
+    def _speedup(self, row: MethodRow, task: str) -> Speedup:
+        if why := self.why_no_claim(row, task):
+            return Speedup(why_none=why)
+        assert self.reference is not None
         target = None if self.target is None else float(self.scale.merit(np.array(self.target)))
-        found = speedup(pairs, target)
-        if row is self.reference and not found.why_none:
-            return replace(found, value=1.0, low=1.0, high=1.0)
-        return found
+        found = speedup(self.lengths(row, task), self.lengths(self.reference, task), target)
+        if row is self.reference:
+            return replace(found, logs=[dict.fromkeys(own, 0.0) for own in found.logs], unseen=0.0)
+        return charged(found, row.cells[task].overrun)
 
-    def _pair_of_curves(self, rows: list[MethodRow], task: str) -> list[Curves | None]:
-        """Up to the pair's own end, so that a third method cannot move the points compared."""
-        cells, cost = [row.cells.get(task) for row in rows], BUDGETS[self.group.info.budget].column
-        done = (run for cell in cells if cell for run in cell.runs if run.info.status == "done")
-        end = max((run.last(cost) for run in done), default=0.0)
-        for cell in cells:
-            if cell and (cell, end) not in self._curves:
-                axes = Axes(cost, end, self.curve_column(task), self.scale, self._starts[task])
-                self._curves[cell, end] = curves_of([cell.runs, *cell.neighbours], axes)
-        return [self._curves[cell, end] if cell else None for cell in cells]
+    def lengths(self, row: MethodRow, task: str) -> Lengths:
+        if (cell := row.cells[task]) not in self._lengths:
+            scored = [cell.runs, *(runs for runs in cell.neighbours if not runs[0].info.is_trial)]
+            column = self.curve_column(task)
+            self._lengths[cell] = Lengths(scored, column, self.scale, self._starts[task])
+        return self._lengths[cell]
 
     @cached_property
     def _starts(self) -> dict[str, dict[int, Run]]:
@@ -301,12 +317,7 @@ class Leaderboard:
         return self.view.names.task(column)
 
     def _row(self, label: str, by_task: dict[str, list[Run]]) -> MethodRow:
-        cells = {
-            task: Cell(
-                runs, [_known({r.info.seed: r.result(self.measure) for r in runs})], self.scale
-            )
-            for task, runs in by_task.items()
-        }
+        cells = {task: self._cell(runs) for task, runs in by_task.items()}
         method = next(iter(by_task.values()))[0].info.method
         for task, cell in cells.items():
             others = trials_among(self._others.get((task, method), []))
@@ -316,6 +327,20 @@ class Leaderboard:
         return self._with_average(
             MethodRow(self.view.names.row(label, method), method, cells, label)
         )
+
+    def _cell(self, runs: list[Run]) -> Cell:
+        info, counted, measure = runs[0].info, runs, self.measure
+        overrun = _overrun(runs) / _overrun(
+            r for r in self._baselines_runs if r.info.task == info.task
+        )
+        if 1 / _TOLERATED_OVERRUN <= overrun <= _TOLERATED_OVERRUN:
+            overrun = 1.0
+        elif overrun > 1 and not self.view.at:  # its time was up before its end
+            point = Point(info.budget, info.limit / overrun)
+            counted = [read_at(run, point, measure.score == "best") for run in runs]
+            measure = replace(measure, score="best")
+        values = {run.info.seed: run.result(measure) for run in counted}
+        return Cell(runs, [_known(values)], self.scale, overrun=overrun)
 
     def _with_average(self, row: MethodRow) -> MethodRow:
         values = [cell.values[0] for cell in row.cells.values()]
@@ -352,88 +377,34 @@ class Leaderboard:
 
     def _compare(self, column: str | None) -> None:
         baseline = self.reference.at(column) if self.reference else None
-        rivals = []
-        for row in self.rows:
-            if (cell := row.at(column)) is None:
-                continue
+        cells = {row: cell for row in self.rows if (cell := row.at(column))}
+        for cell in cells.values():
             if baseline is not None and cell is not baseline:
                 gap = paired_difference(cell.values, baseline.values)
                 cell.difference = gap.within(-1.0, 1.0) if self._is_bounded else gap
-            if not row.first_order and cell.settled_seeds:
-                rivals.append(cell)
-        self._judge(rivals, self.tasks if column is None else [column])
+        rivals = [row for row, cell in cells.items() if not row.first_order]
+        rivals.sort(key=lambda row: np.nan_to_num(self._badness(cells[row]), nan=math.inf))
+        judged = [row for row in rivals if self.speedup(row, column).logs]
+        if len(judged) > 1 and self.reference in judged:
+            speedups = [self.speedup(row, column) for row in judged]
+            margin = self.scale.merit_of_margin(self.margin)
+            found = judge(speedups, judged.index(self.reference), margin)
+            for row, (verdict, more_seeds) in zip(judged, found, strict=True):
+                is_doubtful = verdict == "level" and cells[row].has_lost_runs
+                cells[row].verdict = "undecided" if is_doubtful else verdict
+                cells[row].more_seeds = more_seeds
+        ahead = [cells[row] for row in rivals if cells[row].verdict != "behind"]
+        ahead = [cell for cell in ahead if cell.finished and math.isfinite(cell.estimate.mean)]
+        for cell in ahead if len(rivals) > 1 and self._is_read_alike else ():
+            cell.best = self._badness(cell) == self._badness(ahead[0])
 
-    def _judge(self, rivals: list[Cell], tasks: list[str]) -> None:
-        eligible = [cell for cell in rivals if cell.finished and math.isfinite(cell.estimate.mean)]
-        if len(rivals) < 2 or not eligible:
-            return
-        worst = list(map(self._worst_result, tasks))
-        merits = {cell: self._merits(cell.values, cell.settled_seeds, worst) for cell in rivals}
-        shared = shared_seeds([merits[cell] for cell in eligible])
-
-        def badness(cell: Cell) -> float:
-            """Means are compared over the same seeds, and a failed one counts as the worst."""
-            if not shared or all(sorted(task) == shared for e in eligible for task in e.values):
-                return self._badness(cell)
-            return -round(fmean(merits[cell][seed] for seed in shared), 12)
-
-        options = (self.scale.merit_of_margin(self.margin), self._resolution(tasks))
-        preference = [rivals.index(cell) for cell in sorted(eligible, key=badness)]
-        found = judge(list(merits.values()), *options, preference)
-        leader = next(c for c, each in zip(rivals, found, strict=True) if each.verdict == "best")
-        for cell, judgement in zip(rivals, found, strict=True):
-            cell.verdict, cell.more_seeds = judgement.verdict, judgement.more_seeds
-            if cell.verdict == "level" and cell.has_lost_runs:
-                cell.verdict = "undecided"
-            if not cell.finished:  # no test is needed for a method that never ends a run
-                cell.verdict, cell.more_seeds = "behind", NAN
-        # A method is behind only if it is also at the rate that suits it best.
-        kindest = [
-            merits[cell] if cell is leader else self._at_best_lr(cell, tasks, worst)
-            for cell in rivals
-        ]
-        if kindest != list(merits.values()):
-            for cell, judgement in zip(rivals, judge(kindest, *options, preference), strict=True):
-                if cell.verdict == "behind" and cell.finished and judgement.verdict != "behind":
-                    cell.verdict, cell.more_seeds = judgement.verdict, judgement.more_seeds
-        for cell in eligible:
-            cell.best = cell.verdict != "behind" and badness(cell) == badness(leader)
-
-    def _merits(
-        self, values: list[dict[int, float]], seeds: list[int], worst: list[float]
-    ) -> dict[int, float]:
-        """Higher is better. A test cannot take the infinite loss of a run that broke down."""
-        results = np.array([[task.get(seed, NAN) for task in values] for seed in seeds])
-        results = np.fmax(results, worst) if self.scale.is_score else np.fmin(results, worst)
-        return dict(zip(seeds, self.scale.merit(results).mean(axis=1).tolist(), strict=True))
-
-    def _at_best_lr(self, cell: Cell, tasks: list[str], worst: list[float]) -> dict[int, float]:
-        """The cell's merits, with each task at whichever rate gives the best mean."""
-        row = next(row for row in self.rows if cell is row.average or cell in row.cells.values())
-        seeds, chosen = cell.settled_seeds, []
-        for task, floor in zip(tasks, worst, strict=True):
-            own = row.cells[task].values[0]
-            options = [own] + [
-                own | {run.info.seed: run.result(self.measure) for run in runs}
-                for runs in row.cells[task].neighbours
-                if runs[0].info.role == "neighbour"
-            ]
-            totals = [sum(self._merits([each], seeds, [floor]).values()) for each in options]
-            chosen.append(options[totals.index(max(totals))])
-        return self._merits(chosen, seeds, worst)
-
-    def _worst_result(self, task: str) -> float:
-        cells = [row.cells[task] for row in (*self.rows, self.zero_shot) if task in row.cells]
-        values = (value for cell in cells for value in cell.values[0].values())
-        if self.scale.is_score:
-            return min([0.0, *values])  # a reward can be negative
-        return min(max(filter(math.isfinite, values), default=0.0), _LARGEST_TESTED)
-
-    def _resolution(self, tasks: list[str]) -> float:
-        """What one test row is worth."""
-        infos = [self.group.tasks[task] for task in tasks]
-        rows = sum(info.test_rows or info.protocol.get("test_size", 0) for info in infos)
-        return 1 / rows if rows and self.scale.is_score else 0.0
+    @cached_property
+    def _is_read_alike(self) -> bool:
+        """Under ``--at``, runs may have had their last evaluations at unlike points."""
+        if self.view.at is None:
+            return True
+        spent = [run.last(self.view.at.column) for run in self.runs if run.info.status == "done"]
+        return min(spent, default=0) >= 0.9 * max(spent, default=0)
 
 
 def leaderboards(
@@ -456,6 +427,10 @@ def _on_shared_seeds(runs: list[Run]) -> list[Run]:
         seeds = [{run.info.seed for run in row} for row in rows.values()]
         shared[task] = set.intersection(*seeds) if seeds else set()
     return [r for r in runs if r.info.seed in shared[r.info.task] or not shared[r.info.task]]
+
+
+def _overrun(runs: Iterable[Run]) -> float:
+    return median([run.info.overrun for run in runs if run.info.overrun > 0] or [1.0])
 
 
 def _known(values: dict[int, float]) -> dict[int, float]:

@@ -12,7 +12,7 @@ from zobench.errors import UsageError, unknown
 from zobench.registry import split_variant, variant_name
 from zobench.results import wording
 from zobench.results.run import Run, group_by
-from zobench.results.trials import Trial, is_rate, trials_among
+from zobench.results.trials import SCHEDULES, Trial, is_rate, trials_among
 
 Listed = str | Iterable[str] | None
 _UNITS = {
@@ -168,25 +168,28 @@ def _best_row(run: Run) -> int:
 
 
 def could_replace(other: Run, chosen: Run) -> bool:
-    """Whether ``other`` is at a setting that might have been chosen instead."""
+    """Whether ``other`` is the same row's at another rate, length or swept setting."""
 
     def all_but_rates(run: Run) -> tuple[object, ...]:
         settings = run.info.hyperparameters.items()
-        return {name: value for name, value in settings if not is_rate(name)}, run.variant[1:]
+        kept = {name: value for name, value in settings if not (is_rate(name) or name in SCHEDULES)}
+        return kept, run.variant[1:]
 
-    is_swept = other.info.role == "run" and chosen.info.config.get("best_of_sweep")
-    is_neighbour = other.info.role == "neighbour" and all_but_rates(other) == all_but_rates(chosen)
-    return bool(is_swept or is_neighbour) and other.variant != chosen.variant
+    if other.info.role == "run":
+        return bool(chosen.info.config.get("best_of_sweep")) and other.variant != chosen.variant
+    return all_but_rates(other) == all_but_rates(chosen)
 
 
 def at_best_rates(runs: Sequence[Run]) -> list[Run]:
     """The same runs, with a study's rate that ends best on dev in the place of the tuning's.
 
-    A tuning sees one or two seeds, and can be three times off the rate that all seeds favour.
+    Studies of formats 2 and 3 ran all seeds at several rates, and did not scout one.
     """
     changed: dict[Run, dict[str, Any]] = {}
     for own in group_by(runs, lambda run: (run.info.task, run.info.method)).values():
-        neighbours = trials_among([run for run in own if run.info.role == "neighbour"])
+        neighbours = trials_among(
+            [r for r in own if (r.info.role, r.info.share) == ("neighbour", 1)]
+        )
         for winner in trials_among([run for run in own if run.info.role == "run"]):
             if not all(run.info.study for run in winner.runs):
                 continue  # a study of format 2 keeps its tables
@@ -208,5 +211,5 @@ def _best_on_shared_seeds(winner: Trial, rivals: Sequence[Trial]) -> Trial:
     whole = [t for t in rivals if len(seeds(t) & seeds(winner)) >= 0.8 * len(seeds(winner))]
     if not (whole and (shared := seeds(winner).intersection(*map(seeds, whole)))):
         return winner
-    cut = [Trial([r for r in t.runs if r.info.seed in shared], True) for t in (winner, *whole)]
+    cut = [Trial([r for r in t.runs if r.info.seed in shared], Run.last) for t in (winner, *whole)]
     return (winner, *whole)[min(range(len(cut)), key=lambda index: cut[index].order()[:3])]

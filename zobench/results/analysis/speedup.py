@@ -1,204 +1,250 @@
-"""How many times as fast as the baseline a method is, with an interval.
+"""How many times as fast as the baseline a method is, read off the baseline's results.
 
-A method's curve is its mean over seeds. Where it was run at several rates, each point of the curve
-is taken from the rate that is best on dev there, as if it had been tuned for that length. The
-speed-up is the baseline's cost over the method's, averaged on a log scale over results that both
-reach. All of that is repeated on resampled seeds.
-docs/reference/speed-up.md has the measured coverage.
+A run's level is its mean merit over the last half of its budget. The baseline's levels at the whole
+budget, a half and a quarter make a ruler, on which a method's level shows the budget that the
+baseline needs for it. docs/reference/speed-up.md has the method and its measured coverage.
 """
 
 import math
-from collections.abc import Sequence
-from dataclasses import dataclass
-from functools import lru_cache
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from statistics import NormalDist, fmean
+from typing import NamedTuple
 
 import numpy as np
 
-from zobench.results.analysis.stats import LEVEL
+from zobench.results.analysis.stats import LEVEL, BySeed, estimate, shared_seeds
 from zobench.results.measure import Scale
 from zobench.results.run import Run
 from zobench.results.schema import NAN
-from zobench.results.trials import rates_of
+from zobench.results.trials import on_an_edge
 
 LEAST_SEEDS = 3
-_RESAMPLES = 1000
-_POINTS = 32  # of a curve, after its start
-_TARGETS = (np.arange(9) + 0.5) / 9
-# Standard deviations of a log speed-up that no seed shows: the best rate lies between two that
-# were run, and a price is a measurement.
-_RATE_GRID_ERROR = _PRICE_ERROR = 0.025
+RULER = (1.0, 0.5, 0.25)
+"""The shares of the budget at which the baseline is run."""
+NO_GAIN = "the baseline is not shown to gain from a longer run"
+_LEAST_SHARE = 1e-3
+_HIGHEST, _LOWEST = math.log(1.5), math.log(1 / 6)  # how far the ruler is extended
+# Standard deviations of a log speed-up that no seed shows: that of a rate that was scouted on one
+# seed, and that of a price.
+_RATE_ERROR, _PRICE_ERROR = 0.12, 0.025
 
 
 @dataclass(frozen=True)
 class Speedup:
-    value: float = NAN
-    low: float = NAN
-    high: float = NAN
-    seeds: int = 0
-    covers_rate: bool = False
-    """Both methods' rates were chosen again in each resample."""
-    shortfall: float = 0.0
-    """How far the method's best result lies behind the baseline's, if it clearly does. A merit."""
+    logs: Sequence[BySeed] = ()
+    """For each task, what each seed makes of the logarithm. Their mean is the estimate."""
+    unseen: float = 0.0
+    """The standard deviation of the errors that all seeds share."""
+    bounds: frozenset[str] = frozenset()
+    """``lower`` or ``upper``, if a task lies beyond the ruler and gives only such a bound."""
+    gain: float = NAN
+    """The baseline's merit for each unit of the logarithm of its budget."""
+    share: float = 1.0
+    """Of the budget, at which the method is best read."""
+    baseline_share: float = 1.0
+    """Of the budget, at which the baseline has the result that the two are compared for."""
+    from_curves: bool = False
+    """The start of a run stood in for a shorter one."""
     why_none: str = ""
 
+    @cached_property
+    def value(self) -> float:
+        return math.exp(estimate(self.logs).mean)
 
-@dataclass(frozen=True)
-class Curves:
-    """One method on one task. Arrays are settings by seeds by points, and higher is better."""
+    @cached_property
+    def low(self) -> float:
+        return self.interval()[0]
 
-    seeds: list[int]
-    dev: np.ndarray
-    test: np.ndarray
-    has_rates: bool
-    is_priced: bool
+    @cached_property
+    def high(self) -> float:
+        return self.interval()[1]
 
-    def tuned(self, seeds: list[int]) -> np.ndarray:
-        """The best result so far at each point: on these seeds, and then on each resample."""
-        own = [self.seeds.index(seed) for seed in seeds]
-        dev, test = (_weights(len(seeds)) @ each[:, own] for each in (self.dev, self.test))
-        chosen = np.take_along_axis(test, dev.argmax(axis=0)[None], axis=0)[0]
-        return np.maximum.accumulate(chosen, axis=1)
+    @property
+    def seeds(self) -> int:
+        return min(map(len, self.logs), default=0)
+
+    def reaches(self, level: float = LEVEL) -> tuple[float, float]:
+        """Half the interval of the logarithm: from the seeds, and from what they all share."""
+        found = estimate(self.logs, level)
+        return found.high - found.mean, NormalDist().inv_cdf((1 + level) / 2) * self.unseen
+
+    def interval(self, level: float = LEVEL) -> tuple[float, float]:
+        if self.seeds < LEAST_SEEDS:
+            return NAN, NAN
+        factor = math.exp(min(math.hypot(*self.reaches(level)), 100))
+        low = 0.0 if "upper" in self.bounds else self.value / factor
+        return low, math.inf if "lower" in self.bounds else self.value * factor
 
 
-@dataclass(frozen=True)
-class Axes:
-    """What the curves of one task have in common."""
+class Levels(NamedTuple):
+    """What runs of one length reach."""
 
-    cost: str
-    end: float
-    result: str
+    merits: BySeed
+    scouts: int
+    """How many seeds chose their rate."""
+    from_curves: bool
+
+
+@dataclass
+class Lengths:
+    """One row on one task, at any share of the budget."""
+
+    settings: Sequence[Sequence[Run]]
+    """The table's runs, and then those of each other rate or length."""
+    column: str
     scale: Scale
-    starts: dict[int, Run]
+    starts: Mapping[int, Run]
     """For each seed, a run that was evaluated at step 0."""
+    _found: dict[float, Levels] = field(default_factory=dict)
+
+    def at(self, share: float) -> Levels:
+        """From runs of that length, or from the start of longer ones at the best rate on dev."""
+        if share not in self._found:
+            self._found[share] = self._levels(share)
+        return self._found[share]
+
+    def has_curve_at(self, share: float) -> bool:
+        return bool(self._merits(self.settings[0], self.column, share))
+
+    def _levels(self, share: float) -> Levels:
+        own, *others = self.settings
+        tuned = [runs for runs in others if runs[0].info.share == share < 1]
+        longer = [
+            runs for runs in others if runs[0].info.share == 1 and len(runs) >= 0.8 * len(own)
+        ]
+        if tuned := [runs for runs in tuned if not on_an_edge(runs[0].info)]:
+            runs = max(tuned, key=len)
+        elif longer and share < 1:
+            dev = [self._merits(runs, self.scale.dev_column, share) for runs in (own, *longer)]
+            seeds = shared_seeds(dev)
+            runs = (own, *longer)[int(np.argmax([sum(d[seed] for seed in seeds) for d in dev]))]
+        else:
+            runs = own
+        # A rate from a grid that all seeds ran is as good as one that three have scouted.
+        scouts = runs[0].info.tuning.get("scouts") or (min(len(own), 3) if longer else 1)
+        return Levels(self._merits(runs, self.column, share), scouts, runs[0].info.share > share)
+
+    def _merits(self, runs: Sequence[Run], column: str, share: float) -> dict[int, float]:
+        """Empty if the evaluations are too far apart for this share."""
+        ended = [r for r in runs if r.info.status != "unfinished" and r.info.seed in self.starts]
+        found = {r: r.level(column, self.scale, self.starts[r.info.seed], share) for r in ended}
+        is_known = share > _LEAST_SHARE and not any(map(math.isnan, found.values()))
+        return {run.info.seed: merit for run, merit in found.items()} if is_known else {}
 
 
-def curves_of(settings: Sequence[Sequence[Run]], axes: Axes) -> Curves | None:
-    """``settings`` has the runs of the table's setting, and then those of its neighbours."""
-    own, *others = (
-        {run.info.seed: run for run in runs if run.info.status != "unfinished"} for runs in settings
-    )
-    seeds = own.keys() & axes.starts.keys()
-    # A study that ran out of time has its last seeds at some rates only.
-    for nearest in sorted(others, key=len, reverse=True)[:2]:
-        if 2 * len(seeds & nearest.keys()) >= len(seeds):
-            seeds &= nearest.keys()
-    if not seeds:
-        return None
-    whole = [own, *(runs for runs in others if seeds <= runs.keys())]
-    dev, test = (
-        np.array([[_merits(runs[s], column, axes) for s in sorted(seeds)] for runs in whole])
-        for column in (axes.scale.dev_column, axes.result)
-    )
-    infos = [next(iter(runs.values())).info for runs in whole]
-    has_rates = len({repr(rates_of(info.hyperparameters)) for info in infos}) > 1
-    return Curves(sorted(seeds), dev, test, has_rates, bool(infos[0].price))
+def speedup(ours: Lengths, theirs: Lengths, target: float | None = None) -> Speedup:
+    """On one task. With ``target``, a merit, both rows' budgets are read for that level."""
+    if target is not None:
+        return _to_target(ours, theirs, target)
+    share, found = 1.0, _read(theirs, 1.0, ours.at(1.0))
+    # A fast method is read at a shorter budget, so that the ruler is never extended far.
+    while "lower" in found.bounds:
+        if not ours.at(share / 2).merits:
+            return replace(_shifted(found, -math.log(share)), share=share / 2)
+        share /= 2
+        found = _read(theirs, 1.0, ours.at(share))
+    # Before its first evaluation a curve is drawn too straight, which understates the method.
+    if share < 1 and ours.at(share).from_curves and not ours.has_curve_at(share / 2):
+        found = replace(found, bounds=frozenset(["lower"]))
+    return replace(_shifted(found, -math.log(share)), share=share)
 
 
-def speedup(pairs: Sequence[tuple[Curves, Curves]], target: float | None = None) -> Speedup:
-    """The geometric mean over tasks, each with the method's curves and the baseline's.
-
-    ``target`` is a merit. Without it, results that both reach are taken.
-    """
-    logs, shortfalls, counts = [], [], []
-    for ours, theirs in pairs:
-        if not (seeds := sorted(set(ours.seeds) & set(theirs.seeds))):
-            return Speedup(why_none="it shares no seed with the baseline")
-        first, second = ours.tuned(seeds), theirs.tuned(seeds)
-        if target is not None and (why := _why_unreachable(first[0], second[0], target)):
-            return Speedup(why_none=why)
-        if second[0, -1] <= second[0, 0]:
-            return Speedup(why_none="the baseline never improved on its start")
-        logs.append(_log_speedups(first, second, target))
-        shortfalls.append(second[:, -1] - first[:, -1])
-        counts.append(len(seeds))
-    covers_rate = all(each.has_rates for pair in pairs for each in pair)
-    unseen = math.hypot(_RATE_GRID_ERROR * covers_rate, _PRICE_ERROR * pairs[0][0].is_priced)
-    with np.errstate(invalid="ignore"):
-        mean = np.mean(logs, axis=0)
-    low, high = _interval(mean[0], mean[1:], min(counts), unseen)
-    behind = np.mean(shortfalls, axis=0)
-    shortfall = float(behind[0]) if np.quantile(behind[1:], (1 - LEVEL) / 2) > 0 else 0.0
-    return Speedup(math.exp(mean[0]), low, high, min(counts), covers_rate, shortfall)
+def _to_target(ours: Lengths, theirs: Lengths, target: float) -> Speedup:
+    needs = []
+    for lengths, who in ((theirs, "the baseline"), (ours, "it")):
+        top, wanted = 1.0, Levels(dict.fromkeys(lengths.starts, target), 0, False)
+        while lengths.at(top / 8).merits and fmean(lengths.at(top / 4).merits.values()) > target:
+            top /= 2
+        found = _read(lengths, top, wanted)
+        best = fmean(lengths.at(top).merits.values() or [NAN])
+        if "lower" in found.bounds or (found.why_none and best < target):
+            return Speedup(why_none=f"{who} does not reach the target")
+        if found.bounds or found.why_none:
+            return Speedup(why_none=f"{who} meets the target before its first evaluations")
+        needs.append(found)
+    return replace(ratio(*needs), baseline_share=needs[0].value)
 
 
-def _merits(run: Run, column: str, axes: Axes) -> np.ndarray:
-    """At evenly spaced costs. A run that broke down or failed has gained nothing."""
-    from scipy.interpolate import PchipInterpolator
-
-    known = np.isfinite(run.curve[column])
-    merits = axes.scale.merit(run.curve[column][known])
-    costs, places = np.unique(run.curve[axes.cost][known], return_index=True)
-    if run.info.status != "done" or len(costs) < 2:
-        start = axes.scale.merit(np.array([axes.starts[run.info.seed].zero_shot(column)]))
-        return np.full(_POINTS + 1, np.nan_to_num(np.r_[start, merits]).min())
-    # Straight lines between a few evaluations would cut a curve's bend, and overstate early costs.
-    return PchipInterpolator(costs, merits[places])(
-        np.linspace(0, axes.end, _POINTS + 1).clip(costs[0], costs[-1])
-    )
-
-
-def _why_unreachable(ours: np.ndarray, theirs: np.ndarray, target: float) -> str:
-    if target <= max(ours[0], theirs[0]):
-        return "the target is met before any training"
-    if theirs[-1] < target:
-        return "the baseline does not reach the target"
-    return "it does not reach the target" if ours[-1] < target else ""
-
-
-def _log_speedups(ours: np.ndarray, theirs: np.ndarray, target: float | None) -> np.ndarray:
-    """One for each row. Minus infinity where ours gets nowhere, and NaN where neither does."""
-    start, hardest = np.maximum(ours[:, 0], theirs[:, 0]), np.minimum(ours[:, -1], theirs[:, -1])
-    if target is None:
-        # From a quarter of the faster one's run, so that first steps do not decide; but at least
-        # the second half of the slower one's.
-        quarter, half = _POINTS // 4, _POINTS // 2
-        easiest = np.minimum(
-            np.maximum(ours[:, quarter], theirs[:, quarter]),
-            np.minimum(ours[:, half], theirs[:, half]),
+def _read(ruler: Lengths, top: float, levels: Levels) -> Speedup:
+    """The share of the budget at which a ruler with the longest mark ``top`` has these levels."""
+    marks = [ruler.at(top * share) for share in RULER]
+    if not (seeds := shared_seeds([levels.merits, marks[0].merits])):
+        return Speedup(why_none="it shares no finished seed with the baseline")
+    if not (seeds := shared_seeds([levels.merits, *(mark.merits for mark in marks)])):
+        return Speedup(
+            why_none="the runs have fewer than four evaluations, or fewer than four steps"
         )
-        easiest = np.maximum(easiest, start + (hardest - start) / 4)
-        # Where one has made no progress, just beyond the start.
-        least = (start + 1e-12 * (1 + abs(start)))[:, None]
-        targets = np.maximum(easiest[:, None] + (hardest - easiest)[:, None] * _TARGETS, least)
-    else:
-        targets = np.full((len(ours), 1), target)
-    with np.errstate(divide="ignore", invalid="ignore"):
-        return (np.log(_costs(theirs, targets)) - np.log(_costs(ours, targets))).mean(axis=1)
-
-
-def _costs(curves: np.ndarray, targets: np.ndarray) -> np.ndarray:
-    """Where each rising curve first meets each of its targets, in points. Infinite if never."""
-    slack = 1e-13 * (1 + abs(targets))  # equal means can differ in their last bits
-    after = (curves[:, None] < (targets - slack)[..., None]).sum(axis=2)
-    index = after.clip(1, _POINTS)
-    below, above = (np.take_along_axis(curves, at, axis=1) for at in (index - 1, index))
-    share = ((targets - below) / np.maximum(above - below, 1e-300)).clip(0, 1)
-    return np.where(after > _POINTS, np.inf, index - 1 + share)
-
-
-def _interval(
-    centre: float, resampled: np.ndarray, seeds: int, unseen: float
-) -> tuple[float, float]:
-    """Percentiles, stretched for few seeds as Student's t stretches a normal interval."""
-    from scipy.special import ndtri, stdtrit
-
-    resampled, upper = resampled[~np.isnan(resampled)], (1 + LEVEL) / 2
-    if seeds < LEAST_SEEDS or not len(resampled):
-        return NAN, NAN
-    low, high = np.quantile(resampled, [1 - upper, upper], method="nearest").tolist()
-    if not math.isfinite(centre):
-        return math.exp(low), math.exp(high)
-    stretch = math.sqrt(seeds / (seeds - 1)) * stdtrit(seeds - 1, upper) / ndtri(upper)
-    below, above = (
-        math.hypot(stretch * max(reach, 0), ndtri(upper) * unseen)
-        for reach in (centre - low, high - centre)
+    y, *z = (np.array([each.merits[seed] for seed in seeds]) for each in (levels, *marks))
+    rise = estimate([dict(enumerate(z[0] - z[-1]))])
+    if not (rise.low if len(seeds) >= LEAST_SEEDS else rise.mean) > 0:
+        return Speedup(why_none=NO_GAIN)
+    nearest = int(np.argmin([abs(mark.mean() - y.mean()) for mark in z]))
+    gains = (z[0] - z[-1]) / math.log(4) * _steepening(z, nearest, y.mean())
+    mark = math.log(RULER[nearest])
+    exact = mark + (y - z[nearest]).mean() / gains.mean()
+    place = min(max(exact, _LOWEST), _HIGHEST)
+    errors = (y - z[nearest] - (place - mark) * gains) / gains.mean()
+    logs = errors - errors.mean() + place + math.log(top)
+    scouts = min(each.scouts for each in (levels, marks[nearest]) if each.scouts)
+    return Speedup(
+        [dict(zip(seeds, logs.tolist(), strict=True))],
+        math.hypot(_RATE_ERROR / scouts, _PRICE_ERROR * bool(ruler.settings[0][0].info.price)),
+        frozenset([] if place == exact else ["lower" if exact > place else "upper"]),
+        float(gains.mean()),
+        from_curves=any(each.from_curves for each in (levels, *marks)),
     )
-    return math.exp(centre - below), math.exp(centre + above)
 
 
-@lru_cache(maxsize=8)
-def _weights(seeds: int) -> np.ndarray:
-    """Each seed's share of a mean: equal in the first row, and then by resampling."""
-    # NumPy freezes RandomState's stream, so a table comes out the same under every version.
-    drawn = np.random.RandomState(0).multinomial(seeds, [1 / seeds] * seeds, _RESAMPLES)
-    return np.vstack([np.ones(seeds), drawn]) / seeds
+def _steepening(z: Sequence[np.ndarray], nearest: int, level: float) -> float:
+    """The ruler's slope between its nearest mark and ``level``, over its mean slope.
+
+    The marks are taken to follow a power of the budget, as far as the seeds show them to bend.
+    """
+    late, early = z[0] - z[1], z[1] - z[2]
+    bend = estimate([dict(enumerate(late - early))])
+    doubt = (bend.high - bend.mean) ** 2 if bend.seeds > 1 else 0.0
+    shown = bend.mean * max(1 - doubt / bend.mean**2, 0) if bend.mean else 0.0
+    tilt = np.clip(shown / (late + early).mean(), -1 / 3, 1 / 3)
+    if abs(power := math.log2((1 + tilt) / (1 - tilt))) < 1e-6:
+        return 1.0
+    at_mark = power * RULER[nearest] ** power / (1 - 4**-power) * math.log(4)
+    rise = power * (level - z[nearest].mean()) / (late + early).mean() * math.log(4) / at_mark
+    rise = max(rise, -0.9)  # a ruler that levels off may never get there
+    return at_mark * (rise / math.log1p(rise) if rise else 1.0)
+
+
+def _shifted(found: Speedup, by: float) -> Speedup:
+    return replace(found, logs=[{s: log + by for s, log in own.items()} for own in found.logs])
+
+
+def charged(found: Speedup, overrun: float) -> Speedup:
+    """For a method whose steps cost ``overrun`` times their price."""
+    return _shifted(found, -math.log(overrun))
+
+
+def ratio(first: Speedup, second: Speedup) -> Speedup:
+    """The first over the second, seed by seed."""
+    pairs = zip(first.logs, second.logs, strict=True)
+    flipped = {{"lower": "upper", "upper": "lower"}[bound] for bound in second.bounds}
+    return replace(
+        first,
+        logs=[{seed: a[seed] - b[seed] for seed in shared_seeds([a, b])} for a, b in pairs],
+        unseen=max(first.unseen, second.unseen),
+        bounds=first.bounds | flipped,
+        from_curves=first.from_curves or second.from_curves,
+    )
+
+
+def overall(tasks: Sequence[Speedup]) -> Speedup:
+    """The geometric mean."""
+    if len(tasks) == 1 or any(each.why_none for each in tasks):
+        return max(tasks, key=lambda each: bool(each.why_none))
+    return Speedup(
+        [own for each in tasks for own in each.logs],
+        math.hypot(*(each.unseen for each in tasks)) / len(tasks),
+        frozenset().union(*(each.bounds for each in tasks)),
+        fmean(each.gain for each in tasks),
+        from_curves=any(each.from_curves for each in tasks),
+    )

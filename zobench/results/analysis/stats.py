@@ -29,7 +29,7 @@ class Estimate:
         return replace(self, low=low, high=high)
 
 
-def estimate(tasks: Sequence[BySeed]) -> Estimate:
+def estimate(tasks: Sequence[BySeed], level: float = LEVEL) -> Estimate:
     """The mean over tasks of the mean over seeds, with Welch and Satterthwaite's t interval."""
     if not tasks or not all(tasks):
         return Estimate()
@@ -51,14 +51,18 @@ def estimate(tasks: Sequence[BySeed]) -> Estimate:
         from scipy.special import stdtrit
 
         freedom = 1 / ((variances / total) ** 2 / (counts - 1)).sum()
-        margin = float(stdtrit(freedom, (1 + LEVEL) / 2)) * math.sqrt(total) / len(tasks)
+        margin = float(stdtrit(freedom, (1 + level) / 2)) * math.sqrt(total) / len(tasks)
     return Estimate(mean, std, mean - margin, mean + margin, seeds)
 
 
-def paired_difference(ours: Sequence[BySeed], theirs: Sequence[BySeed]) -> Estimate:
+def paired_difference(
+    ours: Sequence[BySeed], theirs: Sequence[BySeed], level: float = LEVEL
+) -> Estimate:
     """Ours minus theirs, seed by seed, over the seeds that both have on each task."""
     pairs = zip(ours, theirs, strict=True)
-    return estimate([{seed: a[seed] - b[seed] for seed in shared_seeds([a, b])} for a, b in pairs])
+    return estimate(
+        [{seed: a[seed] - b[seed] for seed in shared_seeds([a, b])} for a, b in pairs], level
+    )
 
 
 def shared_seeds(tasks: Sequence[BySeed]) -> list[int]:

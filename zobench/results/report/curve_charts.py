@@ -1,21 +1,21 @@
 """Learning curves."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
 
-from zobench.budgets import BUDGETS
-from zobench.results.analysis.curves import AXES, cost_to_reach, lined_up
+from zobench.budgets import AXES, BUDGETS
 from zobench.results.analysis.leaderboard import Cell, Leaderboard, MethodRow
 from zobench.results.analysis.stats import estimate
 from zobench.results.measure import LOSS, SCORE
 from zobench.results.report import canvas
 from zobench.results.report.canvas import Chart, drawable
 from zobench.results.report.palette import Styles
+from zobench.results.run import Run
 
 _NAMES = {"test_score": "test score (%)", "dev_score": "dev score (%)"}
 
@@ -75,6 +75,17 @@ def mean_curve(cell: Cell, column: str) -> MeanCurve | None:
     return MeanCurve(cell, costs, shown_factor(column) * drawable(lined_up(runs, column, length)))
 
 
+def lined_up(runs: Sequence[Run], column: str, length: int) -> np.ndarray:
+    """Seeds by evaluations. One that follows a long step stands for all marks that it passed."""
+
+    def rows(run: Run) -> np.ndarray:
+        if len(spent := run.curve[BUDGETS[run.info.budget].column]) >= length:
+            return np.arange(length)
+        return np.searchsorted(spent, np.linspace(0, spent[-1], length))
+
+    return np.array([run.curve[column][rows(run)] for run in runs], float)
+
+
 _MOST_BANDS = 4
 _MOST_IN_ONE_PANEL = 9
 
@@ -101,11 +112,16 @@ def learning_curves(
             continue
         for row, cell in cells.items():
             _draw_cell(axes, cell, axis, column, styles[row], banded)
-    reach = cost_to_reach(board, task)
-    if board.reference and reach.column == column and np.isfinite(drawable(reach.target)):
-        for axes in panels:
+    baseline = cells.get(board.reference) if board.reference else None
+    if (
+        board.reference
+        and baseline
+        and not baseline.broke_down
+        and (curve := mean_curve(baseline, column))
+    ):
+        for axes in panels if np.isfinite(end := curve.values[:, -1].mean()) else ():
             label = f"{board.reference.label}, at its end" if axes is panels[-1] else ""
-            canvas.reference_line(axes, "y", shown_factor(column) * reach.target, label)
+            canvas.reference_line(axes, "y", end, label)
     labels = {row: row.name for row in cells}
     if board.is_objective:
         canvas.log_axis(panels[0], "y")

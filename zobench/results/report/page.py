@@ -50,6 +50,7 @@ def write_report(
     out: Path,
     only: str | None,
 ) -> Path:
+    only = None if only == "all" else only
     page = out if out.suffix.lower() in (".html", ".htm") else out / "index.html"
     for folder in [page.parent / "figures", *page.parents]:
         if folder.is_file():
@@ -64,7 +65,7 @@ def write_report(
         for number, board in enumerate(boards, 1):
             prefix = f"{number}-" if len(boards) > 1 else ""
             figures = gallery.add(leaderboard_charts(board, palette, only), prefix)
-            tables = layout.leaderboard_section(board, against, only).tables
+            tables = layout.leaderboard_section(board, against, only or "all").tables
             parts = []
             if board.has_speedups and has_curves(board) and only in (None, "speedups"):
                 parts.append(_verdict(" ".join(speedups.sentences(board))))

@@ -8,14 +8,13 @@ from matplotlib.ticker import FuncFormatter, NullLocator
 
 from zobench.results.analysis.leaderboard import Cell, Leaderboard, MethodRow
 from zobench.results.analysis.stats import Estimate, estimate
-from zobench.results.measure import Measure
 from zobench.results.report import canvas
 from zobench.results.report.canvas import Chart, drawable
 from zobench.results.report.curve_charts import quantity_name
 from zobench.results.report.palette import Styles
 from zobench.results.tables import speedups
 
-_WIDEST = 8.0  # a factor either way; beyond it, a row would squeeze all the others
+_WIDEST = 32.0  # a factor either way; beyond it, a row would squeeze all the others
 
 
 def speedup_chart(board: Leaderboard, styles: Styles) -> Iterator[Chart]:
@@ -29,7 +28,7 @@ def speedup_chart(board: Leaderboard, styles: Styles) -> Iterator[Chart]:
     ends = np.array([[each.low, each.value, each.high] for each in found.values()])
     ends = ends[~np.isnan(ends)].clip(1 / _WIDEST, _WIDEST)
     limits = ends.min(initial=0.8) / 1.15, ends.max(initial=1.25) * 1.15
-    ticks = [2.0**power for power in range(-3, 4)] + (
+    ticks = [2.0**power for power in range(-5, 6)] + (
         [2 / 3, 1.5] if limits[1] < 7 * limits[0] else []
     )
     for axes, column in zip(panels, columns, strict=True):
@@ -40,7 +39,7 @@ def speedup_chart(board: Leaderboard, styles: Styles) -> Iterator[Chart]:
                 canvas.say(axes, position, speedups.text(board, row, column))
                 continue
             axes.plot(np.clip([each.low, each.high], *limits), [position] * 2, color=style["color"])
-            face = "white" if board.stops_short(each) else style["color"]
+            face = "white" if each.bounds else style["color"]
             axes.plot(each.value, position, markersize=5, markerfacecolor=face, **style)
         axes.set(xscale="log", xticks=ticks, xlim=limits)
         axes.xaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:.2g}"))
@@ -48,9 +47,9 @@ def speedup_chart(board: Leaderboard, styles: Styles) -> Iterator[Chart]:
         axes.set_title(canvas.name(board.heading(column) if column else "Overall"))
         axes.set_xlabel(canvas.name(f"times as fast as {board.reference.label}", 40))
         canvas.name_rows(axes, rows)
-    caption = f"{speedups.heading(board)}, with its 95% interval. {speedups.coverage(board)}"
-    if any(map(board.stops_short, found.values())):
-        caption += " A hollow mark stops short of the baseline's result."
+    caption = f"{speedups.heading(board)}, with its 95% interval."
+    if any(each.bounds for each in found.values()):
+        caption += " A hollow mark is only a bound."
     yield Chart("speedups", "Speed-ups", caption, figure)
 
 
@@ -88,19 +87,19 @@ def _rate_chart(
         means = [each.mean for found in results.values() for each in found.values()]
         panels[0].set_ylim(max(bottom, 0.9 * min(means)), min(top, 1.1 * start.estimate.mean))
     figure.supxlabel("learning rate", size=8)
-    figure.supylabel(quantity_name(board, board.scale.column), size=8)
+    figure.supylabel(quantity_name(board, board.scale.dev_column), size=8)
     caption = (
-        "Where runs end at each rate: the mean over seeds, in a band of its 95% interval. The "
+        "Where runs end on dev at each rate: the mean over seeds, with its 95% interval. The "
         "dotted line is the leaderboard's rate."
     )
     return Chart(f"rates-{task}", f"Result against rate: {board.heading(task)}", caption, figure)
 
 
 def _by_rate(board: Leaderboard, cell: Cell) -> dict[float, Estimate]:
-    at_the_end, found = Measure("final", board.measure.metric), {}
-    beside = [runs for runs in cell.neighbours if runs[0].info.role == "neighbour"]
-    for runs in [*beside, cell.runs]:
-        values = {run.info.seed: run.result(at_the_end) for run in runs}
+    beside = [r for r in cell.neighbours if r[0].info.role != "run" and r[0].info.share == 1]
+    found, scouts = {}, [runs for runs in beside if runs[0].info.role == "scout"]
+    for runs in scouts or [*beside, cell.runs]:
+        values = {run.info.seed: run.last(board.scale.dev_column) for run in runs}
         known = {seed: value for seed, value in values.items() if not math.isnan(value)}
         if known and isinstance(rate := runs[0].info.hyperparameters.get("lr"), float):
             found[rate] = estimate([known])

@@ -5,8 +5,6 @@ from collections.abc import Iterator
 
 from zobench.results import wording
 from zobench.results.analysis.leaderboard import Cell, Leaderboard
-from zobench.results.analysis.stats import shared_seeds
-from zobench.results.analysis.verdicts import ERROR_RATE, LOOKS
 
 MARKS = {"behind": " ▼", "level": " ≈"}
 _MOST_SENTENCES = 3
@@ -17,26 +15,28 @@ def mark(cell: Cell) -> str:
 
 
 def legend(board: Leaderboard) -> Iterator[str]:
-    if any(cell.verdict for row in board.rows for cell in row.cells.values()):
-        yield (
-            f"Bold: the best zeroth-order mean. ▼: behind it (at most a {ERROR_RATE:.0%} chance of "
-            f"any false ▼ in a column). ≈: level, within {board.scale.spell_margin(board.margin)}. "
-            "Unmarked: undecided. Verdicts are taken at "
-            f"{', '.join(map(str, list(LOOKS)[:6]))}, ... paired seeds."
-        )
+    cells = [cell for row in board.rows for column in board.columns if (cell := row.at(column))]
+    meanings = {
+        "behind": "▼: shown to be slower than another.",
+        "level": f"≈: shown to be within {board.scale.spell_margin(board.margin)} of the best.",
+        "undecided": "Unmarked: undecided.",
+    }
+    used = [text for key, text in meanings.items() if any(cell.verdict == key for cell in cells)]
+    if any(cell.best for cell in cells):
+        yield " ".join(["Bold: the best zeroth-order mean of those that are not behind.", *used])
 
 
-def conclusions(board: Leaderboard, only_decided: bool = False) -> Iterator[str]:
+def conclusions(board: Leaderboard) -> Iterator[str]:
     """One for each column, or for the average alone if there are many."""
     many = board.averaged and len(board.columns) > _MOST_SENTENCES
     has_average = sum(row.average is not None for row in board.rows) > 1
     for column in [None] if many and has_average else board.columns:
         cells = {row.label: cell for row in board.rows if (cell := row.at(column)) and cell.verdict}
-        if cells and (not only_decided or any(cell.verdict in MARKS for cell in cells.values())):
-            yield f"Verdict on {board.heading(column)}: {_findings(board, cells, only_decided)}"
+        if cells:
+            yield f"Verdict on {board.heading(column)}: {_findings(board, cells)}"
 
 
-def _findings(board: Leaderboard, cells: dict[str, Cell], only_decided: bool) -> str:
+def _findings(board: Leaderboard, cells: dict[str, Cell]) -> str:
     def having(verdict: str) -> list[str]:
         return [label for label, cell in cells.items() if cell.verdict == verdict]
 
@@ -50,23 +50,15 @@ def _findings(board: Leaderboard, cells: dict[str, Cell], only_decided: bool) ->
     if level:
         margin = board.scale.spell_margin(board.margin)
         parts.append(f"Level with it, within {margin}: {wording.some(level, 20)}")
-    if undecided and not only_decided:
-        needs = [_seeds_needed(cells[label], cells[best]) for label in undecided]
+    if undecided:
+        needs = [cells[label].more_seeds for label in undecided]
         everyone = len(undecided) > 3 and not (behind or level)
         names = f"all {len(undecided)} others" if everyone else wording.some(undecided, 20)
         parts.append(f"Undecided: {names} ({_more_seeds(needs)})")
     return ". ".join(parts) + "."
 
 
-def _seeds_needed(cell: Cell, best: Cell) -> float:
-    """NaN with no spread to go by, where ``more_seeds`` only counts to the first verdict."""
-    paired = shared_seeds([*cell.values, *best.values])
-    return cell.more_seeds if len(paired) > 1 else math.nan
-
-
 def _more_seeds(needs: list[float]) -> str:
-    if all(map(math.isnan, needs)):
-        return "too few seeds to say how many would settle it"
     known = sorted(need for need in needs if math.isfinite(need))
     if not known:
         return "more seeds are unlikely to settle it"

@@ -6,9 +6,10 @@ import json
 import math
 from collections.abc import Sequence
 from dataclasses import asdict
+from statistics import fmean
 from typing import Any
 
-from zobench.results.analysis.curves import AXES, CostToReach, Interval, Reach, cost_to_reach
+from zobench.budgets import AXES
 from zobench.results.analysis.grouping import Group
 from zobench.results.analysis.leaderboard import (
     Cell,
@@ -29,9 +30,8 @@ Record = dict[str, Any]
 
 
 def leaderboard_records(board: Leaderboard, against: PublishedResults | None) -> Record:
-    by_task = {task: cost_to_reach(board, task) for task in board.tasks}
     cells = [
-        _cell(board, row, column, by_task.get(column) if column is not None else None)
+        _cell(board, row, column)
         for row in [*board.rows, board.zero_shot]
         for column in board.columns
     ]
@@ -58,7 +58,7 @@ def leaderboard_records(board: Leaderboard, against: PublishedResults | None) ->
     verdict = {"verdict": " ".join(conclusion.conclusions(board)), "answer": ""}
     if board.has_speedups:
         verdict["answer"] = " ".join(speedups.sentences(board))
-        notes += speedups.notes(board, board.columns)
+    notes += speedups.notes(board)
     return _table(board.group, cells, notes) | measure | verdict
 
 
@@ -77,7 +77,7 @@ def to_json(tables: Sequence[Record]) -> str:
     return json.dumps({"tables": _rounded(tables)}, indent=1, allow_nan=False) + "\n"
 
 
-def lines_of(tables: Sequence[Record]) -> list[Record]:
+def lines_of(tables: Sequence[Record], nulls: bool = True) -> list[Record]:
     """Each cell with what its table says of itself."""
     shared = (
         "suite",
@@ -96,7 +96,7 @@ def lines_of(tables: Sequence[Record]) -> list[Record]:
         | {key: table[key] for key in shared[:3]}
         | cell
         | {key: table[key] for key in shared[3:] if key in table}
-        for number, table in enumerate(_rounded(tables), 1)
+        for number, table in enumerate(_rounded(tables, nulls), 1)
         for cell in table["cells"]
     ]
 
@@ -124,16 +124,14 @@ def _table(group: Group, cells: list[Record], notes: list[str]) -> Record:
     }
 
 
-def _cell(
-    board: Leaderboard, row: MethodRow, task: str | None, to_reach: CostToReach | None
-) -> Record:
+def _cell(board: Leaderboard, row: MethodRow, task: str | None) -> Record:
     trained = row is not board.zero_shot
     cell = row.at(task) or Cell([], [], board.scale)
     runs = cell.runs if trained else []
     value, gap = cell.estimate, cell.difference or Estimate()
-    reach = (to_reach.rows.get(row.label) if to_reach and trained else None) or Reach("")
     info = board.group.tasks[task] if task is not None else None
     faster = board.speedup(row, task) if trained else Speedup()
+    margin = board.scale.merit_of_margin(board.margin)
     statuses = [run.info.status for run in runs]
     return {
         "kind": "method" if trained else "zero-shot",
@@ -155,11 +153,7 @@ def _cell(
         "difference_high": gap.high,
         **{status: statuses.count(status) for status in ("done", "diverged", "oom", "failed")},
         **asdict(cost(runs)),
-        "target": to_reach.target if to_reach and trained else None,
-        "target_column": to_reach.column if to_reach and trained else None,
-        "reach": reach.outcome,
-        **{f"{axis}_to_reach": reach.costs.get(axis) for axis in AXES},
-        **{f"speedup_{axis}": reach.speedups.get(axis) for axis in AXES},
+        **_reach(board, row, task, faster),
         "first_order": trained and row.first_order,
         "experimental": trained and row.experimental,
         "settings": "/".join(sorted({run.info.settings for run in runs})),
@@ -171,35 +165,44 @@ def _cell(
         "unfinished": statuses.count("unfinished"),
         "ours": None,
         "more_seeds": cell.more_seeds,
-        **_ends("{}_to_reach", reach.cost_intervals),
-        **_ends("speedup_{}", reach.speedup_intervals),
         "tuning": runs[0].info.tuning or None if runs and info else None,
         "speedup": faster.value,
         "speedup_low": faster.low,
         "speedup_high": faster.high,
-        "speedup_covers": ("rate and seeds" if faster.covers_rate else "seeds")
-        * (faster.seeds > 0),
-        "stops_short": board.stops_short(faster),
+        "speedup_covers": "rate and seeds" if faster.seeds else "",
+        "stops_short": faster.high < 1 and -math.log(faster.value) * faster.gain > margin,
         "generated_tokens": generated_tokens(runs),
+        "overrun": cell.overrun,
     }
 
 
-def _ends(field: str, intervals: dict[str, Interval]) -> Record:
-    return {
-        f"{field.format(axis)}_{end}": value
-        for axis in AXES
-        for end, value in zip(("low", "high"), intervals.get(axis, (None, None)), strict=True)
-    }
+def _reach(board: Leaderboard, row: MethodRow, task: str | None, faster: Speedup) -> Record:
+    """The speed-up again, as each of the three costs."""
+    fields: Record = {"target": None, "target_column": None, "reach": ""}
+    found = dict.fromkeys(AXES, (math.nan, math.nan))
+    if task and faster.logs and board.reference:
+        column, found = board.curve_column(task), speedups.reach(board, row, task)
+        ends = [run.late_mean(column) for run in board.reference.cells[task].finished]
+        target = fmean(ends or [math.nan]) if board.target is None else board.target
+        outcome = "reached" if faster.value >= faster.baseline_share else "not reached"
+        fields = {"target": target, "target_column": column, "reach": outcome}
+    for axis, (spent, ratio) in found.items():
+        low, high = faster.low / faster.value, faster.high / faster.value
+        fields |= {f"{axis}_to_reach": spent, f"speedup_{axis}": ratio}
+        fields |= {f"speedup_{axis}_low": ratio * low, f"speedup_{axis}_high": ratio * high}
+        fields[f"{axis}_to_reach_low"] = spent / high
+        fields[f"{axis}_to_reach_high"] = spent / low if low else math.inf
+    return fields
 
 
-def _rounded(value: Any) -> Any:
-    """Ten digits, so that output does not hang on the last bit of a sum. NaN becomes null."""
+def _rounded(value: Any, nulls: bool = True) -> Any:
+    """Ten digits, so that output does not hang on the last bit of a sum. NaN may become null."""
     if isinstance(value, dict):
-        return {key: _rounded(item) for key, item in value.items()}
+        return {key: _rounded(item, nulls) for key, item in value.items()}
     if isinstance(value, list | tuple):
-        return [_rounded(item) for item in value]
+        return [_rounded(item, nulls) for item in value]
     if isinstance(value, float):
-        return float(f"{value:.10g}") if math.isfinite(value) else None
+        return float(f"{value:.10g}") if math.isfinite(value) or not nulls else None
     return value
 
 

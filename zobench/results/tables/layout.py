@@ -6,11 +6,9 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from zobench.errors import UsageError, unknown
 from zobench.results import wording
 from zobench.results.analysis import published
-from zobench.results.analysis.curves import AXES, Reach, cost_to_reach
 from zobench.results.analysis.grouping import Group
 from zobench.results.analysis.leaderboard import Cell, Leaderboard, MethodRow, cost
 from zobench.results.analysis.stats import Estimate
-from zobench.results.analysis.verdicts import ERROR_RATE
 from zobench.results.measure import ABSENT, SCORE
 from zobench.results.run import Run, group_by
 from zobench.results.tables import cells, conclusion, remarks, speedups
@@ -24,7 +22,7 @@ from zobench.results.wording import amount
 
 
 def check_part(only: str | None, against: object, more: Sequence[str] = ()) -> None:
-    parts = [*_parts(None), "summary", *more]
+    parts = [*_parts(None), "all", *more]
     if only is not None and only not in parts:
         raise unknown("part for --only", only, parts)
     if only == "published" and against is None:
@@ -34,21 +32,23 @@ def check_part(only: str | None, against: object, more: Sequence[str] = ()) -> N
 def leaderboard_section(
     board: Leaderboard, against: published.PublishedResults | None, only: str | None = None
 ) -> Section:
-    parts = [part for name, part in _parts(against).items() if only in (None, name)]
-    parts = [summary_table] if only == "summary" else parts
-    return Section(board.group.title, [table for part in parts for table in part(board)])
+    parts = _parts(against)
+    sets = {None: ["summary", "published"], "all": [name for name in parts if name != "summary"]}
+    shown = [parts[name] for name in sets.get(only, [only]) if name in parts]
+    return Section(board.group.title, [table for part in shown for table in part(board)])
 
 
 def _parts(
     against: published.PublishedResults | None,
 ) -> dict[str, Callable[[Leaderboard], Iterable[Table]]]:
     return {
+        "summary": summary_table,
         "leaderboard": lambda board: [_leaderboard(board)],
         "speedups": speedups.speedup_table,
         "hardware": _cost_by_hardware,
         "intervals": _intervals,
         "differences": _differences,
-        "reach": _cost_to_reach,
+        "reach": speedups.reach_table,
         "published": lambda board: beside_published(board, against) if against else [],
     }
 
@@ -58,7 +58,7 @@ def tuning_section(group: Group) -> Section:
     table = Table(
         "Best setting on dev for each task and method",
         ["task", "method", "best setting", "dev figure", "trials", "lost", "seeds"],
-        notes=_apart(group),
+        notes=remarks.apart(group),
         labels=3,
     )
     for (task, method), trials in searches.items():
@@ -108,11 +108,6 @@ def _dev_figure(trial: Trial) -> str:
     return f"loss {trial.value:.4g}"
 
 
-def _apart(group: Group) -> list[str]:
-    reason = group.apart_because
-    return [f"Kept apart from other results, which differ in: {reason}."] if reason else []
-
-
 def _leaderboard(board: Leaderboard) -> Table:
     marks, footnotes = remarks.footnotes(board)
     with_cost = bool(board.rows) and len(board.group.timed_on) < 2
@@ -123,7 +118,7 @@ def _leaderboard(board: Leaderboard) -> Table:
         cells.caption(board),
         header,
         notes=[
-            *_apart(board.group),
+            *remarks.apart(board.group),
             *conclusion.legend(board),
             *footnotes,
             *remarks.remarks(board),
@@ -182,7 +177,7 @@ def _differences(board: Leaderboard) -> Iterator[Table]:
         caption = f"Difference to {board.reference.label} on paired seeds, with its 95% interval"
         others = [row for row in board.rows if row is not board.reference]
         table = _by_cell(board, caption, others, lambda cell: cells.difference(board, cell))
-        table.notes = ["Each interval holds by itself. Only verdicts allow for many comparisons."]
+        table.notes = ["These describe the scores at one checkpoint. Speed-ups say who is ahead."]
         yield table
 
 
@@ -194,59 +189,6 @@ def _by_cell(
 
     lines = [[row.label, *(text(row.at(column)) for column in board.columns)] for row in rows]
     return Table(caption, ["method", *map(board.heading, board.columns)], lines)
-
-
-def _cost_to_reach(board: Leaderboard) -> Iterator[Table]:
-    if board.reference is None or len(board.rows) < 2:
-        return
-    by_task = {task: cost_to_reach(board, task) for task in board.tasks}
-    held = {task: each for task, each in by_task.items() if not each.no_target_because}
-    table = Table(
-        f"Cost to reach the final {board.scale.name} of {board.reference.label}, "
-        "with the speed-up over it",
-        cuts=range(1, len(AXES) * len(held), len(AXES)),
-    )
-    if held:
-        table.header = ["method"]
-        for task in held:
-            table.header += [f"{board.heading(task)}: steps", "forwards", "seconds"]
-        table.rows = [
-            [row.label, *(text for each in held.values() for text in _reach(each.rows[row.label]))]
-            for row in board.rows
-        ]
-        targets = (
-            f"{board.scale.spell(each.target)} on {board.heading(task)}"
-            + (" (dev)" if each.column != board.scale.column else "")
-            for task, each in held.items()
-        )
-        own = "whole run" if board.is_objective else "own cost to get there"
-        table.notes = [
-            f"Targets: {wording.some(targets, 20)}.",
-            "Cost: the median seed's, at the first evaluation where the mean curve is there, with "
-            "its 95% interval from three seeds on. "
-            f"Speed-up: {board.reference.label}'s {own} divided by it.",
-        ]
-        if len(board.group.timed_on) > 1:
-            table.notes.append("Seconds are left out where the runs were on different hardware.")
-    table.notes += [
-        f"No target on {t}: {r.no_target_because}."
-        for t, r in by_task.items()
-        if r.no_target_because
-    ]
-    yield table
-
-
-def _reach(reach: Reach) -> list[str]:
-    if not reach.costs:
-        return [reach.outcome, ABSENT, ABSENT]
-    texts = []
-    for axis, ratio in reach.speedups.items():
-        text = amount(reach.costs[axis])
-        if axis in reach.cost_intervals:
-            low, high = reach.cost_intervals[axis]
-            text += f" [{amount(low)}, {amount(high) if math.isfinite(high) else 'never'}]"
-        texts.append(text + (f" ({ratio:.2f}×)" if math.isfinite(ratio) else ""))
-    return texts
 
 
 def printed_leaderboard(board: Leaderboard) -> Table:
@@ -271,7 +213,8 @@ def _printed(board: Leaderboard, rows: list[MethodRow]) -> Table:
         lines[-1] += [_printed_result(board, row, column) for column in board.columns]
     caption = [
         f"{cells.caption(board)} ({board.group.title.replace(' · ', ', ')}).",
-        *_legend(board),
+        *conclusion.legend(board),
+        *(["†: first-order reference."] if any(row.first_order for row in board.rows) else []),
     ]
     if board.view.baseline:
         lines[0].append("Δ")
@@ -301,16 +244,3 @@ def _printed_difference(board: Leaderboard, row: MethodRow) -> str:
 def _printed_result(board: Leaderboard, row: MethodRow, column: str | None) -> str:
     cell = row.at(column)
     return cells.result(board, row, column, MARKS.get((cell and cell.verdict) or "", ""))
-
-
-def _legend(board: Leaderboard) -> list[str]:
-    verdicts = {cell.verdict for row in board.rows for c in board.columns if (cell := row.at(c))}
-    meanings = {
-        "best": "Bold: best zeroth-order mean.",
-        "behind": f"▼: shown to be behind (paired tests, {ERROR_RATE:.0%} error rate per task).",
-        "level": f"≈: shown to be within {board.scale.spell_margin(board.margin)} of it.",
-        "undecided": "Unmarked: undecided.",
-    }
-    legend = [text for verdict, text in meanings.items() if verdict in verdicts]
-    uses_gradients = any(row.first_order for row in board.rows)
-    return [*legend, "†: first-order reference."] if uses_gradients else legend

@@ -57,11 +57,6 @@ def to_markdown(sections: Sequence[Section]) -> str:
     return "\n\n".join(blocks) + "\n"
 
 
-def line_count(table: Table) -> int:
-    """In Markdown, with its section's title."""
-    return to_markdown([Section("", [table])]).count("\n")
-
-
 def to_html(table: Table) -> str:
     def line(tag: str, row: list[str]) -> str:
         return "<tr>" + "".join(f"<{tag}>{escape_html(text)}</{tag}>" for text in row) + "</tr>"

@@ -2,13 +2,13 @@
 
 import math
 from collections.abc import Callable, Iterable, Iterator
-from statistics import median
 
 import numpy as np
 
 from zobench.budgets import BUDGETS
 from zobench.estimators.validation import MOST_PROBE_DRIFT, MOST_SLOPE_NOISE
 from zobench.results import trials, wording
+from zobench.results.analysis.grouping import Group
 from zobench.results.analysis.leaderboard import Leaderboard, MethodRow, generated_tokens
 from zobench.results.run import Run, group_by
 from zobench.results.schema import NAN
@@ -49,10 +49,6 @@ def _collapsed(run: Run) -> bool:
         return run.last("dev_loss") - best > abs(start - best) / 4 > 0
     least = max(_COLLAPSE, 1 / math.sqrt(run.info.dev_rows or math.inf))
     return run.selected("dev_score") - run.last("dev_score") > least
-
-
-def _mispriced(run: Run) -> bool:
-    return not 1 / _UNSTEADY <= run.info.price_ratio <= _UNSTEADY and run.info.price_ratio > 0
 
 
 # A short name for CSV and JSON -> which runs it applies to, and what it means.
@@ -100,11 +96,6 @@ FLAGS: dict[str, tuple[Callable[[Run], bool], str]] = {
         _collapsed,
         "Collapsed: the run ended far below its best checkpoint, so its rate is likely too high",
     ),
-    "mispriced": (
-        _mispriced,
-        "Real steps took over a quarter more or less than their price, which other load or another "
-        "machine can explain if all methods are affected",
-    ),
     "tuning-edge": (
         lambda run: trials.on_an_edge(run.info),
         "The tuned setting lay at an edge of the search, so a better one may lie beyond",
@@ -122,7 +113,7 @@ FLAGS: dict[str, tuple[Callable[[Run], bool], str]] = {
         "Most of the run lay inside warmup_steps, before the momentum has its full decay",
     ),
 }
-_MINOR_FLAGS = ("idle-curvature", "idle-direction", "own-passes", "mispriced")
+_MINOR_FLAGS = ("idle-curvature", "idle-direction", "own-passes")
 
 
 def flags(runs: list[Run]) -> list[str]:
@@ -138,27 +129,18 @@ def grave_flags(board: Leaderboard) -> Iterator[str]:
             yield f"{meaning} ({'all' if 1 < len(rows) == len(board.rows) else who})."
 
 
-def unevenly_priced(board: Leaderboard) -> Iterator[str]:
-    """Load slows all methods alike. One that strays from the others has a wrong price."""
-    relative: dict[MethodRow, list[float]] = {row: [] for row in board.rows}
-    # Machines differ in speed, so methods are compared only on the same hardware.
-    for hardware in {run.info.hardware for run in board.runs}:
-        ratios = {row: known for row in board.rows if (known := _price_ratios(row, hardware))}
-        medians = {row: median(known) for row, known in ratios.items()}
-        usual = medians.get(board.reference or board.zero_shot) or median(medians.values() or [1.0])
-        for row, known in ratios.items():
-            relative[row] += [ratio / usual for ratio in known]
-    for row, known in relative.items():
-        if not 1 / _UNSTEADY <= (ratio := median(known or [1.0])) <= _UNSTEADY:
+def apart(group: Group) -> list[str]:
+    reason = group.apart_because
+    return [f"Kept apart from other results, which differ in: {reason}."] if reason else []
+
+
+def overruns(board: Leaderboard) -> Iterator[str]:
+    for row in board.rows:
+        if factors := [cell.overrun for cell in row.cells.values() if cell.overrun != 1]:
             yield (
-                f"Real steps of {row.label} cost {ratio:.2f} times their price, beside the "
-                "others', so its seconds may be miscounted. Try --set clock=measured."
+                f"Real steps of {row.label} cost {wording.span(factors)} times their price, and "
+                "are charged for that."
             )
-
-
-def _price_ratios(row: MethodRow, hardware: str) -> list[float]:
-    there = (run.info for run in row.runs if run.info.hardware == hardware)
-    return [info.price_ratio for info in there if info.price_ratio > 0]
 
 
 def footnotes(board: Leaderboard) -> tuple[dict[str, str], list[str]]:
@@ -179,22 +161,12 @@ def footnotes(board: Leaderboard) -> tuple[dict[str, str], list[str]]:
 def remarks(board: Leaderboard, brief: bool = False) -> Iterator[str]:
     """``brief`` leaves out what a paper says in its text."""
     cells = [cell for row in board.rows for cell in row.cells.values()]
-    if any(cell.estimate.seeds == 1 for cell in cells):
-        yield "Too few seeds: one seed gives no spread or interval, and a verdict needs three."
-    elif any(cell.estimate.seeds == 2 for cell in cells):
-        yield "Too few seeds: with two, intervals are very wide, and a verdict needs three."
-    if older := [run for cell in cells for run in cell.finished if _lacks_loss(board, run)]:
-        yield f"Left out: {wording.count(len(older), 'run')} stored in format 1, without test loss."
-    yield from _readings(board)
-    by_cell = [
-        (f"{row.label} on {board.view.names.task(task)}", cell.finished)
-        for row in board.rows
-        for task, cell in row.cells.items()
-    ]
-    if board.group.info.is_measured:
-        yield from unsteady_speed(by_cell, "seeds")
+    if any(cell.estimate.seeds in (1, 2) for cell in cells):
+        yield "Too few seeds: a speed-up's interval and a verdict need three."
+    yield from readings(board)
+    yield from unsteady_seeds(board)
     yield from failed_run_notes(board)
-    yield from unevenly_priced(board)
+    yield from overruns(board)
     if any(row.first_order for row in board.rows) and not brief:
         yield "First-order rows use gradients. They are references, and never count as the best."
     if board.rows:
@@ -277,7 +249,9 @@ def _tuning(board: Leaderboard) -> str:
     return text
 
 
-def _readings(board: Leaderboard) -> Iterator[str]:
+def readings(board: Leaderboard) -> Iterator[str]:
+    if older := [r for r in board.runs if r.info.status == "done" and _lacks_loss(board, r)]:
+        yield f"Left out: {wording.count(len(older), 'run')} stored in format 1, without test loss."
     if (point := board.view.at) is None:
         return
     runs = [run for run in board.runs if run.info.status == "done"]
@@ -287,6 +261,15 @@ def _readings(board: Leaderboard) -> Iterator[str]:
         yield f"Each run is read at its last evaluation by then: {wording.span(spent)} {unit}."
     if missing := len(runs) - len(spent):
         yield f"Left out: {wording.count(missing, 'run')} that ended sooner or had no evaluation."
+
+
+def unsteady_seeds(board: Leaderboard) -> Iterator[str]:
+    by_cell = (
+        (f"{row.label} on {board.view.names.task(task)}", cell.finished)
+        for row in board.rows
+        for task, cell in row.cells.items()
+    )
+    return unsteady_speed(by_cell if board.group.info.is_measured else (), "seeds")
 
 
 def unsteady_speed(alike: NamedSets, between: str) -> Iterator[str]:

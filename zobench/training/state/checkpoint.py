@@ -12,7 +12,7 @@ import torch
 from zobench.results.schema import Evaluation
 from zobench.tensor_files import in_memory, open_tree, write_tree
 from zobench.training.costs import CostCounter
-from zobench.training.device.machine import describe_hardware
+from zobench.training.machine import describe_hardware
 from zobench.training.trainer import Trainer
 
 

@@ -10,7 +10,7 @@ from zobench.errors import StepError, ZobenchError
 from zobench.estimators.core.objective import Objective
 from zobench.executors.context import Context, Interrupted, ProgressUpdate
 from zobench.training.batches import BatchLoss
-from zobench.training.device.machine import describe_hardware
+from zobench.training.machine import describe_hardware
 from zobench.training.movement import WeightSample
 from zobench.training.trainer import Trainer
 

@@ -31,6 +31,7 @@ from zobench.suites.reading import load_suite
 STEPS, SEEDS, STUDIES, SCOUTS = 96, 40, 200, 3
 SPEEDS = (0.5, 1, 2, 8)
 RATES = [float(f"{2e-4 * 1.5 ** (power / 2):.3g}") for power in range(12)]
+LONG_RATE = RATES[3]
 _COPY = """import zobench
 class Copy(zobench.ZOEstimator):
     def advance(self, closure, anchor):
@@ -44,11 +45,11 @@ def marks(steps: float) -> list[int]:
 
 
 def run_grid(out: Path) -> None:
-    """The longest runs, which are only ever found to be too long, have the lowest rate alone."""
+    """The longest runs, which are only ever found to be too long, have one rate."""
     out.mkdir(parents=True, exist_ok=True)
     (out / "copy_of_mezo.py").write_text(_COPY)
     every = sorted({mark for power in range(-2, 4) for mark in marks(STEPS * 2**power)} - {0})
-    for rates, steps in ((RATES[1:], 2 * STEPS), (RATES[:1], 8 * STEPS)):
+    for rates, steps in ((RATES, 2 * STEPS), ([LONG_RATE], 8 * STEPS)):
         zobench.run(
             "quick",
             out=out,
@@ -98,7 +99,7 @@ class Study:
         return board.speedup(next(row for row in board.rows if row is not board.reference))
 
     def _measure_at(self, cell: tuple[str, str], share: float) -> None:
-        setting, record = {"lr": RATES[0]}, {"scouts": SCOUTS}
+        setting, record = {"lr": LONG_RATE}, {"scouts": SCOUTS}
         if self._steps(cell[0], share) <= 2 * STEPS:
             found = scout(self, {cell: [{"lr": self._start[cell[0]]}]}, self._scouts, share)  # type: ignore[arg-type]
             setting = found[cell].hyperparameters if found else setting
@@ -139,7 +140,8 @@ class Study:
 
 
 def table(out: Path) -> str:
-    pool = {(r.info.method, r.info.hyperparameters["lr"], r.info.seed): r for r in load_runs([out])}
+    runs = sorted(load_runs([out]), key=lambda run: run.info.limit)
+    pool = {(r.info.method, r.info.hyperparameters["lr"], r.info.seed): r for r in runs}
     rows = []
     for metric in ("loss", "score"):
         for speed in SPEEDS:

@@ -22,6 +22,7 @@ _LAZY = {
     **dict.fromkeys(["run", "tune", "compare"], "harness.api"),
     "doctor": "harness.doctor.checkup",
     "fetch": "harness.api",
+    "train": "harness.train.api",
     "export": "harness.export",
     "check": "harness.conformance",
     "catalog": "suites",

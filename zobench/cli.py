@@ -164,6 +164,22 @@ def compare(
 
 
 @app.command()
+def train(
+    data: Annotated[Path, Argument(help="Labelled texts, plain texts, prompts or chats.")],
+    model: Annotated[str, _text("The model to start from.", "HUB_ID|FOLDER")],
+    out: Annotated[Path, _text("The model folder to write.", "FOLDER")],
+    within: Annotated[str | None, _text("The most time to take.", "5m|2h")] = None,
+    method: Annotated[str, _text("A name, or FILE.py:Class.", "METHOD")] = "wizo",
+    text_column: Annotated[str | None, _text("The column with the texts.", "NAME")] = None,
+    label_column: Annotated[str | None, _text("The column with the classes.", "NAME")] = None,
+    assignments: Set = None,
+) -> None:
+    """Fine-tune a model on a file, and write it if it has improved."""
+    trained = zobench.train(**_call_arguments(locals()))
+    print(f"{trained}\nThe model is in {trained.out}.")
+
+
+@app.command()
 def doctor(
     suite: SuiteOrQuick = None,
     speed: Annotated[

@@ -2,17 +2,19 @@
 
 import json
 import shutil
+import warnings
 
+import numpy as np
 import peft
 import pytest
 import torch
 import transformers
 
-from tests.models import tiny
+from tests.models import cases, tiny
 from zobench import UsageError
-from zobench.models.files.reading import unread
 from zobench.models.loading import ModelSettings, load
 from zobench.models.locate import locate
+from zobench.models.scoring.similarity import embeddings_of
 
 IDS = torch.arange(5, 12)[None]
 
@@ -71,10 +73,42 @@ def test_weights_that_the_config_names_are_the_ones_hashed(base):
     assert locate(str(base), "causal").fingerprint != before
 
 
-@pytest.mark.parametrize("is_mean", [True, False])
-def test_pooling_that_is_not_followed_is_named(is_mean, tmp_path):
+@pytest.mark.parametrize(
+    ("mode", "token"), [("cls_token", 0), ("lasttoken", -1), ("max_tokens", None)]
+)
+def test_a_sentence_encoder_pools_as_it_says_or_is_refused(tmp_path, mode, token):
     folder = tiny.save_encoder(tmp_path)
     (folder / "1_Pooling").mkdir()
-    (folder / "1_Pooling/config.json").write_text(json.dumps({"pooling_mode_mean_tokens": is_mean}))
-    warning = unread(locate(str(folder), "encoder"), ModelSettings("encoder"))
-    assert ("1_Pooling" in (warning or "")) != is_mean
+    (folder / "1_Pooling/config.json").write_text(json.dumps({f"pooling_mode_{mode}": True}))
+    if token is None:
+        with pytest.raises(UsageError, match="by max"):
+            cases.loaded(folder, "encoder")
+        return
+    model, sequences = cases.loaded(folder, "encoder"), [np.array([5, 6, 7]), np.array([8, 9])]
+    with torch.no_grad():
+        states = [model.module(torch.tensor(each)[None])[0][0, token] for each in sequences]
+        found = embeddings_of(model.forward, sequences)()
+    torch.testing.assert_close(found, torch.nn.functional.normalize(torch.stack(states)))
+
+
+@pytest.mark.parametrize("added", [0, 2])
+def test_an_adapter_on_tied_or_added_embeddings_is_what_peft_loads(tmp_path, added):
+    peft = pytest.importorskip("peft")
+    base = tiny.save_causal(tmp_path / "base", "llama", tie_word_embeddings=True)
+    model = transformers.AutoModelForCausalLM.from_pretrained(base)
+    tokenizer = transformers.AutoTokenizer.from_pretrained(base)
+    tokenizer.add_tokens([f"<new{n}>" for n in range(added)])
+    model.resize_token_embeddings(max(len(tokenizer), model.config.vocab_size), mean_resizing=False)
+    keys = (
+        {"modules_to_save": ["embed_tokens", "lm_head"]}
+        if added
+        else {"target_modules": ["lm_head"]}
+    )
+    config = peft.LoraConfig(task_type="CAUSAL_LM", init_lora_weights=False, **keys)
+    with warnings.catch_warnings(action="ignore"):
+        peft.get_peft_model(model, config).save_pretrained(tmp_path / "adapter")
+        tokenizer.save_pretrained(tmp_path / "adapter")
+        theirs = peft.AutoPeftModelForCausalLM.from_pretrained(tmp_path / "adapter")
+    ids = torch.tensor([[5, len(tokenizer) - 1, 7]])
+    ours = cases.loaded(tmp_path / "adapter", "causal").module
+    torch.testing.assert_close(ours(ids).logits, theirs(ids).logits, atol=1e-4, rtol=1e-4)

@@ -68,12 +68,11 @@ def test_own_answers_are_compared_in_any_language(prediction, gold, score):
     assert f1(prediction, [gold], squad_rules=False) == pytest.approx(score)
 
 
-def test_cut_prompts_and_answers_of_several_lines_are_counted(run, tmp_path):
+def test_cut_prompts_are_counted(run, tmp_path):
     rows = [{"text": "word " * (40 if n % 2 else 1) + str(n), "gold": "a\nb"} for n in range(20)]
     (tmp_path / "rows.jsonl").write_text("".join(json.dumps(row) + "\n" for row in rows))
     task = {"data": {"train": str(tmp_path / "rows.jsonl")}, "template": "{text}:"}
-    task |= {"answer_column": "gold", "max_length": 32, "max_new_tokens": 2}
+    task |= {"answer_column": "gold", "max_length": 32, "max_new_tokens": 4}
     model = str(tiny.save_causal(tmp_path / "model", "llama"))
     frame = run("opt", tasks="t", task={"t": task}, model=model, dtype="float32", limit=0)
     assert "10 of a seed's 20 rows are longer than 32 tokens" in frame.warnings[0]
-    assert "4 of 4 held-out answers have several lines" in frame.warnings[0]

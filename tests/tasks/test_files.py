@@ -251,4 +251,12 @@ def test_stored_class_names_outrank_the_declared_order(tmp_path):
 def test_answers_in_a_cell(tmp_path, cell, answers):
     path = write(tmp_path / "a.csv", table([("q", cell)], header=("text", "gold")))
     keys = {"template": "{text}", "answer_column": "gold", "labels": [], "label_words": []}
-    assert load_file(path, kind="causal", **keys).splits.train[0]["gold"] == answers
+
+    def read(path, **more):
+        return load_file(path, kind="causal", **keys, **more).splits.train[0]["gold"]
+
+    assert read(path, answer_lists=True) == answers and read(path, answer_lists=False) == (cell,)
+    assert read(write(tmp_path / "a.jsonl", [{"text": "q", "gold": cell}])) == (cell,)
+    if answers != (cell,):
+        with pytest.raises(UsageError, match=r"line 2: .* answer_lists = true"):
+            read(path)

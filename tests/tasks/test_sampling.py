@@ -17,7 +17,10 @@ OPT = Sampling("random", 1000, 500, 1000)
 
 def numbered(classes, **keys):
     """A source whose prompts are their row numbers."""
-    rows = Rows({"text": [str(i) for i in range(len(classes))], "label": list(classes)})
+    places = [*range(len(classes))]
+    rows = Rows(
+        {"text": [*map(str, places)], "label": list(classes)}, ["row"] * len(places), places
+    )
     spec = declare("causal", template="{text}", label_words=list("abcdef"), **keys)
     return Source(spec, Splits(rows, rows), {}, "", [])
 

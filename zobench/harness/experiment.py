@@ -69,11 +69,12 @@ def open_experiment(
         small = inputs.model is None or inputs.model.weight_count < _SMALL_MODEL
         workers.may_share_gpus = small and (resolved.suite.is_priced or not resolved.suite.is_timed)
         workers.start(folder.root, preload, small_jobs=small)
-        from zobench.harness.checks import check_method_settings, check_tokenising, fitted_to_model
+        from zobench.harness import checks
 
-        check_method_settings(resolved, inputs)
-        check_tokenising(inputs)
-        yield Experiment(resolved, fitted_to_model(inputs), workers, out, folder)
+        checks.check_method_settings(resolved, inputs)
+        inputs = checks.with_room_for_answers(inputs, suite, seeds)
+        checks.check_tokenising(inputs)
+        yield Experiment(resolved, checks.fitted_to_model(inputs), workers, out, folder)
 
 
 def _usable(out: Path) -> Path:

@@ -1,5 +1,6 @@
 """`zobench export`: choosing a run, whose weights `rebuild` then writes."""
 
+import logging
 from pathlib import Path
 from typing import Any
 
@@ -10,6 +11,8 @@ from zobench.registry import split_variant, variant_name
 from zobench.results.analysis.selection import at_best_rates
 from zobench.results.run import Run
 from zobench.results.store import load_runs
+
+log = logging.getLogger(__name__)
 
 
 def export(
@@ -32,8 +35,7 @@ def export(
     ``adapter`` writes a LoRA run as a peft folder, instead of a merged model.
     """
     target = Path(out)
-    if target.exists() and not (target.is_dir() and not any(target.iterdir())):
-        raise UsageError(f"{target} already exists. Choose a new or empty folder for --out.")
+    require_free(target)
     plugin = registry.find(method) if method and ".py" in method else None
     name = plugin.name if plugin else method and variant_name(*split_variant(method))
     chosen = _choose(Path(folder), run, task=task, method=name, seed=seed)
@@ -42,13 +44,25 @@ def export(
     from zobench.harness.rebuild import write_run_model  # slow: it imports torch
 
     write_run_model(Path(folder), chosen, target, plugin, model, device, adapter)
+    start, end = chosen.zero_shot("dev_loss"), chosen.selected("dev_loss")
+    if end > start and not chosen.selected("dev_score") > chosen.zero_shot("dev_score"):
+        log.warning(
+            "This model is worse than the one that the run started from: its dev loss rose from "
+            "%.4g to %.4g. Use that one, or train at a lower rate.",
+            *(start, end),
+        )
     return target
+
+
+def require_free(target: Path) -> None:
+    if target.exists() and not (target.is_dir() and not any(target.iterdir())):
+        raise UsageError(f"{target} already exists. Choose a new or empty folder for --out.")
 
 
 def _choose(folder: Path, prefix: str | None, **wanted: Any) -> Run:
     runs = [run for run in at_best_rates(load_runs([folder])) if run.curve["selected"].any()]
     runs = [run for run in runs if run.info.status != "failed"]
-    # A study's runs at other rates are exported by their ids alone.
+    # A study's other runs are exported by their ids alone.
     runs = [run for run in runs if prefix or run.info.role not in ("neighbour", "scout")]
     matching = [
         run

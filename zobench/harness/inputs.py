@@ -54,9 +54,23 @@ class Inputs:
 
     def _sample(self, suite: Suite, task: str, seed: int) -> TaskData:
         if (task, seed) not in self._samples:
-            sampling = Sampling(suite.sampling, suite.train_size, suite.dev_size, suite.test_size)
-            self._samples[task, seed] = sample(self.sources[task], sampling, seed)
+            source = self.sources[task]
+            size = _train_size(suite, source)
+            data = sample(
+                source, Sampling(suite.sampling, size, suite.dev_size, suite.test_size), seed
+            )
+            if len(data.train) > suite.train_size < size:
+                data = replace(data, corrections=(*data.corrections, f"{len(data.train)} rows"))
+            self._samples[task, seed] = data
         return self._samples[task, seed]
+
+
+def _train_size(suite: Suite, source: Source) -> int:
+    """A built-in suite's size is for its own tasks. A user's files give all that a run can read."""
+    is_own = source.splits and source.spec.has_own_data and not source.spec.data.hub
+    if is_own and suite.sampling == "random" and "train_size" in suite._stock:
+        return max(suite.train_size, suite.steps * suite.batch_size)
+    return suite.train_size
 
 
 def _fixed_seed(source: Source, train_size: int) -> int:
@@ -84,11 +98,28 @@ def gather(suite: Suite, seeds: Sequence[int]) -> Inputs:
                 log.warning("%s", warning)
         if tuple(seeds) == suite.tuning_seeds != suite.seeds:
             _require_folders_to_tune_on(suite, inputs)
+        for setup in inputs.setups_for(suite, seeds[:1]):
+            _note_unused_rows(inputs.sources[setup.task], setup)
         inputs.setups_for(suite, seeds)
         model = model or locate(suite.model, suite.kind)
         files.remember_path(model.fingerprint, suite.model)
         inputs = replace(inputs, model=model)
     return replace(inputs, setups=inputs.setups_for(suite, seeds))
+
+
+def _note_unused_rows(source: Source, setup: Setup) -> None:
+    if (
+        source.splits
+        and setup.data
+        and source.spec.has_own_data
+        and "train_size" in setup.suite._stock
+    ):
+        used, rows = len(setup.data.train) + len(setup.data.dev), len(source.splits.train)
+        if used < rows:
+            log.warning(
+                "%s: a run draws %s of the %s training rows. Raise train_size for more.",
+                *(setup.task, f"{used:,}", f"{rows:,}"),
+            )
 
 
 def _require_folders_to_tune_on(suite: Suite, inputs: Inputs) -> None:

@@ -6,7 +6,7 @@ import os
 import shutil
 import sys
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -18,6 +18,7 @@ from zobench.harness.progress import LINE_SECONDS
 from zobench.kernels.backends import choice_giving
 from zobench.migrations import LATEST, upgraded_replay
 from zobench.models.adapters.trainable import write_adapter
+from zobench.models.files.usage import Usage
 from zobench.models.loading import load
 from zobench.models.locate import ModelSource, locate
 from zobench.models.quantised import is_quantised
@@ -75,7 +76,7 @@ def write_run_model(
         raise UsageError(
             "LoRA cannot be merged into quantised weights without loss. Add --adapter."
         )
-    parameters = loaded.trainable()
+    parameters, usage = loaded.trainable(), Usage(loaded, base, info.config.get("usage", {}))
     if weights is not None:
         set_weights(parameters, weights)
     elif replaying:
@@ -84,9 +85,8 @@ def write_run_model(
         raise ReplayError(_why_different(info, device))
     if adapter:
         name = base.name if "/" in base.name else str(base.folder)
-        _write(functools.partial(write_adapter, loaded.module, name), target)
-    else:
-        _write(loaded.save_pretrained, target)
+        write = functools.partial(write_adapter, loaded.module, name, bool(settings.classes))
+    write_folder([write if adapter else loaded.save_pretrained, usage.write], target)
 
 
 def _saved_weights(path: Path) -> dict[str, Any] | None:
@@ -181,10 +181,12 @@ def _why_different(info: RunInfo, device: str) -> str:
     )
 
 
-def _write(write: Callable[[Path], None], target: Path) -> None:
+def write_folder(parts: Sequence[Callable[[Path], object]], target: Path) -> None:
+    """Whole or not at all."""
     partial = target.absolute().with_name(f".{target.absolute().name}.{os.getpid()}.partial")
     try:
-        write(partial)
+        for write in parts:
+            write(partial)
         partial.replace(target)
     except ZobenchError:
         raise  # the folder was written, and failed its check

@@ -21,6 +21,7 @@ _POSITIONS_AFTER_PADDING = frozenset(
         "xmod",
     }
 )
+POOLING_KEY = "zobench_pooling"
 _ARCHITECTURES = {
     "masked": "a masked language model",
     "causal": "a causal language model",
@@ -38,6 +39,11 @@ def position_limit(config: Any) -> int | None:
     text = config.get_text_config()
     limit = getattr(text, "max_position_embeddings", None) or getattr(text, "max_seq_len", None)
     return limit - first_position(config) if limit and limit > 0 else None
+
+
+def pooling_of(config: Any) -> str:
+    """How a sentence encoder makes one vector of its tokens: ``mean``, ``cls`` or ``lasttoken``."""
+    return getattr(config, POOLING_KEY, "mean")
 
 
 def vocabulary_size(config: Any) -> int:

@@ -9,7 +9,9 @@ from typing import Any
 import torch
 
 from zobench.migrations import is_thin
+from zobench.models.adapters.head import is_matched_in_part
 from zobench.models.adapters.trainable import is_for_other_media
+from zobench.models.architecture import pooling_of
 from zobench.models.files import layout
 from zobench.models.files.layout import ModelSource
 from zobench.models.files.reading import auto_class, read_tokenizer_and_config
@@ -41,6 +43,14 @@ def corrections(
     usable_rows(encoder.encode, rows)
     if encoder.moved_a_boundary:
         found.append("an option's tokens hold none of the prompt")
+    if encoder.cut_a_middle:
+        found.append("long fields lose their middle")
+    if scoring.reward:
+        found.append("a reward sees special tokens")
+    if pooling_of(config) != "mean":
+        found.append(pooling_of(config))
+    if scoring.classes and is_matched_in_part(config, scoring.classes):
+        found.append("outputs are matched by name where they have one")
     names = set(getattr(tokenizer, "vocab_files_names", {}).values()) - set(layout.SMALL_FILES)
     names |= set(tokenizer.init_kwargs.get("fast_tokenizer_files", ()))
     if others := [path for name in names if (path := source.tokenizer_folder / name).is_file()]:

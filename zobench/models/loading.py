@@ -20,7 +20,7 @@ from zobench.models.files.reading import dtype_warning, read_module, read_tokeni
 from zobench.models.files.writing import write_model
 from zobench.models.internals import quiet_transformers
 from zobench.models.locate import ModelSource
-from zobench.models.scoring.encoding import Encoder
+from zobench.models.scoring.encoding import Encoder, encoded
 from zobench.models.scoring.scorer import Scorer, scorer_class
 from zobench.models.settings import ModelSettings
 from zobench.tasks.example import Example, Scoring, TaskData
@@ -105,14 +105,14 @@ def check_examples(source: ModelSource, settings: ModelSettings, data: TaskData)
     """Raise the errors that tokenising ``data`` for this model would, and return any warnings."""
     require_peft(settings)
     encoder = encoder_for(source, settings, data.scoring)
-    rows = [row for split in (data.train, data.dev, data.test) for row in encoder.encode(split)]
+    rows = [row for split in (data.train, data.dev, data.test) for row in encoded(encoder, split)]
     if not (cut := sum(row.is_cut for row in rows)):
         return []
     is_models = encoder.max_length < data.scoring.max_length
     fix = "The model takes no more" if is_models else "Raise the task's max_length"
     return [
         f"{data.scoring.task}: {cut:,} of a seed's {len(rows):,} rows are longer than "
-        f"{encoder.max_length:,} tokens, and their {encoder.truncation_side} is cut off. {fix}."
+        f"{encoder.max_length:,} tokens, and are cut. {fix}."
     ]
 
 

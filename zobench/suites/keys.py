@@ -204,7 +204,7 @@ class Suite(BaseModel):
     sampling: Annotated[Literal["per_class", "random"], protocol(_with_model)] = "random"
     """Under `per_class`, `train_size` and `dev_size` are for each class."""
     train_size: Annotated[Count, protocol(_with_model)] = 1000
-    """Training examples."""
+    """Training examples. Left unset, your own files give as many as `steps` can read."""
     dev_size: Annotated[Count, protocol(_with_model)] = 500
     """Dev examples, drawn from the training split."""
     test_size: Annotated[Count, protocol(_with_model)] = 1000
@@ -321,7 +321,7 @@ class Suite(BaseModel):
     """At each evaluation, measure the momentum against the true gradient."""
 
     _stock: frozenset[str] = frozenset()
-    """Which of `methods` and the shared hyperparameters the user has left as they were."""
+    """The user has left these alone, of `methods`, `train_size` and shared hyperparameters."""
 
     @model_validator(mode="after")
     def _check(self) -> Self:

@@ -66,7 +66,7 @@ def load_suite(
         suite = Suite.model_validate(merged)
     except ValidationError as invalid:
         raise UsageError(_describe(invalid)) from None
-    suite._stock = frozenset(["methods", *SHARED_HYPERPARAMETERS]) - customised.keys()
+    suite._stock = frozenset(["methods", "train_size", *SHARED_HYPERPARAMETERS]) - customised.keys()
     return ResolvedSuite(suite, source, own, customised, listed, built_in)
 
 

@@ -24,6 +24,7 @@ def identity(record: Any) -> dict[str, Any]:
         for each in fields(record)
         if each.metadata and getattr(record, each.name) == each.default
     }
+    unused |= {each.name for each in fields(record) if not each.compare}
     return {name: value for name, value in vars(record).items() if name not in unused}
 
 
@@ -53,8 +54,14 @@ class Example:
     """The continuation that the token loss trains on."""
     row: str | None = field(default=None, metadata=_ADDED)
     """For a reward: all of the row's columns, as JSON."""
-    turns: tuple[tuple[str, str], ...] = field(default=(), metadata=_ADDED)
-    """A conversation, as roles and contents."""
+    turns: tuple[tuple[str, ...], ...] = field(default=(), metadata=_ADDED)
+    """A conversation, as roles and contents. A turn with other keys has them third, as JSON."""
+    tools: str | None = field(default=None, metadata=_ADDED)
+    """Those that the conversation may call, as JSON."""
+    spans: tuple[tuple[int, int], ...] = field(default=(), compare=False)
+    """Where a user's own fields lie in the prompt. They give way if it is too long."""
+    place: str = field(default="", compare=False)
+    """The row's file and line."""
 
     @property
     def prompt(self) -> str:
@@ -84,6 +91,11 @@ class Scoring:
     def generates(self) -> bool:
         return self.metric in GENERATING
 
+    @property
+    def has_markers(self) -> bool:
+        """Whether special tokens in its texts are real, as in a user's own text to be learned."""
+        return self.metric in ("reward", "token_accuracy") or not self.squad_rules
+
 
 @dataclass(frozen=True)
 class TaskData:
@@ -99,6 +111,8 @@ class TaskData:
     """Rows to check a model's shortcuts on. They are the same for every seed."""
     corrections: tuple[str, ...] = ()
     """How this sample differs from the one that format 1 drew."""
+    usage: dict[str, Any] = field(default_factory=dict)
+    """What it takes to use the trained model: the prompt, the classes and where answers end."""
 
 
 def extremes(items: Sequence[Item], length: Callable[[Item], int]) -> list[Item]:

@@ -1,9 +1,10 @@
 """From a validated row to the example that a model sees."""
 
-import json
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
+from zobench.tasks.conversations import turns_and_tools
 from zobench.tasks.example import Example, Piece
 from zobench.tasks.hooks import HOOKS
 from zobench.tasks.kinds import KINDS
@@ -31,13 +32,21 @@ class Prompter:
             return text
         return self._space + text
 
-    def example(self, row: Mapping[str, Any]) -> Example:
+    def example(self, row: Mapping[str, Any], place: str = "") -> Example:
+        example = self._example(row)
+        if not self._spec.has_own_data:
+            return replace(example, place=place)
+        text = self._template.text(row) if not KINDS[self._spec.kind].has_mask else ""
+        spans = self._template.spans(row, len(text) - len(text.lstrip()))
+        return replace(example, place=place, spans=() if self._second or self._spec.hook else spans)
+
+    def _example(self, row: Mapping[str, Any]) -> Example:
         spec = self._spec
         if spec.text_column:
             return Example((Piece(row[spec.text_column]),))
         if spec.messages_column:
-            turns = tuple(map(tuple, json.loads(row[spec.messages_column])))
-            return Example((Piece("\n".join(content for _, content in turns)),), turns=turns)
+            turns, tools = turns_and_tools(row[spec.messages_column])
+            return Example((Piece("\n".join(turn[1] for turn in turns)),), turns=turns, tools=tools)
         if self._second:
             pair = (Piece(each.text(row).strip()) for each in (self._template, *self._second))
             return Example(tuple(pair), self._candidates, (row[spec.label_column],))
@@ -52,5 +61,8 @@ class Prompter:
         if spec.answer_column:
             end = "\n" if spec.stop is None else "".join(spec.stop[:1])
             answers = row[spec.answer_column]
-            return Example((Piece(prompt),), answers=answers, target=self._spaced(answers[0]) + end)
+            target = self._spaced(answers[0])
+            if spec.verbatim and (answers[0][0].isspace() or spec.metric == "token_accuracy"):
+                target = self._template.text(row).lstrip()[len(prompt) :] + answers[0]
+            return Example((Piece(prompt),), answers=answers, target=target + end)
         return Example((Piece(prompt),), self._candidates, (row[spec.label_column],))

@@ -13,6 +13,8 @@ from zobench.user_code import UserCode, code_of, describe, fingerprint
 
 WHOLE_ROW = "<row>"
 """The field under which readers give all of a row's columns, as a dictionary."""
+OPTIONAL = "<none>"
+"""As the last of the columns that may hold a field, it says that a row may lack them all."""
 
 
 @dataclass(frozen=True)

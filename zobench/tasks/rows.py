@@ -1,17 +1,18 @@
 """Validating a table. It works column by column, which keeps half a million rows quick."""
 
 import ast
+import dataclasses
 import hashlib
 import json
 import re
 import warnings
 from collections.abc import Iterable, Sequence
 from contextlib import suppress
-from dataclasses import dataclass
 from typing import Any
 
 from zobench.errors import UsageError
 from zobench.tasks import limits
+from zobench.tasks.conversations import conversations
 from zobench.tasks.hooks import HOOKS
 from zobench.tasks.kinds import SKIPPED, class_numbers, label_key
 from zobench.tasks.readers.table import DataTable, excerpt, require_row_count
@@ -23,11 +24,14 @@ _WRITTEN_LIST = re.compile(r"""\s*\[\s*(["'].*["']\s*)?\]\s*""", re.DOTALL)
 _HASH_BLOCK = 4096
 
 
-@dataclass(frozen=True)
+@dataclasses.dataclass(frozen=True)
 class Rows:
     """One split. A field holds texts, tuples of texts, or class numbers."""
 
     columns: dict[str, list[Any]]
+    files: list[str] = dataclasses.field(compare=False)
+    positions: list[int] = dataclasses.field(compare=False)
+    """With ``files``, where each row is."""
 
     def __len__(self) -> int:
         return len(next(iter(self.columns.values())))
@@ -36,7 +40,11 @@ class Rows:
         return {field: column[index] for field, column in self.columns.items()}
 
     def take(self, indices: Sequence[int]) -> "Rows":
-        return Rows({field: [column[i] for i in indices] for field, column in self.columns.items()})
+        columns = {field: [column[i] for i in indices] for field, column in self.columns.items()}
+        return Rows(columns, [self.files[i] for i in indices], [self.positions[i] for i in indices])
+
+    def place(self, index: int) -> str:
+        return f"{self.files[index]} {self.positions[index]}"
 
     def digest(self) -> str:
         digest = hashlib.sha256()
@@ -48,14 +56,17 @@ class Rows:
 
 def validate(tables: Sequence[DataTable], spec: TaskSpec, notes: list[str]) -> Rows:
     """The rows of one split's files. What is odd but usable is appended to ``notes``."""
-    columns: dict[str, list[Any]] = {field: [] for field in spec.wanted_columns}
+    fields = [field for field in spec.wanted_columns if field != WHOLE_ROW or spec.reward]
+    rows = Rows({field: [] for field in fields}, [], [])
     for table in tables:
         notes += table.warnings
         texts = (value for column in table.columns.values() for value in column)
         require_size(sum(len(text) for text in texts if type(text) is str), table.name)
-        for field, values in _validate_table(table, spec, notes).columns.items():
-            columns[field] += values
-    rows = Rows(columns)
+        part = _validate_table(table, spec, notes)
+        for field, values in part.columns.items():
+            rows.columns[field] += values
+        rows.files.extend(part.files)
+        rows.positions.extend(part.positions)
     require_row_count(len(rows), tables[0].name)
     if not len(rows):
         raise UsageError(f"{tables[0].name} has no labelled rows. It needs at least one.")
@@ -68,17 +79,22 @@ def _validate_table(table: DataTable, spec: TaskSpec, notes: list[str]) -> Rows:
     if spec.class_names:
         classes = columns[spec.label_column] = _classes(table, spec)
         left_out.update(row for row, number in enumerate(classes) if number == SKIPPED)
+    for field in spec.optional_fields:
+        given = table.columns.get(field) or [None] * len(table.positions)
+        table.columns[field] = ["" if value is None else value for value in given]
     for field in spec.text_fields:
         columns[field] = _texts(table, field, spec.verbatim, left_out)
     if spec.messages_column:
         columns[spec.messages_column] = conversations(table, spec.messages_column)
     else:
-        _check_blanks(table, {field: columns[field] for field in spec.text_fields}, left_out, notes)
+        needed = [field for field in spec.text_fields if field not in spec.optional_fields]
+        _check_blanks(table, {f: columns[f] for f in needed or spec.text_fields}, left_out, notes)
     if spec.reward:
         whole = table.columns.get(WHOLE_ROW, [])
+        whole = whole if spec.verbatim else list(map(_tidied_within, whole))
         columns[WHOLE_ROW] = [json.dumps(row, default=str, sort_keys=True) for row in whole]
     for field in spec.list_fields:
-        columns[field] = _lists(table, field, spec.verbatim)
+        columns[field] = _lists(table, field, spec)
         if empty := [row for row, values in enumerate(columns[field]) if not values]:
             notes.append(
                 f"{table.place(empty[0])}: {field!r} is an empty list. {len(empty)} such row(s) "
@@ -93,7 +109,7 @@ def _validate_table(table: DataTable, spec: TaskSpec, notes: list[str]) -> Rows:
                     f"{table.place(row)}: {field!r} is {excerpt(value)}. It must be "
                     f"{' or '.join(allowed)}."
                 )
-    rows = Rows(columns)
+    rows = Rows(columns, [f"{table.name}, {table.unit}"] * len(table.positions), [*table.positions])
     return rows.take([i for i in range(len(rows)) if i not in left_out]) if left_out else rows
 
 
@@ -157,6 +173,14 @@ def _tidied(texts: Iterable[str]) -> list[str]:
     return [normalised(text).strip() for text in texts]
 
 
+def _tidied_within(value: Any) -> Any:
+    if isinstance(value, dict):
+        return {key: _tidied_within(item) for key, item in value.items()}
+    if isinstance(value, list):
+        return list(map(_tidied_within, value))
+    return normalised(value).strip() if isinstance(value, str) else value
+
+
 def _check_blanks(
     table: DataTable, texts: dict[str, list[str]], left_out: set[int], notes: list[str]
 ) -> None:
@@ -177,10 +201,17 @@ def _check_blanks(
             )
 
 
-def _lists(table: DataTable, field: str, verbatim: bool) -> list[tuple[str, ...]]:
-    lists = []
+def _lists(table: DataTable, field: str, spec: TaskSpec) -> list[tuple[str, ...]]:
+    lists, verbatim, parses = [], spec.verbatim, spec.answer_lists
+    if parses is None and (table.has_lists or verbatim or not spec.has_own_data):
+        parses = not spec.has_own_data or bool(spec.hook)
     for row, value in enumerate(table.columns[field]):
-        if isinstance(value, str) and _WRITTEN_LIST.fullmatch(value):
+        if parses is not False and isinstance(value, str) and _WRITTEN_LIST.fullmatch(value):
+            if parses is None and not spec.hook:
+                raise UsageError(
+                    f"{table.place(row)}: {excerpt(value)} may be a list of answers, or one. "
+                    "Set answer_lists = true for lists, or answer_lists = false."
+                )
             value = _parse_list(value)
         items = value if isinstance(value, list) else [value]
         texts = [
@@ -208,40 +239,3 @@ def _parse_list(cell: str) -> object:
         ast.literal_eval(cell.strip())
         return [ast.literal_eval(item) for item in quoted]
     return cell
-
-
-_KEYS = ("role", "content")
-_ROLES = ("system", "developer", "user", "assistant", "tool")
-
-
-def conversations(table: DataTable, field: str) -> list[str]:
-    """Each as JSON: a list of pairs of a role and a content."""
-    found = []
-    for row, value in enumerate(table.columns[field]):
-        if isinstance(value, str):  # a cell of a CSV file or a workbook
-            with suppress(ValueError):
-                value = json.loads(value)
-        if problem := _problem(value):
-            raise UsageError(f"{table.place(row)}: column {field!r} {problem}.")
-        turns = [[turn["role"].strip().lower(), str(turn["content"])] for turn in value]
-        found.append(json.dumps(turns))
-    return found
-
-
-def _problem(value: Any) -> str:
-    example = '{"role": "user", "content": "Hello"}'
-    for turn in value if isinstance(value, list) and value else [None]:
-        if not (isinstance(turn, dict) and all(isinstance(turn.get(k), str) for k in _KEYS)):
-            return f"holds {excerpt(turn or value)}. It must be a list of turns such as {example}"
-    for turn in value:
-        # A misspelt "assistant" would leave its turn unscored.
-        if turn["role"].strip().lower() not in _ROLES:
-            return f"has the role {excerpt(turn['role'])}. Rename it to one of {', '.join(_ROLES)}"
-    if not any(t["role"].strip().lower() == "assistant" and t["content"].strip() for t in value):
-        return "has no turn of the assistant, so there is nothing to learn. Add one or delete it"
-    text = "".join(turn["content"] for turn in value)
-    if len(text) > limits.MAX_TEXT_CHARACTERS:
-        return f"is over the limit of {limits.MAX_TEXT_CHARACTERS:,} characters. Shorten it"
-    if text != text.encode(errors="replace").decode():
-        return "holds half of a character, as in a cut emoji. Remove it"
-    return ""

@@ -13,7 +13,7 @@ from zobench.errors import UsageError, unknown
 from zobench.tasks.example import Example, TaskData, identity, rows_to_check
 from zobench.tasks.prompts import Prompter
 from zobench.tasks.rows import Rows
-from zobench.tasks.source import Source, Splits
+from zobench.tasks.source import Source, Splits, apart, inputs_of
 
 _SHARED_TEST_SEED = 42
 
@@ -44,7 +44,7 @@ def sample(source: Source, sampling: Sampling, seed: int) -> TaskData:
     prompter = Prompter(spec)
 
     def examples(rows: Rows, indices: Iterable[int]) -> tuple[Example, ...]:
-        return tuple(prompter.example(rows[index]) for index in indices)
+        return tuple(prompter.example(rows[index], rows.place(index)) for index in indices)
 
     corrections: tuple[str, ...] = ()
     if splits.dev is None:
@@ -55,6 +55,9 @@ def sample(source: Source, sampling: Sampling, seed: int) -> TaskData:
             if cut > len(train_rows):
                 train_rows, dev_rows = taken[:cut], taken[cut:]
                 corrections = ("most rows go to training",)
+        if source.repeats_inputs:
+            train_rows, dev_rows = _unshared(source, splits.train, train_rows, dev_rows)
+            corrections += ("train and dev share no input",)
         train, dev = examples(splits.train, train_rows), examples(splits.train, dev_rows)
     else:
         train = examples(splits.train, range(len(splits.train)))
@@ -71,7 +74,25 @@ def sample(source: Source, sampling: Sampling, seed: int) -> TaskData:
     ]
     corrections += ("no space in a script that has none",) * prompter.left_out_a_space
     corrections += ("answers are compared in any language",) * (not spec.scoring.squad_rules)
-    return TaskData(spec.scoring, train, dev, test, fingerprint, tuple(check_rows), corrections)
+    usage = spec.model_dump(mode="json", include={"template", "stop"})
+    usage |= {"classes": dict(zip(spec.class_names, spec.candidates, strict=False))}
+    usage |= {"is_chat": bool(spec.messages_column), "generates": spec.scoring.generates}
+    return TaskData(
+        spec.scoring, train, dev, test, fingerprint, tuple(check_rows), corrections, usage
+    )
+
+
+def _unshared(
+    source: Source, rows: Rows, train: list[int], dev: list[int]
+) -> tuple[list[int], list[int]]:
+    taken = dev + train
+    held, kept = apart(range(len(taken)), inputs_of(rows.take(taken), source.spec), len(dev))
+    if not held:
+        raise UsageError(
+            f"The training rows of {source.spec.name} have one input, so none is left for dev. "
+            "Add others."
+        )
+    return [taken[at] for at in kept], [taken[at] for at in held]
 
 
 def _permutation(seed: int, count: int) -> list[int]:

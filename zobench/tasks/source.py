@@ -4,12 +4,15 @@ import functools
 import hashlib
 import importlib
 import json
-from collections.abc import Sequence
-from dataclasses import dataclass, field
+from collections import Counter
+from collections.abc import Hashable, Iterator, Sequence
+from dataclasses import dataclass, field, replace
 from pathlib import Path
+from typing import Any
 
 from zobench.errors import UsageError
 from zobench.tasks import folders
+from zobench.tasks.conversations import turns_and_tools
 from zobench.tasks.readers.formats import read_file, stem_and_extension, within_limits
 from zobench.tasks.readers.records import read_records
 from zobench.tasks.readers.table import DataTable, MissingColumnError
@@ -18,6 +21,7 @@ from zobench.tasks.spec import TaskSpec
 
 # These keys say how to find and read the rows. The rows that result are hashed instead.
 _NOT_IDENTITY = {"data", "columns", "label_column", "label_aliases", "skip_labels", "verbatim"}
+_NOT_IDENTITY |= {"answer_lists"}
 _ADDED = ("reward", "stop", "text_column", "messages_column")
 _LM_BFF_TREC_CLASSES = ["DESC", "ENTY", "ABBR", "HUM", "LOC", "NUM"]
 
@@ -40,6 +44,27 @@ class Source:
     fingerprint: str
     """A hash of the declaration and the rows, whatever they were saved in."""
     warnings: list[str]
+
+    @functools.cached_property
+    def repeats_inputs(self) -> bool:
+        """Whether rows of a user's own training split share an input."""
+        train = self.splits.train if self.splits and self.spec.has_own_data else None
+        return train is not None and len(set(inputs_of(train, self.spec))) < len(train)
+
+    def values(self, field: str) -> Iterator[tuple[Any, Rows, int]]:
+        """A field's value in each row of each split, with that split and the row's index."""
+        for splits in [self.splits] if self.splits else self.k_shot.values():
+            for rows in filter(None, (splits.train, splits.dev, splits.held_out)):
+                yield from ((value, rows, at) for at, value in enumerate(rows.columns[field]))
+
+    def with_keys(self, **keys: Any) -> "Source":
+        spec = self.spec.model_copy(update=keys)
+        every = (
+            {"": self.splits}
+            if self.splits
+            else {f"{k}-{n}": s for (k, n), s in self.k_shot.items()}
+        )
+        return replace(self, spec=spec, fingerprint=_fingerprint(spec, every))
 
 
 def load_source(spec: TaskSpec, data_dir: Path | None = None) -> Source:
@@ -68,7 +93,47 @@ def load_source(spec: TaskSpec, data_dir: Path | None = None) -> Source:
     every = {"": splits} if splits else {f"{k}-{seed}": s for (k, seed), s in k_shot.items()}
     for name, one in every.items():
         _inspect(spec, one, f"{spec.name} {name}".strip(), notes)
-    return Source(spec, splits, k_shot, _fingerprint(spec, every), list(dict.fromkeys(notes)))
+    source = Source(spec, splits, k_shot, "", list(dict.fromkeys(notes)))
+    return source.with_keys(**_stop_that_spares_the_answers(source))
+
+
+def _stop_that_spares_the_answers(source: Source) -> dict[str, Any]:
+    spec = source.spec
+    if not (spec.answer_column and spec.has_own_data):
+        return {}
+    for answers, rows, index in source.values(spec.answer_column):
+        for stop in ("\n",) if spec.stop is None else spec.stop:
+            # F1 ignores a full stop at the end.
+            text = answers[0].strip().removesuffix(stop if spec.metric == "f1" else "")
+            if stop in text and spec.stop is None:
+                return {"stop": ()}
+            if stop in text:
+                raise UsageError(
+                    f"{rows.place(index)}: the answer holds {stop!r}, at which generation stops, "
+                    "so no model could give it. Take that out of stop, or set stop = []."
+                )
+    return {}
+
+
+def inputs_of(rows: Rows, spec: TaskSpec) -> list[Hashable]:
+    """What the model is given in each row. Of a chat, that is all but the assistant's turns."""
+    if spec.messages_column:
+        chats = (turns_and_tools(each)[0] for each in rows.columns[spec.messages_column])
+        return [tuple(turn for turn in c if turn[0] != "assistant") or c for c in chats]
+    return list(zip(*(rows.columns[field] for field in spec.input_fields), strict=True))
+
+
+def apart(
+    order: Sequence[int], inputs: Sequence[Hashable], count: int
+) -> tuple[list[int], list[int]]:
+    """About the first ``count`` of these rows, and the others, with no input in both."""
+    sizes, chosen = Counter(inputs[row] for row in order), set()
+    for key in list(sizes)[:-1]:
+        if count <= 0:
+            break
+        chosen.add(key)
+        count -= sizes[key]
+    return [r for r in order if inputs[r] in chosen], [r for r in order if inputs[r] not in chosen]
 
 
 def _generated(spec: TaskSpec, generator: str, notes: list[str]) -> Splits:
@@ -113,9 +178,17 @@ def _declared_files(spec: TaskSpec, train_file: str, notes: list[str]) -> Splits
         )
     from numpy.random import RandomState
 
-    order, count = RandomState(42).permutation(len(train)).tolist(), len(train) // 5
-    notes.append(f"{spec.name}: without data.validation, {count} of the rows are held out as test.")
-    return Splits(train.take(sorted(order[count:])), train.take(sorted(order[:count])))
+    order = RandomState(42).permutation(len(train)).tolist()
+    held, kept = apart(order, inputs_of(train, spec), spec.data.held_out or len(train) // 5)
+    if not held:
+        raise UsageError(
+            f"All rows of {train_file} have one input, so none can be held out. Add others."
+        )
+    if not spec.data.held_out:
+        notes.append(
+            f"{spec.name}: without data.validation, {len(held)} of the rows are held out as test."
+        )
+    return Splits(train.take(sorted(kept)), train.take(sorted(held)))
 
 
 def _folder(spec: TaskSpec, folder: Path, notes: list[str]) -> Splits:
@@ -165,13 +238,6 @@ def _inspect(spec: TaskSpec, splits: Splits, name: str, notes: list[str]) -> Non
             f"{name}: {repeated} of {len(splits.held_out)} held-out rows also occur in train, "
             "which can flatter the test scores."
         )
-    if spec.answer_column and spec.stop is None:
-        firsts = [answers[0] for answers in splits.held_out.columns[spec.answer_column]]
-        if long := sum("\n" in answer.strip() for answer in firsts):
-            notes.append(
-                f"{name}: {long} of {len(firsts)} held-out answers have several lines, but a "
-                'generated answer ends at its first line break. Set stop, as in stop = ["\\n\\n"].'
-            )
     if spec.class_names:
         present = set(splits.train.columns[spec.label_column])
         if absent := [label for i, label in enumerate(spec.class_names) if i not in present]:

@@ -18,10 +18,10 @@ from pydantic import (
 
 from zobench.errors import UsageError, unknown
 from zobench.tasks.catalog import builtin_declarations
-from zobench.tasks.example import GENERATING, Metric, Scoring
+from zobench.tasks.example import Metric, Scoring
 from zobench.tasks.hooks import HOOKS
 from zobench.tasks.kinds import KINDS, Kind, label_key
-from zobench.tasks.reward import WHOLE_ROW, Reward
+from zobench.tasks.reward import OPTIONAL, WHOLE_ROW, Reward
 from zobench.tasks.template import MASK, SEPARATOR, Template
 from zobench.tasks.text import normalised
 
@@ -41,7 +41,7 @@ def _listed(value: object) -> object:
 # The keys that take the place of classes, each with the metrics that fit it.
 _METRICS = {
     "reward": ("reward",),
-    "answer_column": ("f1", "exact_match"),
+    "answer_column": ("f1", "exact_match", "token_accuracy"),
     "text_column": ("token_accuracy",),
     "messages_column": ("token_accuracy",),
 }
@@ -80,6 +80,8 @@ class DataSpec(_Declaration):
     """The training file, or with ``hub`` the split (default: train)."""
     validation: str | None = None
     """The held-out file (default: a fifth of train), or the Hub split (default: validation)."""
+    held_out: PositiveInt | None = None
+    """How many rows of train are held out, in place of a fifth."""
     encoding: str | None = None
     """The files' encoding, such as ``cp1252``, if it is not UTF-8, UTF-16 or UTF-32."""
     delimiter: str | None = Field(default=None, pattern=r'^[^"\r\n]$')
@@ -147,10 +149,13 @@ class TaskSpec(_Declaration):
     """For each class, the text that an encoder compares the prompt with."""
     answer_column: Text | None = None
     """The field with the gold answer, or a list of them, for a causal model to generate."""
+    answer_lists: bool | None = None
+    """Whether a table's cell such as ``["a", "b"]`` is a list of answers (true) or one text."""
     reward: str | None = None
     """``file.py:function``, which scores a generated text as ``function(text, row)``."""
     stop: Names | None = None
-    """The texts at which a generated answer ends (default: a line break)."""
+    """The texts at which a generated answer ends (default: a line break, unless the answers
+    have several lines or there is a reward)."""
     text_column: Text | None = None
     """The field with a text for plain language modelling, in place of a template."""
     messages_column: Text | None = None
@@ -158,11 +163,12 @@ class TaskSpec(_Declaration):
     hook: Literal["copa", "record"] | None = None
     """The built-in function that makes each row's candidates."""
     metric: Metric = "accuracy"
-    """It follows from the other keys, but answers may have ``exact_match`` in place of ``f1``."""
+    """It follows from the other keys, but answers may have ``exact_match`` or
+    ``token_accuracy`` in place of ``f1``."""
     max_length: PositiveInt | None = None
     """The most tokens in a sequence (default: 256 masked, 2048 causal, 128 encoder)."""
     max_new_tokens: PositiveInt = 50
-    """The most tokens in a generated answer."""
+    """The most tokens in a generated answer. Unless set, it grows to fit your own answers."""
     max_dev_size: PositiveInt | None = None
     """A cap on the suite's ``dev_size``, for a small data set."""
     base_dir: Path = Field(default=Path(), exclude=True, repr=False)
@@ -174,7 +180,7 @@ class TaskSpec(_Declaration):
             return self
         return self.model_copy(update={"data": self.data.model_copy(update={"sheet": sheet})})
 
-    @property
+    @cached_property
     def has_own_data(self) -> bool:
         """False for a built-in task, and for another prompt on a built-in task's rows."""
         builtin = builtin_declarations()[self.kind].get(self.extends or self.name)
@@ -189,6 +195,11 @@ class TaskSpec(_Declaration):
     def candidates(self) -> tuple[str, ...]:
         words = getattr(self, KINDS[self.kind].classes_key)
         return tuple(word.strip() for word in words)
+
+    @property
+    def optional_fields(self) -> set[str]:
+        slots = (slot for part in self.templates for slot in Template(part).slots)
+        return {slot.field for slot in slots if "paragraph" in slot.filters}
 
     @property
     def text_fields(self) -> tuple[str, ...]:
@@ -222,7 +233,8 @@ class TaskSpec(_Declaration):
         label = (self.label_column,) if self.class_names else ()
         fields = self.input_fields + self.list_fields + label
         found = {name: tuple(dict.fromkeys((*self.columns.get(name, ()), name))) for name in fields}
-        return found | {WHOLE_ROW: ()} if self.reward else found
+        found |= {name: (*found[name], OPTIONAL) for name in self.optional_fields}
+        return found | {WHOLE_ROW: ()} if self.reward or self.messages_column else found
 
     @property
     def scoring(self) -> Scoring:
@@ -244,7 +256,13 @@ class TaskSpec(_Declaration):
     def _default_metric(cls, table: Any) -> Any:
         for key, metrics in _METRICS.items():
             if isinstance(table, Mapping) and table.get(key):
-                return {"metric": metrics[0], **table}
+                table = {"metric": metrics[0], **table}
+                # Neither a reward nor a token's accuracy has a gold line to end on.
+                is_whole = key == "reward" or (key, table["metric"]) == (
+                    "answer_column",
+                    metrics[-1],
+                )
+                return {"stop": (), **table} if is_whole else table
         return table
 
     @model_validator(mode="after")
@@ -265,7 +283,7 @@ class TaskSpec(_Declaration):
             raise UsageError(f"Give either {given[0]} or {other}, not both.{hint}")
         if self.template and (self.text_column or self.messages_column):
             raise UsageError(f"{given[0]} is the whole input. Remove the template.")
-        if self.stop is not None and not (self.metric in GENERATING and all(self.stop)):
+        if self.stop is not None and not ((self.answer_column or self.reward) and all(self.stop)):
             raise UsageError("stop takes texts that are not empty, with answer_column or reward.")
         if self.hook and (self.label_words or len(self.labels) != (self.hook == "copa") * 2):
             raise UsageError(f"The {self.hook} hook makes the candidates: leave the labels as is.")

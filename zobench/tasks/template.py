@@ -16,6 +16,7 @@ FILTERS: dict[str, Callable[[str], str]] = {
     "upper_first": lambda text: text[:1].upper() + text[1:],
     "drop_last": lambda text: text[:-1],
     "drop_period": lambda text: text.removesuffix("."),
+    "paragraph": lambda text: f"\n\n{text}" if text.strip() else "",
     "question_mark": lambda text: text if text.endswith("?") else text + "?",
 }
 _TOKEN = re.compile(r"\{\{|\}\}|\{[^{}]*\}|[{}]|[^{}]+")
@@ -72,6 +73,18 @@ class Template:
 
     def text(self, row: Mapping[str, Any]) -> str:
         return "".join(part if isinstance(part, str) else part.fill(row) for part in self.parts)
+
+    def spans(self, row: Mapping[str, Any], skipped: int) -> tuple[tuple[int, int], ...]:
+        """Where each field lies in `text`, once that has lost ``skipped`` leading characters."""
+        found, at = [], -skipped
+        for part in self.parts:
+            start, at = (
+                at,
+                at + len(part if isinstance(part, str) else "" if part == MASK else part.fill(row)),
+            )
+            if not isinstance(part, str):
+                found.append((max(start, 0), max(at, 0)))
+        return tuple(found)
 
     def pieces(self, row: Mapping[str, Any]) -> tuple[Piece, ...]:
         """One piece per field, mask and stretch of literal text.

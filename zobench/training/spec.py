@@ -67,6 +67,7 @@ class Setup:
                 len, (data.train, data.dev, data.test)
             )
             info.config |= {"classes": list(data.scoring.classes)} if data.scoring.classes else {}
+            info.config["usage"] = data.usage
         return info
 
     @property

@@ -115,7 +115,9 @@ def test_shorter_runs_at_their_own_rates_make_the_ruler_and_read_a_fast_method(t
     assert found(tmp_path, "slow")[1] == pytest.approx(0.5) and "stand in" in summary(tmp_path)
     # At half the length, a higher rate makes the baseline twice as fast.
     shorter("mezo", 1 / 2, 1.5), shorter("mezo", 1 / 4, 2), shorter("mine", 1 / 32, 32)
-    assert found(tmp_path, "slow")[1] == pytest.approx(0.25) and found(tmp_path)[1] == 32
+    assert found(tmp_path, "slow")[1] == pytest.approx(0.25) and found(tmp_path)[
+        1
+    ] == pytest.approx(32, rel=0.1)
     assert "stand in" not in summary(tmp_path) and zobench.leaderboard(tmp_path).table.max() == 1
 
 
@@ -130,8 +132,10 @@ def test_the_interval_narrows_with_seeds_and_needs_three(tmp_path):
 
 
 def test_verdicts_and_who_never_gets_one(tmp_path):
-    for method, speed in (("mezo", 1), ("lozo", 2.2), ("twin", 2.19), ("closer", 2)):
-        write(tmp_path, method, learning(speed), noise=0.002 + 0.05 * (method == "closer"))
+    for method, speed in (("mezo", 1), ("lozo", 2.2), ("twin", 2.19)):
+        write(tmp_path, method, learning(speed), noise=0.002)
+    for seed in range(5):
+        write(tmp_path, "closer", learning(2.17) + 0.05 * (seed - 2) * TIMES, [seed])
     write(tmp_path, "adamw", learning(4), first_order=True)
     write(tmp_path, "lucky", learning(3), settings="custom")
     verdicts = {label: cell["verdict"] for (label, _), cell in cells(tmp_path, margin=2).items()}

@@ -28,7 +28,7 @@ from zobench.training.trainer import Trainer
 Item = TypeVar("Item")
 
 _USUAL_ROUNDS, _MOST_ROUNDS, _ENOUGH_SECONDS = 9, 200, 30.0
-_MOST_ERROR = 0.025  # of a price
+_MOST_ERROR = 0.04  # of a price
 _LEAST_STEPS, _MOST_STEPS, _TURN_SECONDS = 4, 40, 0.02
 _ANCHOR_BATCHES = 8
 _SMALL_RATE = 1e-3  # of the usual one, so that no method spoils the weights for the next

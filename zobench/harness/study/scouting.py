@@ -1,7 +1,7 @@
 """Finding a method's rate for one length: a ladder of rates on a few seeds, and its vertex."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from statistics import fmean
 
@@ -27,11 +27,15 @@ class _Ladder:
     method: Method
     start: Setting
     suite: Suite
+    stride: float
     rungs: list[int] = field(default_factory=lambda: [-1, 0, 1])
     trials: dict[int, Trial] = field(default_factory=dict)
 
+    def _at(self, rung: float) -> Setting | None:
+        return at_rung(self.method, self.start, rung * self.stride, self.suite)
+
     def settings(self) -> dict[int, Setting]:
-        found = {rung: at_rung(self.method, self.start, rung, self.suite) for rung in self.rungs}
+        found = {rung: self._at(rung) for rung in self.rungs}
         return {rung: each for rung, each in found.items() if each} or {0: self.start}
 
     @property
@@ -57,12 +61,12 @@ class _Ladder:
     def winner(self) -> Winner:
         ranking = self.ranking
         rung = next(rung for rung, trial in self.trials.items() if trial is ranking[0])
-        if {rung - 1, rung + 1} <= self.trials.keys():
-            rung += vertex(*(_merit(self.trials[rung + step]) for step in (-1, 0, 1)))  # type: ignore[assignment]
+        around = [_merit(self.trials[at]) for at in (rung - 1, rung, rung + 1) if at in self.trials]
+        peak = rung + (vertex(*around) if len(around) == 3 else 0)
         is_open = len(self.trials) > 1 and self.open_direction()
         record = record_of(ranking, [name for name in self.start if is_rate(name) and is_open])
         scouts = len(ranking[0].runs) if len(self.trials) > 1 else 0
-        setting = at_rung(self.method, self.start, rung, self.suite) or self.start
+        setting = self._at(peak) or self.start
         return Winner(setting, record.model_dump() | {"scouts": scouts})
 
 
@@ -80,14 +84,22 @@ def _merit(trial: Trial) -> float:
 
 
 def scout(
-    grid: Grid, starts: Mapping[Cell, Sequence[Setting]], seeds: Sequence[int], share: float = 1.0
+    grid: Grid,
+    starts: Mapping[Cell, Sequence[Setting]],
+    seeds: Sequence[int],
+    share: float = 1.0,
+    stride: float = 1.0,
+    has_time: Callable[[], bool] = lambda: True,
 ) -> dict[Cell, Winner] | None:
     """Each cell's best rate for any of its starts, unless all broke down. None if time ran out.
 
-    Each step follows from the stored runs alone, so a repeated command retraces it.
+    The rates are ``stride`` rungs apart. Each step follows from the stored runs
+    alone, so a repeated command retraces it.
     """
     methods, suite = {m.name: m for m in grid.inputs.methods}, grid.resolved.suite
-    ladders = [_Ladder(c, methods[c[0]], each, suite) for c, own in starts.items() for each in own]
+    ladders = [
+        _Ladder(c, methods[c[0]], each, suite, stride) for c, own in starts.items() for each in own
+    ]
     growing = ladders
     while growing:
         by_cell = group_by(growing, lambda ladder: ladder.cell)
@@ -109,6 +121,6 @@ def scout(
                 rung: Trial(runs[*ladder.cell, canonical(setting)], Run.late_mean)
                 for rung, setting in ladder.settings().items()
             }
-        growing = [ladder for ladder in growing if ladder.extend()]
+        growing = [ladder for ladder in growing if has_time() and ladder.extend()]
     ladders.sort(key=lambda ladder: ladder.ranking[0].order(), reverse=True)
     return {x.cell: x.winner() for x in ladders if not math.isnan(x.ranking[0].value)}

@@ -90,6 +90,8 @@ class StoredStudy:
         )
         sizes = sorted({each["batch_size"] for each in tried if "batch_size" in each})
         keys |= {"seeds": seeds, "search_batch_sizes": sizes or None, **length, **info.protocol}
+        if keys.get("sampling") == "random" and info.train_rows > keys["train_size"]:
+            del keys["train_size"]  # it was left unset, for the user's own rows
         return {key: value for key, value in keys.items() if value is not None}
 
 

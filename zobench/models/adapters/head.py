@@ -28,7 +28,7 @@ def fit_config(config: Any, tokenizer: Any, classes: Sequence[str]) -> None:
 
 
 def columns_of(config: Any, classes: Sequence[str]) -> tuple[int, ...]:
-    """The head's output for each class: by name if it has those names, and else in order."""
+    """The head's output for each class: by name where it has that name, and the rest in order."""
     own = [label_key(config.id2label[number]) for number in range(config.num_labels)]
     if has_head(config) and len(own) != len(classes):
         raise UsageError(
@@ -36,7 +36,14 @@ def columns_of(config: Any, classes: Sequence[str]) -> tuple[int, ...]:
             "Choose a model without a head, or a task that fits."
         )
     wanted = list(map(label_key, classes))
-    return tuple(map(own.index, wanted) if set(own) == set(wanted) else range(len(classes)))
+    others = (number for number, name in enumerate(own) if name not in wanted)
+    return tuple(own.index(name) if name in own else next(others) for name in wanted)
+
+
+def is_matched_in_part(config: Any, classes: Sequence[str]) -> bool:
+    own = {label_key(name) for name in config.id2label.values()}
+    is_in_order = columns_of(config, classes) == tuple(range(len(classes)))
+    return own != set(map(label_key, classes)) and not is_in_order
 
 
 def head_parameters(module: Any) -> dict[str, nn.Parameter]:

@@ -78,18 +78,24 @@ def merged_state(module: nn.Module) -> dict[str, Tensor]:
     return state
 
 
-def write_adapter(module: Any, base_name: str, folder: Path) -> None:
-    """A folder that ``peft.PeftModel.from_pretrained`` reads, with any trained head."""
+def write_adapter(module: Any, base_name: str, has_head: bool, folder: Path) -> None:
+    """A folder that ``peft.PeftModel.from_pretrained`` reads, with a classifier's whole head."""
     import peft
 
-    state = peft.get_peft_model_state_dict(module, save_embedding_layers=False)
-    trained = {n: p for n, p in module.named_parameters() if p.requires_grad and ".lora_" not in n}
+    head = {
+        _plain_name(n) for n in (head_parameters(module) if has_head else ()) if ".lora_" not in n
+    }
+    owners = {"pooler" if ".pooler." in name else name.partition(".")[0] for name in head}
+    # peft cannot both adapt a layer and replace it, so the head's adapters are merged.
+    state = {name: tensor for name, tensor in merged_state(module).items() if name in head}
+    for name, tensor in peft.get_peft_model_state_dict(module, save_embedding_layers=False).items():
+        if owners.isdisjoint(name.split(".")[:2]):
+            state[name] = tensor
     config = copy.deepcopy(module.peft_config["default"])
     config.base_model_name_or_path, config.inference_mode = base_name, True
-    owners = {"pooler" if ".pooler." in name else name.partition(".")[0] for name in trained}
     config.modules_to_save = sorted(owners) or None
     config.save_pretrained(folder)
-    tensors = {f"base_model.model.{n}": t.detach().cpu() for n, t in (state | trained).items()}
+    tensors = {f"base_model.model.{name}": tensor.detach().cpu() for name, tensor in state.items()}
     save_file(tensors, folder / "adapter_model.safetensors", {"format": "pt"})
 
 

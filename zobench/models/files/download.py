@@ -16,7 +16,12 @@ log = logging.getLogger(__name__)
 
 # Not among the files that identify a model: only the runs that use a template depend on it.
 _CHAT_TEMPLATES = {"chat_template.jinja", "chat_template.json"}
-_SENTENCE_PARTS = ("_Pooling/config.json", "_Dense/config.json")
+_SENTENCE_PARTS = (
+    "_Pooling/config.json",
+    "_Dense/config.json",
+    "modules.json",
+    "_bert_config.json",
+)
 
 
 def fetch(hub_id: str, kind: Kind) -> Path:

@@ -3,6 +3,7 @@
 import ctypes
 import functools
 import inspect
+import re
 import sys
 import tempfile
 import warnings
@@ -20,6 +21,8 @@ from zobench.kernels.torch_internals import is_out_of_memory
 from zobench.models import quantised
 from zobench.models.adapters import head
 from zobench.models.adapters.prefix import has_prefix, restore_prefix
+from zobench.models.agreement import agree, is_sound
+from zobench.models.architecture import POOLING_KEY, vocabulary_size
 from zobench.models.files import layout
 from zobench.models.files.layout import ModelSource
 from zobench.models.internals import forget_ties, quiet_transformers, tied_names
@@ -47,6 +50,10 @@ def read_tokenizer_and_config(source: ModelSource, settings: ModelSettings) -> t
         config = transformers.AutoConfig.from_pretrained(source.folder, **options)
         tokenizer = _tokenizer(source, **options)
     quantised.require_quantisable(source.name, config, settings)
+    if KINDS[settings.kind].output != "logits":
+        _read_pooling(source, config)
+    if source.adapter and len(tokenizer) > vocabulary_size(config):  # as peft would resize it
+        config.get_text_config().vocab_size = len(tokenizer)
     if settings.classes:
         head.fit_config(config, tokenizer, settings.classes)
     return tokenizer, config
@@ -63,6 +70,10 @@ def read_module(
 ) -> Any:
     """The model in its dtype and on its device, with every weight read from the checkpoint."""
     is_quantised, dtype = quantised.is_quantised(config, settings), getattr(torch, settings.dtype)
+    tokens, stored = vocabulary_size(config), layout.read_json(source.folder / layout.CONFIG)
+    config.get_text_config().vocab_size = (
+        stored.get("text_config", stored).get("vocab_size", tokens) if source.adapter else tokens
+    )
     with _explained(source), _without_adapter(source) as folder:
         module, report = auto_class(settings.kind).from_pretrained(
             folder,
@@ -97,7 +108,7 @@ def read_module(
             f"Give a checkpoint that was saved whole from {type(module).__name__}.{hint}"
         )
     if source.adapter:
-        module = _merged(module, source)
+        module = _merged(module, source, tokens)
     _move_to_own_memory(module)
     if "untie" in KINDS[settings.kind].own_keys and settings.untie:
         _untie(module)
@@ -119,13 +130,34 @@ def _without_adapter(source: ModelSource) -> Iterator[Path]:
         yield Path(view)
 
 
-def _merged(module: Any, source: ModelSource) -> Any:
+@torch.no_grad()
+def _merged(module: Any, source: ModelSource, tokens: int) -> Any:
     try:
         import peft
 
-        with warnings.catch_warnings():
+        names = " ".join(peft.load_peft_weights(str(source.adapter), "cpu"))
+        tables = (module.get_input_embeddings(), module.get_output_embeddings())
+        adapted = [
+            name for name, each in module.named_modules() if each in tables and f"{name}." in names
+        ]
+        if tokens > vocabulary_size(module.config):
+            if not adapted:
+                raise ValueError("its tokenizer has added tokens, for which it has no embeddings")
+            module.resize_token_embeddings(tokens, mean_resizing=False)
+        if adapted:  # or the change to one table would reach the other
+            _untie(module)
+        with warnings.catch_warnings(action="ignore"):
             warnings.filterwarnings("error", ".*missing adapter keys")  # they would stay at zero
-            return peft.PeftModel.from_pretrained(module, source.adapter).merge_and_unload()
+            wrapped = peft.PeftModel.from_pretrained(module, source.adapter).eval()
+            ids = torch.arange(3, 9, device=module.device)[None]
+            expected, module = wrapped(input_ids=ids)[0], wrapped.merge_and_unload()
+        if (
+            adapted
+            and is_sound(expected)
+            and not agree(module(input_ids=ids)[0], expected, module.dtype)
+        ):
+            raise ValueError("merged into the tied weights, it gives other outputs")
+        return module
     except Exception as error:  # each kind of adapter fails in its own way
         if is_out_of_memory(error):
             raise
@@ -136,18 +168,21 @@ def _merged(module: Any, source: ModelSource) -> Any:
         ) from error
 
 
-def unread(source: ModelSource, settings: ModelSettings) -> str | None:
-    """A warning about the parts of a sentence-transformers model that scoring does not follow."""
-    if KINDS[settings.kind].output == "logits":
-        return None
-    found = [path.parent.name for path in source.folder.glob("*_Dense/config.json")]
+def _read_pooling(source: ModelSource, config: Any) -> None:
+    """Note in ``config`` how a sentence-transformers model pools its tokens."""
+    modes = [path.parent.name for path in source.folder.glob("*_Dense/config.json")]
     for path in source.folder.glob("*_Pooling/config.json"):
-        pooling = layout.read_json(path)
-        if not pooling.get("pooling_mode_mean_tokens", pooling.get("pooling_mode") == "mean"):
-            found.append(path.parent.name)
-    if not found:
-        return None
-    return f"{source.name}: {', '.join(found)} is not read. zobench takes the tokens' mean state."
+        stored = layout.read_json(path)
+        named = stored.get("pooling_mode") or [k for k, v in stored.items() if "_mode_" in k and v]
+        modes += [named] if isinstance(named, str) else named
+    modes = [re.sub("^pooling_mode_|_tokens?$", "", mode) for mode in modes]
+    if modes in (["cls"], ["lasttoken"]):
+        setattr(config, POOLING_KEY, modes[0])
+    elif modes not in ([], ["mean"]):
+        raise UsageError(
+            f"{source.name} makes its embeddings by {' and '.join(modes)}, and zobench only by the "
+            "mean, first or last token. Choose another --model, or --set kind=classifier."
+        )
 
 
 @contextmanager

@@ -71,7 +71,9 @@ class AnswerScorer(CausalScorer):
         prompts, limit = [row.tokens for row in rows], self.scoring.max_new_tokens
         tokenizer = self.encoder.tokenizer
         ends, numbers = (self._stops, self.scoring.stop), [row.number for row in rows]
-        return generate(self.forward, tokenizer, prompts, limit, *ends, numbers)
+        return generate(
+            self.forward, tokenizer, prompts, limit, *ends, numbers, self.scoring.has_markers
+        )
 
     @cached_property
     def _stops(self) -> set[int]:

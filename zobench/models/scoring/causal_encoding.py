@@ -1,14 +1,16 @@
 """Tokenising a prompt and its continuations for a causal model."""
 
 from collections.abc import Sequence
+from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from zobench.errors import UsageError
 from zobench.models.scoring.chat import ChatFrame
-from zobench.models.scoring.encoding import Continuation, Encoder, Row, join, quote
-from zobench.tasks.example import Example
+from zobench.models.scoring.encoding import Continuation, Encoder, Row, join, quote, shortened
+from zobench.tasks.example import Example, Piece
 
 Pair = tuple[str, str]
 """A prompt and an option."""
@@ -16,8 +18,6 @@ _MOST_SPLIT = 8  # tokens that a prompt may gain when an option follows
 
 
 class CausalEncoder(Encoder):
-    truncation_side = "start"
-
     def _adapt(self, config: Any, bos_token_id: int | None, chat_template: bool) -> None:
         tokenizer = self.tokenizer
         self.chat = ChatFrame(tokenizer) if chat_template else None
@@ -39,23 +39,49 @@ class CausalEncoder(Encoder):
                 self._opening = [0]  # as in the MeZO and ConMeZO experiments; OPT's own is 2
 
     def encode(self, examples: Sequence[Example]) -> list[Row]:
+        ids, rows = self._pairs(examples), []
+        for example in examples:
+            if example.spans and not self._fits(example, ids):
+                cut = shortened(example, partial(self._fits_with, example))
+                row, self.cut_a_middle = self._causal_row(cut, self._pairs([cut])), True
+                rows.append(replace(row, example=example, is_cut=True))
+            else:
+                rows.append(self._causal_row(example, ids))
+        return rows
+
+    def _fits(self, example: Example, ids: dict[Pair, np.ndarray]) -> bool:
+        options = (*example.candidates, example.target or "")
+        longest = max(len(ids[example.prompt, option]) for option in options)
+        added = len(self._opening) * (not self.chat) + bool(
+            example.target and self.scoring.stop == ()
+        )
+        return longest + added <= self.max_length
+
+    def _fits_with(self, example: Example, prompt: str) -> bool:
+        other = replace(example, pieces=(Piece(prompt),))
+        return self._fits(other, self._pairs([other]))
+
+    def _pairs(self, examples: Sequence[Example]) -> dict[Pair, np.ndarray]:
         pairs = dict.fromkeys(
             (example.prompt, option)
             for example in examples
             for option in ("", *example.candidates, example.target or "")
         )
         if self.chat:
-            ids = self._conversations(self.chat, list(pairs))
-        else:
-            texts = self._tokenise(_trim(prompt + option) for prompt, option in pairs)
-            ids = {(prompt, option): texts[_trim(prompt + option)] for prompt, option in pairs}
-        return [self._causal_row(example, ids) for example in examples]
+            return self._conversations(self.chat, list(pairs))
+        texts = self._tokenise(_trim(prompt + option) for prompt, option in pairs)
+        return {pair: self._unopened(texts[_trim("".join(pair))]) for pair in pairs}
+
+    def _unopened(self, ids: np.ndarray) -> np.ndarray:
+        """A text that is already formatted may bring the opening itself."""
+        count = len(self._opening)
+        return ids[count:] if ids[:count].tolist() == self._opening else ids
 
     def _conversations(self, chat: ChatFrame, pairs: list[Pair]) -> dict[Pair, np.ndarray]:
         ids = {}
         for prompt, option in pairs:
             before, shown, after, reply = chat.parts(_trim(prompt), option)
-            if chat.has_marker(shown) or chat.has_marker(reply):
+            if not self.scoring.has_markers and (chat.has_marker(shown) or chat.has_marker(reply)):
                 stretches = chat.stretches(shown, reply)
                 plain = self._tokenise(each for each in stretches if isinstance(each, str))
                 tokens = join(*(plain[e] if isinstance(e, str) else [e] for e in stretches))
@@ -77,7 +103,7 @@ class CausalEncoder(Encoder):
         def continued(option: str) -> Continuation:
             whole = ids[example.prompt, option]
             if self.scoring.stop == ():  # only the end token can then teach it to stop
-                whole = join(whole, self._end_token)
+                whole = join(whole, [end for end in self._end_token if end != whole[-1]])
             count, tokens = len(whole) - self._boundary(prompt, whole), self._fit_from_left(whole)
             if count < 1:
                 raise self._refuse(
@@ -99,10 +125,7 @@ class CausalEncoder(Encoder):
                 raise self._refuse(f"the row {quote(example.prompt)} has no answer to train on.")
             known = dict(zip(example.candidates, options, strict=True))
             target = known.get(example.target) or continued(example.target)
-        longest = max(
-            len(ids[example.prompt, o]) for o in (*example.candidates, example.target or "")
-        )
-        is_cut = longest + len(self._opening) * (not self.chat) > self.max_length
+        is_cut = not self._fits(example, ids)
         if options and all(
             len(each.option) == 1 and np.array_equal(each.inputs, options[0].inputs)
             for each in options

@@ -30,7 +30,7 @@ class ClassifierEncoder(Encoder):
                 length += len(self._separator) + len(second[0])
                 text = self._paired(text, second[0])
             is_cut = length > self._room
-            rows.append(Row(example, self._framed(text), 0, self._columns, is_cut=is_cut))
+            rows.append(Row(example, self._fitted(example, text), 0, self._columns, is_cut=is_cut))
         return rows
 
     def _paired(self, first: np.ndarray, second: np.ndarray) -> np.ndarray:

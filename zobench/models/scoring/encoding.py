@@ -1,19 +1,22 @@
 """Turning examples into token ids. This needs a tokenizer and a config, but no weights."""
 
+from bisect import bisect_left
 from collections.abc import Callable, Iterable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
 from zobench.errors import UsageError
 from zobench.models import architecture
-from zobench.tasks.example import Example, Scoring
+from zobench.tasks.example import Example, Piece, Scoring
 from zobench.tasks.kinds import KINDS
 
 # The tokenizer's per-token bookkeeping is large, so long lists go through it in slices.
 _TEXTS_PER_CALL = 512
+_MANY_TEXTS, _MOST_LOST = 8, 0.8
+Item = TypeVar("Item", str, np.ndarray)
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,6 +58,46 @@ class Row:
         return replace(self, continuations=options, target=target, number=number)
 
 
+def encoded(encoder: "Encoder", examples: Sequence[Example]) -> list[Row]:
+    """A refusal names the first row that has the fault."""
+    try:
+        return encoder.encode(examples)
+    except UsageError as error:
+        if len(examples) == 1 and examples[0].place:
+            raise UsageError(f"{examples[0].place}: {error}") from None
+        for half in (examples[: len(examples) // 2], examples[len(examples) // 2 :]):
+            if len(half) < len(examples):
+                encoded(encoder, half)
+        raise
+
+
+def without_middle(text: Item, most: int) -> tuple[Item, Item]:
+    """The start and the end of a text or of its tokens, since a question may be at either."""
+    if len(text) <= most:
+        return text, text[:0]
+    return text[: most - most // 2], text[len(text) - most // 2 :]
+
+
+def largest_cap(longest: int, fits: Callable[[int], bool]) -> int:
+    """The greatest length to which fields can be cut so that they fit, or 0."""
+    return max(bisect_left(range(longest + 1), True, key=lambda cap: not fits(cap)) - 1, 0)
+
+
+def shortened(example: Example, fits: Callable[[str], bool]) -> Example:
+    """With the middle of its longest fields left out. The template's own text stays."""
+
+    def prompt(cap: int) -> str:
+        text = example.prompt
+        for start, end in reversed(example.spans):
+            text = text[:start] + "".join(without_middle(text[start:end], cap)) + text[end:]
+        return text
+
+    longest = max(end - start for start, end in example.spans)
+    return replace(
+        example, pieces=(Piece(prompt(largest_cap(longest, lambda cap: fits(prompt(cap))))),)
+    )
+
+
 def usable_rows(
     encode: Callable[[Sequence[Example]], list[Row]], examples: Sequence[Example]
 ) -> list[Row]:
@@ -71,8 +114,8 @@ def usable_rows(
 class Encoder:
     """Tokenises the examples of one task for one model, as whole sentences."""
 
-    truncation_side = "end"
-    """Of a row that is too long."""
+    cut_a_middle = False
+    """Some row was too long, and a field has lost its middle."""
     moved_a_boundary = False
     """Some prompt's last tokens were others once its option followed."""
 
@@ -87,6 +130,8 @@ class Encoder:
         self.tokenizer, self.scoring = tokenizer, scoring
         self._vocabulary_size = architecture.vocabulary_size(config)
         self._specials = set(tokenizer.all_special_ids) - {tokenizer.unk_token_id}
+        self._unknown = {tokenizer.unk_token_id} - {tokenizer.eos_token_id, tokenizer.bos_token_id}
+        self._specials = set() if scoring.has_markers else self._specials
         by_classes = (scoring.loss, scoring.metric) == ("candidates", "accuracy")
         if not (by_classes or KINDS[scoring.kind].is_causal):
             raise self._refuse("generation and the token loss need a causal model (--suite opt).")
@@ -110,9 +155,21 @@ class Encoder:
     def encode(self, examples: Sequence[Example]) -> list[Row]:
         ids = self._tokenise(example.prompt for example in examples)
         return [
-            Row(each, self._framed(ids[each.prompt]), is_cut=len(ids[each.prompt]) > self._room)
+            Row(
+                each,
+                self._fitted(each, ids[each.prompt]),
+                is_cut=len(ids[each.prompt]) > self._room,
+            )
             for each in examples
         ]
+
+    def _fitted(self, example: Example, ids: np.ndarray) -> np.ndarray:
+        """A single text loses its end, as it would in transformers."""
+        if len(ids) > self._room and len(example.spans) > 1:
+            self.cut_a_middle = True
+            cut = shortened(example, lambda text: len(self._plain_ids([text])[0]) <= self._room)
+            ids = np.array(self._plain_ids([cut.prompt])[0])
+        return self._framed(ids)
 
     def sentences(self, texts: Sequence[str]) -> list[np.ndarray]:
         """Each text between the model's special tokens, its tail cut to fit."""
@@ -133,7 +190,23 @@ class Encoder:
                     tokens = [part for token in tokens for part in self._spelled_out(token)]
                 ids[text] = np.array(tokens, dtype=np.int32)
                 self._require_embeddings(ids[text])
+        self._require_known(ids)
         return ids
+
+    def _require_known(self, ids: dict[str, np.ndarray]) -> None:
+        """Refuse a text that is all but lost, or many that are mostly lost."""
+        lost, sizes = {}, {text: len("".join(text.split())) for text in ids}
+        for text, tokens in ids.items():
+            if not self._unknown.isdisjoint(tokens.tolist()):
+                known = self._text(tokens[tokens != self.tokenizer.unk_token_id])
+                lost[text] = sizes[text] - len("".join(known.split()))
+        worst = max(lost, key=lambda text: lost[text] / max(sizes[text], 1), default="")
+        are_many = len(ids) >= _MANY_TEXTS and 2 * sum(lost.values()) > sum(sizes.values())
+        if are_many or (worst and lost[worst] > _MOST_LOST * sizes[worst]):
+            raise self._refuse(
+                f"{quote(worst)} becomes mostly unknown tokens in this model's vocabulary. Remove "
+                "such text, or choose a --model for its language."
+            )
 
     def _require_embeddings(self, tokens: np.ndarray) -> None:
         if len(tokens) and tokens.max() >= self._vocabulary_size:
@@ -146,7 +219,7 @@ class Encoder:
         return self.tokenizer(
             texts,
             add_special_tokens=False,
-            split_special_tokens=True,
+            split_special_tokens=not self.scoring.has_markers,
             return_attention_mask=False,
             verbose=False,
         )["input_ids"]

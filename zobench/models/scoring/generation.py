@@ -36,12 +36,14 @@ def generate(
     stops: Collection[int],
     stop_texts: Sequence[str] | None = None,
     examples: Sequence[int] | None = None,
+    keeps_markers: bool = False,
 ) -> list[Answer]:
     """Continue each prompt up to one of the tokens ``stops``, or to one of ``stop_texts``.
 
     Without ``stop_texts``, a token among ``stops`` may hold text before its line break.
     """
-    decode = partial(tokenizer.decode, skip_special_tokens=True)
+    as_written = {"clean_up_tokenization_spaces": False} if keeps_markers else {}
+    decode = partial(tokenizer.decode, skip_special_tokens=not keeps_markers, **as_written)
 
     def has_ended(tokens: list[int]) -> bool:
         text = decode(tokens) if stop_texts else ""

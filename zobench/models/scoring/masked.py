@@ -3,7 +3,9 @@
 from collections.abc import Sequence
 from typing import Any
 
-from zobench.models.scoring.encoding import Encoder, Row, join, quote
+import numpy as np
+
+from zobench.models.scoring.encoding import Encoder, Row, join, largest_cap, quote, without_middle
 from zobench.models.scoring.scorer import WordScorer
 from zobench.tasks.example import Example
 
@@ -24,6 +26,8 @@ class MaskedEncoder(Encoder):
             if len(masks) != 1:
                 raise self._refuse(f"the template needs exactly one mask, but has {len(masks)}.")
             parts = [mask if p.is_mask else ids[p.text][: p.max_tokens] for p in example.pieces]
+            if is_cut := bool(example.spans) and sum(map(len, parts)) > self._room:
+                parts, self.cut_a_middle = self._within_room(parts), True
             position = len(self._opening) + sum(map(len, parts[: masks[0]]))
             if position >= self.max_length:
                 raise self._refuse(
@@ -32,12 +36,19 @@ class MaskedEncoder(Encoder):
                     "mask, or raise max_length as far as the model allows."
                 )
             whole = join(self._opening, *parts, self._closing)
-            tokens, is_cut = whole[: self.max_length], len(whole) > self.max_length
+            tokens, is_cut = whole[: self.max_length], is_cut or len(whole) > self.max_length
             rows.append(Row(example, tokens, position, words[example.candidates], is_cut=is_cut))
         return rows
 
+    def _within_room(self, parts: list[Any]) -> list[Any]:
+        lengths = np.array(list(map(len, parts)))
+        cap = largest_cap(lengths.max(), lambda cap: lengths.clip(max=cap).sum() <= self._room)
+        return [join(*without_middle(np.array(part), max(cap, 1))) for part in parts]
+
     def _label_words(self, candidates: tuple[str, ...]) -> tuple[int, ...]:
-        ids = self._tokenise(candidates)
+        ids = dict(zip(candidates, map(np.array, self._plain_ids([*candidates])), strict=True))
+        for each in ids.values():
+            self._require_embeddings(each)
         words: dict[int, str] = {}
         for word in candidates:
             # SentencePiece starts every text with a space, also in a script that has none.

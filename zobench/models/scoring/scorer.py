@@ -18,7 +18,7 @@ from zobench.errors import UsageError
 from zobench.models.fast.forward import Forward, Prepared
 from zobench.models.fast.packing import on_device, pad
 from zobench.models.fast.self_check import Request, checked_on, warn_of_dropped
-from zobench.models.scoring.encoding import Encoder, Row, usable_rows
+from zobench.models.scoring.encoding import Encoder, Row, encoded, usable_rows
 from zobench.tasks.example import GENERATING, Example, Scoring, extremes
 from zobench.tasks.kinds import KINDS
 
@@ -71,7 +71,7 @@ class Scorer(ABC):
 
     def encode(self, examples: Sequence[Example]) -> list[Row]:
         """Until ``settle`` has been called, this also checks the shortcuts on a few of the rows."""
-        rows = self.encoder.encode(examples)
+        rows = encoded(self.encoder, examples)
         if rows and not self._settled:
             self.forward = self._checked(extremes(rows, _length))
             new = {n: why for n, why in self.forward.dropped.items() if n not in self._reported}

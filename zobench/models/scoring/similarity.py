@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import embedding_bag, normalize
 
+from zobench.models.architecture import pooling_of
 from zobench.models.fast.forward import Forward, Prepared
 from zobench.models.fast.packing import on_device
 from zobench.models.fast.self_check import Request
@@ -18,7 +19,7 @@ COSINE_SCALE = 20.0
 
 
 class SimilarityScorer(Scorer):
-    """Logits are 20 × the cosine of the mean-pooled text and each description's fixed embedding.
+    """Logits are 20 × the cosine of the pooled text and each description's fixed embedding.
 
     A description is embedded by ``reference`` when ``encode`` first meets it, and never again.
     """
@@ -35,14 +36,14 @@ class SimilarityScorer(Scorer):
         new = [text for text in texts if text not in self._descriptions]
         # One at a time, so that an embedding does not depend on which others came with it.
         for text, tokens in zip(new, self.encoder.sentences(new), strict=True):
-            embedding = _prepare_embeddings(self._reference, [tokens])()[0]
+            embedding = embeddings_of(self._reference, [tokens])()[0]
             self._descriptions[text] = COSINE_SCALE * embedding.to(self.forward.device)
         return super().encode(examples)
 
     def _prepare_scores(self, rows: Sequence[Row]) -> Prepared:
         texts, columns = Columns.of([row.example.candidates for row in rows], self.forward.device)
         descriptions = torch.stack([self._descriptions[text] for text in texts], dim=1)
-        embeddings = _prepare_embeddings(
+        embeddings = embeddings_of(
             self.forward, [row.tokens for row in rows], [row.number for row in rows]
         )
         return lambda: columns.select(embeddings() @ descriptions)
@@ -57,12 +58,14 @@ def _every_token(sequences: Sequence[np.ndarray]) -> Request:
     return Request(sequences, (owners, np.concatenate(positions)))
 
 
-def _prepare_embeddings(
+def embeddings_of(
     forward: Forward, sequences: Sequence[np.ndarray], examples: Sequence[int] | None = None
 ) -> Prepared:
-    """Each sequence's mean hidden state, scaled to unit length."""
+    """Each sequence's pooled hidden state, scaled to unit length."""
     lengths = np.array([len(sequence) for sequence in sequences])
     starts, tokens = lengths.cumsum() - lengths, np.arange(lengths.sum())
+    if (pooling := pooling_of(forward.module.config)) != "mean":
+        tokens, starts = starts + (lengths - 1) * (pooling != "cls"), np.arange(len(starts))
     hidden = forward.prepare(*_every_token(sequences)._replace(examples=examples))
     index, offsets = on_device(tokens, forward.device), on_device(starts, forward.device)
     return lambda: normalize(embedding_bag(index, hidden().float(), offsets, mode="mean"), dim=1)

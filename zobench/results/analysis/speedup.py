@@ -25,6 +25,7 @@ RULER = (1.0, 0.5, 0.25)
 """The shares of the budget at which the baseline is run."""
 NO_GAIN = "the baseline is not shown to gain from a longer run"
 _LEAST_SHARE = 1e-3
+_KEEPS_UP, _CLEARLY_FASTER = 0.8, 1.3
 _HIGHEST, _LOWEST = math.log(1.5), math.log(1 / 6)  # how far the ruler is extended
 # Standard deviations of a log speed-up that no seed shows: that of a rate that was scouted on one
 # seed, and that of a price.
@@ -139,12 +140,15 @@ def speedup(ours: Lengths, theirs: Lengths, target: float | None = None) -> Spee
     if target is not None:
         return _to_target(ours, theirs, target)
     share, found = 1.0, _read(theirs, 1.0, ours.at(1.0))
-    # A fast method is read at a shorter budget, so that the ruler is never extended far.
-    while "lower" in found.bounds:
-        if not ours.at(share / 2).merits:
+    # A fast method is read at a shorter budget, since a ruler may level off beyond its end.
+    while found.value >= _KEEPS_UP:
+        shorter = _read(theirs, 1.0, ours.at(share / 2))
+        if "lower" in found.bounds and not shorter.logs:
             return replace(_shifted(found, -math.log(share)), share=share / 2)
-        share /= 2
-        found = _read(theirs, 1.0, ours.at(share))
+        is_faster = 2 * shorter.value > _CLEARLY_FASTER and not 2 * shorter.low <= 1
+        if not ("lower" in found.bounds or is_faster):
+            break
+        share, found = share / 2, shorter
     # Before its first evaluation a curve is drawn too straight, which understates the method.
     if share < 1 and ours.at(share).from_curves and not ours.has_curve_at(share / 2):
         found = replace(found, bounds=frozenset(["lower"]))
@@ -186,7 +190,7 @@ def _read(ruler: Lengths, top: float, levels: Levels) -> Speedup:
     exact = mark + (y - z[nearest]).mean() / gains.mean()
     place = min(max(exact, _LOWEST), _HIGHEST)
     errors = (y - z[nearest] - (place - mark) * gains) / gains.mean()
-    logs = errors - errors.mean() + place + math.log(top)
+    logs = _stretched(errors - errors.mean(), place, y, z) + place + math.log(top)
     scouts = min(each.scouts for each in (levels, marks[nearest]) if each.scouts)
     return Speedup(
         [dict(zip(seeds, logs.tolist(), strict=True))],
@@ -195,6 +199,17 @@ def _read(ruler: Lengths, top: float, levels: Levels) -> Speedup:
         float(gains.mean()),
         from_curves=any(each.from_curves for each in (levels, *marks)),
     )
+
+
+def _stretched(
+    errors: np.ndarray, place: float, y: np.ndarray, z: Sequence[np.ndarray]
+) -> np.ndarray:
+    """Where the ruler is flat, the interval must hold each mark that ``y`` is not told from."""
+    gaps = (estimate([dict(enumerate(y - mark))]) for mark in z)
+    alike = [share for share, gap in zip(RULER, gaps, strict=True) if gap.low < 0 < gap.high]
+    needed = max((abs(math.log(share) - place) for share in alike), default=0.0)
+    reach = estimate([dict(enumerate(errors))]).high
+    return errors * needed / reach if needed > reach > 0 else errors
 
 
 def _steepening(z: Sequence[np.ndarray], nearest: int, level: float) -> float:

@@ -147,7 +147,7 @@ def _rivals(board: Leaderboard) -> list[MethodRow]:
 
 def _spelled(found: Speedup) -> tuple[str, str]:
     """The figure, and its interval. Beyond the ruler, the figure is the interval's one end."""
-    if len(found.bounds) == 1:
+    if len(found.bounds) == 1 and not found.low <= 1 <= found.high:
         word, end = ("over", found.low) if "lower" in found.bounds else ("under", found.high)
         return f"{word} {_number(found.value if math.isnan(end) else end)}", ""
     interval = f" ({_number(found.low)} to {_number(found.high)})"

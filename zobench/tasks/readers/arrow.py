@@ -45,7 +45,7 @@ def _expanded(file: pq.ParquetFile, path: Path) -> pa.Table:
 def read_arrow(arrow: pa.Table, name: str, wanted: Wanted) -> DataTable:
     require_row_count(arrow.num_rows, name)
     paths = [path for column in arrow.schema for path in _paths(column)]
-    table = DataTable(name, {}, range(1, arrow.num_rows + 1), unit="row")
+    table = DataTable(name, {}, range(1, arrow.num_rows + 1), unit="row", has_lists=True)
     for field, position in find_columns(wanted, [".".join(p) for p in paths], name).items():
         column, *inner = paths[position]
         if pa.types.is_dictionary(arrow[column].type):  # each text once, and not for every row

@@ -49,7 +49,7 @@ def read_delimited(text: str, name: str, wanted: Wanted, options: DataSpec) -> D
         quoted = header.delimiter != "\t" or header.quoted or _tsv_is_quoted(text, header)
 
     width = max(i for i, column in enumerate(header.names) if column.strip()) + 1
-    needed = max(found.values()) + 1
+    needed = max(found.values(), default=0) + 1
     # GLUE's SNLI has one to five annotators' labels a row, whatever the header says.
     gold_is_last = header.names[width - 1] == "gold_label" and "label1" in header.names
     positions: list[int] = []

@@ -49,7 +49,7 @@ def read_records(
     records: Iterable[tuple[int, Any]], name: str, wanted: Wanted, unit: str
 ) -> DataTable:
     positions: list[int] = []
-    table = DataTable(name, {field: [] for field in wanted}, positions, unit)
+    table = DataTable(name, {field: [] for field in wanted}, positions, unit, has_lists=True)
     known_layouts: dict[tuple[str, ...], dict[str, Keys]] = {}
     for position, record in records:
         place = f"{name}, {unit} {position}"
@@ -67,18 +67,20 @@ def read_records(
                 known_layouts[layout] = {field: paths[layout[i]] for field, i in found.items()}
             for field, path in known_layouts[layout].items():
                 table.columns[field].append(follow(row, path))
+            for field in wanted.keys() - known_layouts[layout].keys() - {WHOLE_ROW}:
+                table.columns[field].append(None)
             if WHOLE_ROW in wanted:
-                table.columns[WHOLE_ROW].append(_with_numbers(row))
+                table.columns[WHOLE_ROW].append(with_numbers(row))
             positions.append(position)
         require_row_count(len(positions), name)
     return table
 
 
-def _with_numbers(value: Any) -> Any:
+def with_numbers(value: Any) -> Any:
     if isinstance(value, dict):
-        return {key: _with_numbers(item) for key, item in value.items()}
+        return {key: with_numbers(item) for key, item in value.items()}
     if isinstance(value, list):
-        return list(map(_with_numbers, value))
+        return list(map(with_numbers, value))
     return json.loads(value) if isinstance(value, _Number) and len(value) < 4000 else value
 
 

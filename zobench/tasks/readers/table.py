@@ -9,7 +9,7 @@ from typing import Any
 
 from zobench.errors import UsageError
 from zobench.tasks import limits
-from zobench.tasks.reward import WHOLE_ROW
+from zobench.tasks.reward import OPTIONAL, WHOLE_ROW
 
 Wanted = Mapping[str, tuple[str, ...]]
 """For each field, the columns that may hold it, best first."""
@@ -32,6 +32,8 @@ class DataTable:
     label_names: dict[str, list[str]] = field(default_factory=dict)
     """The names that the file itself gives to a field's integers."""
     warnings: list[str] = field(default_factory=list)
+    has_lists: bool = False
+    """Its format can hold a list, so a text that looks like one is a text."""
 
     def add_whole_row(self, names: Sequence[str], cells: Sequence[str]) -> None:
         named = zip_longest(map(str.strip, names), cells, fillvalue="")
@@ -73,6 +75,8 @@ def find_columns(wanted: Wanted, names: Sequence[str], place: str) -> dict[str, 
         if name == WHOLE_ROW:
             continue
         position = find_column(choices, names, place)
+        if position is None and OPTIONAL in choices:
+            continue
         if position is None:
             present = ", ".join(excerpt(column) for column in names[:20] if column.strip())
             raise MissingColumnError(

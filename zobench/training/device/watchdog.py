@@ -29,27 +29,30 @@ class _Expired(BaseException):
 class Watchdog:
     """Limits the time that a step spends outside the model, and its calls of the model."""
 
-    def __init__(self, seconds: float = HANG_SECONDS, weights: int = 0) -> None:
+    def __init__(
+        self, seconds: float = HANG_SECONDS, weights: int = 0, shares_alarm: bool = False
+    ) -> None:
+        """``shares_alarm`` leaves SIGALRM to the model's calls, for a reward's own time limit."""
         self._seconds = seconds + _SECONDS_PER_WEIGHT * weights
         self._most_calls = max(int(_CALLS_PER_SECOND * seconds), 1000)
         self._calls = self._ticks = 0
-        self._in_model = False
+        self._in_model, self._shares_alarm = False, shares_alarm
+        self._waiting: tuple[Any, tuple[float, float]] | None = None
+        """In a step, the handler and the timer that are not in force."""
 
     @contextmanager
     def step(self) -> Iterator[None]:
         self._calls = self._ticks = 0
-        has_timer = threading.current_thread() is threading.main_thread()
-        if has_timer:
-            handler = signal.signal(signal.SIGALRM, self._tick)
-            timer = signal.setitimer(signal.ITIMER_REAL, *[self._seconds / _TICKS] * 2)
+        if threading.current_thread() is threading.main_thread():
+            self._waiting = self._tick, (self._seconds / _TICKS, self._seconds / _TICKS)
+        self._swap_alarm()
         try:
             yield
         except _Expired as why:
             raise HungError(f"{HUNG}{why}. If it needs that, raise hang_seconds.") from None
         finally:
-            if has_timer:
-                signal.setitimer(signal.ITIMER_REAL, *timer)
-                signal.signal(signal.SIGALRM, handler)
+            self._swap_alarm()
+            self._waiting = None
 
     @contextmanager
     def model_call(self) -> Iterator[None]:
@@ -57,10 +60,19 @@ class Watchdog:
         if self._calls > self._most_calls:
             raise _Expired(f"it asked for over {self._most_calls:,} losses")
         self._in_model = True
+        self._swap_alarm(self._shares_alarm)
         try:
             yield
         finally:
+            self._swap_alarm(self._shares_alarm)
             self._in_model = False
+
+    def _swap_alarm(self, is_wanted: bool = True) -> None:
+        if is_wanted and self._waiting:
+            handler, timer = self._waiting
+            left = signal.setitimer(signal.ITIMER_REAL, 0)
+            self._waiting = signal.signal(signal.SIGALRM, handler), left
+            signal.setitimer(signal.ITIMER_REAL, *timer)
 
     def _tick(self, *_: Any) -> None:
         self._ticks += not (self._in_model or is_compiling())

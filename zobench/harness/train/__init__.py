@@ -1,0 +1,1 @@
+"""`zobench train`: from a file to a fine-tuned model."""

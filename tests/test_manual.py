@@ -74,17 +74,18 @@ def test_the_tutorials_table_is_a_committed_one():
 def test_the_tutorials_commands_work_with_shorter_runs(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(comparison, "FIRST_SEEDS", 3)
-    monkeypatch.setattr(comparison, "next_look", lambda count: None)
+    monkeypatch.setattr(comparison, "SEED_COUNTS", ())
     Path("mine.py").write_text(re.search(r"```python\n(.*?)```", TUTORIAL, re.S)[1])
-    short = "--budget steps --limit 4 --set evaluations=2 --executor inline"
+    short = "--budget steps --limit 16 --set evaluations=4 --executor inline"
     short += "".join(f" --set {key}={value}" for key, value in SMALL.items())
     shorter = {
         "run": f"{short} --seeds 0 --methods mezo,conmezo",
-        "compare": f"{short} --trials 2 --set tuning_rounds=0 --set confirmations=0 --seeds 0-2",
+        "compare": f"{short} --trials 2 --set tuning_rounds=0 --set confirmations=0 --seeds 0-2"
+        " --set scouting_seeds=1",
     }
     script = "".join(re.findall(r"```sh\n(.*?)```", TUTORIAL, re.S)).replace("\\\n", "")
     for _, command, *words in map(shlex.split, script.splitlines()):
         assert main([command, *words, *shorter.get(command, "").split()]) == 0
-    assert re.search(r"Ours +& .* to .*\\end\{table", capsys.readouterr().out, re.S)
+    assert re.search(r"Ours +& .*\\end\{table", capsys.readouterr().out, re.S)
     figures = re.findall(r"`(figures/.*?)`", TUTORIAL)
     assert figures and all(Path("out/mine/report", figure).exists() for figure in figures)

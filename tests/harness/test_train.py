@@ -48,6 +48,14 @@ def test_the_usual_layouts_are_recognised(tmp_path, row, kind, keys):
     assert kind in layout.description and keys.items() <= layout.task.items()
 
 
+def test_a_table_without_a_header_keeps_its_first_row_and_a_full_stop_makes_no_class(tmp_path):
+    path = write(
+        tmp_path / "a.csv", "".join(f"t{n},{'ab'[n % 2]}{'.' * (n == 5)}\n" for n in range(12))
+    )
+    layout = recognise(path, {}, None, None)
+    assert (layout.rows, layout.task["labels"]) == (12, ["a", "b"])
+
+
 def test_each_line_of_a_text_file_is_a_row(tmp_path):
     path = write(tmp_path / "a.txt", "".join(f'"Well, {n};\tso\n' for n in range(12)))
     assert recognise(path, {}, None, None).rows == 12

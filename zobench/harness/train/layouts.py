@@ -125,7 +125,20 @@ def recognise(path: Path, options: dict[str, Any], text: str | None, label: str 
         raise _ambiguous(
             file, f"whether {labels[0]} has classes, as few values repeat", labels[0], texts
         )
-    if len(classes) < 2:
+    may_lack_header = "column_names" not in options and not file.find(*_KNOWN)
+    if may_lack_header and label_key(labels[0]) in map(label_key, classes):
+        names = [
+            "label" if name == labels[0] else f"column {n}" for n, name in enumerate(file.columns)
+        ]
+        return recognise(path, options | {"column_names": names}, None, None)
+    # A full stop after a label makes no new class.
+    bare = {label_key(name): name for name in classes}
+    aliases = {
+        n: bare[key]
+        for n in classes
+        if (key := label_key(n.rstrip(".,;"))) in bare and n != bare[key]
+    }
+    if len(classes := [name for name in classes if name not in aliases]) < 2:
         raise UsageError(f"All rows of {path} have the label {classes[0]!r}. Add rows of another.")
     fields = dict(zip(("text", "second"), ([name] for name in texts), strict=False))
     return file.layout(
@@ -134,6 +147,7 @@ def recognise(path: Path, options: dict[str, Any], text: str | None, label: str 
         template="{sep}".join(f"{{{field}}}" for field in fields),
         columns=fields | {"label": labels},
         labels=classes,
+        label_aliases=aliases,
     )
 
 

@@ -7,8 +7,8 @@ import torch
 
 from zobench.models.loading import ModelSettings, load
 from zobench.models.locate import locate
-from zobench.models.scoring.answers import f1
 from zobench.tasks.example import Example, Piece, Scoring
+from zobench.tasks.metrics import f1
 
 TEXTS = (
     "a fine film",

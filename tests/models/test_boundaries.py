@@ -7,9 +7,9 @@ import transformers
 from tokenizers import Tokenizer, decoders, models, pre_tokenizers
 
 from tests.models import tiny
-from zobench.models.scoring.answers import f1
 from zobench.models.scoring.causal_encoding import CausalEncoder
 from zobench.tasks.example import Example, Piece, Scoring
+from zobench.tasks.metrics import f1
 from zobench.tasks.prompts import Prompter
 from zobench.tasks.spec import TaskSpec
 

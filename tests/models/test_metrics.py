@@ -2,7 +2,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from zobench.models.scoring.answers import f1
+from zobench.tasks.metrics import f1
 
 
 @pytest.mark.parametrize(

@@ -15,7 +15,7 @@ from zobench.tasks.kinds import KINDS
 
 # The tokenizer's per-token bookkeeping is large, so long lists go through it in slices.
 _TEXTS_PER_CALL = 512
-_MANY_TEXTS, _MOST_LOST = 8, 0.8
+_MANY_TEXTS, _MOSTLY, _MOST_LOST = 8, 0.6, 0.8  # shares of the characters
 Item = TypeVar("Item", str, np.ndarray)
 
 
@@ -201,7 +201,7 @@ class Encoder:
                 known = self._text(tokens[tokens != self.tokenizer.unk_token_id])
                 lost[text] = sizes[text] - len("".join(known.split()))
         worst = max(lost, key=lambda text: lost[text] / max(sizes[text], 1), default="")
-        are_many = len(ids) >= _MANY_TEXTS and 2 * sum(lost.values()) > sum(sizes.values())
+        are_many = len(ids) >= _MANY_TEXTS and sum(lost.values()) > _MOSTLY * sum(sizes.values())
         if are_many or (worst and lost[worst] > _MOST_LOST * sizes[worst]):
             raise self._refuse(
                 f"{quote(worst)} becomes mostly unknown tokens in this model's vocabulary. Remove "

@@ -118,11 +118,11 @@ def notes(board: Leaderboard) -> Iterator[str]:
     reasons = group_by((pair for pair in found if pair[1].why_none), lambda p: p[1].why_none)
     if any(why.endswith(UNTUNED) for why in reasons):
         untuned = [row for row in board.rows if not row.is_tuned]
-        who = "Nothing here" if untuned == board.rows else wording.some(r.label for r in untuned)
+        who = "all rows" if untuned == board.rows else wording.some(row.label for row in untuned)
         yield (
-            f"{who} {UNTUNED.replace('not ', '') if untuned == board.rows else UNTUNED}, so a "
-            "difference may be due to the rate alone, and gives no speed-up or verdict. To tune: "
-            f"{_tuning_command(untuned[0])}"
+            f"Not tuned for this model, task and length: {who}. A difference may be due to the "
+            "rate alone, so it gives no speed-up or verdict. To tune: "
+            + _tuning_command(untuned[0])
         )
     for why, own in reasons.items():
         if not why.endswith(UNTUNED):

@@ -325,7 +325,7 @@ def test_twelve_hours_of_an_h100_hold_a_whole_task_at_3000_steps(tmp_path, monke
 def test_k_shot_folders_get_advice_that_works(tmp_path):
     for seed, split in itertools.product((13, 21, 42), ("train", "dev", "test")):
         (folder := tmp_path / "t" / f"16-{seed}").mkdir(parents=True, exist_ok=True)
-        rows = "".join(f"{split} {seed} {n}\t{n % 2}\n" for n in range(4))
+        rows = "".join(f"the film was good {split} {seed} {n}\t{n % 2}\n" for n in range(4))
         (folder / f"{split}.tsv").write_text(f"text\tlabel\n{rows}")
     task = {"template": "{text} It was {mask}.", "label_words": ["terrible", "great"]}
     keys = {"task": {"t": task}, "tasks": "t", "data_dir": str(tmp_path), "methods": "mezo"}

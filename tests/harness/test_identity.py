@@ -103,7 +103,7 @@ def write_project(folder):
 def outcome(command, project, out, **keys):
     runs = COMMANDS[command](project / "suite.toml", out=out, executor="inline", **keys).runs
     # A study also shows the trials of its earlier searches.
-    ids = [info.run_id for info in runs if command == "tune" or info.role != "trial"]
+    ids = [info.run_id for info in runs if command == "tune" or not info.is_trial]
     frame = load_results([out]).query("run_id in @ids", local_dict={"ids": ids})
     return frame.sort_values(["run_id", "step"])[["run_id", "hyperparameters", *OUTCOME]].to_csv(
         index=False, float_format="%.5g"

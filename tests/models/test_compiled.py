@@ -69,8 +69,10 @@ def test_padding_changes_no_loss_score_or_gradient(saved, untraced, task):
     [(cases.masked, "roberta", "prefix"), (cases.token_loss, "llama", "lora")],
 )
 def test_one_graph_reads_each_models_weights_as_they_now_are(
-    saved, traced, task, family, trainable
+    saved, traced, task, family, trainable, caplog
 ):
+    # What it logs on import holds a traceback, through which pytest would keep the model.
+    caplog.set_level("ERROR", "bitsandbytes")
     kind, key = task()[0].kind, object()
     before, losses = counters["stats"]["unique_graphs"], set()
     for seed in (0, 1):

@@ -66,10 +66,10 @@ def saved(tmp_path, frame):
     )
 
 
-def generated(model, tokenizer, prompt, count):
+def generated(model, tokenizer, prompt, count, keeps_markers=False):
     ids = tokenizer(prompt, return_tensors="pt").input_ids
     new = model.generate(ids, max_new_tokens=count, do_sample=False, pad_token_id=2)
-    return tokenizer.decode(new[0, ids.shape[1] :], skip_special_tokens=True)
+    return tokenizer.decode(new[0, ids.shape[1] :], skip_special_tokens=not keeps_markers)
 
 
 ROWS = [{"text": text, "weight": 1 + n % 2} for n, text in enumerate(TEXTS)]
@@ -133,9 +133,11 @@ def test_a_reward_gets_every_column_from_any_file(extension, tmp_path):
     assert row == {"text": TEXTS[0], "weight": "1" if extension in ("csv", "xlsx") else 1}
 
 
-def test_exact_match_takes_an_answer_of_several_lines(own, llama):
+def test_exact_match_takes_an_answer_of_several_lines(own, llama, monkeypatch):
+    # A random model's bytes are no text, and would be tokenised as a longer answer.
+    monkeypatch.setattr("zobench.harness.checks.with_room_for_answers", lambda inputs, *_: inputs)
     model, tokenizer = stock(llama)
-    said = [generated(model, tokenizer, text, 4).strip() for text in TEXTS]
+    said = [generated(model, tokenizer, text, 4, keeps_markers=True).strip() for text in TEXTS]
     rows = [
         {"text": t, "gold": s + "x" * (n < 2)}
         for n, (t, s) in enumerate(zip(TEXTS, said, strict=True))

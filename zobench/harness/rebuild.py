@@ -18,11 +18,11 @@ from zobench.harness.progress import LINE_SECONDS
 from zobench.kernels.backends import choice_giving
 from zobench.migrations import LATEST, upgraded_replay
 from zobench.models.adapters.trainable import write_adapter
-from zobench.models.files.usage import Usage
 from zobench.models.loading import load
 from zobench.models.locate import ModelSource, locate
 from zobench.models.quantised import is_quantised
 from zobench.models.settings import ModelSettings
+from zobench.models.usage import Usage
 from zobench.registry import split_variant
 from zobench.results.run import Run
 from zobench.results.schema import RunInfo

@@ -98,9 +98,9 @@ def write_random_model(
 
 
 def _tokenizer() -> Any:
-    """One token for each generated word and label word. The templates' other words are unknown."""
+    """One token for each generated word, and for each word of the timed tasks' prompts."""
     specials = {"bos": "<s>", "pad": "<pad>", "eos": "</s>", "unk": "<unk>", "mask": "<mask>"}
-    words = [*_WORDS, "terrible", "great", "Yes", "No"]
+    words = [*_WORDS, "terrible", "great", "Yes", "No", "It", "was", ".", "?"]
     tokens = [*specials.values(), "Ċ", *words, *(f"Ġ{word}" for word in words)]
     backend = Tokenizer(models.WordLevel({t: i for i, t in enumerate(tokens)}, "<unk>"))
     backend.pre_tokenizer = pre_tokenizers.ByteLevel(add_prefix_space=False)

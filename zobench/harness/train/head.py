@@ -57,7 +57,8 @@ def with_fitted_head(suite: Suite, work: Path, seconds: float) -> Fitted | None:
             )
             if time.monotonic() > deadline:
                 break
-        fit(layer, *map(torch.cat, zip(*parts, strict=True)), *_features(scorer, layer, dev))
+        features, classes = map(torch.cat, zip(*parts, strict=True))
+        fit(layer, features, classes, *_features(scorer, layer, dev))
         before = Scores(seen.loss, seen.score, held_out.score, held_out.loss)
         scores = json.dumps([before, [*head_parameters(model.module)]])
         write_folder([model.save_pretrained, lambda to: (to / _SCORES).write_text(scores)], folder)
@@ -92,7 +93,7 @@ def fit(layer: nn.Linear, x: Tensor, y: Tensor, dev_x: Tensor, dev_y: Tensor) ->
     """Logistic regression, with the penalty that is best on dev."""
     has_bias = layer.bias is not None
     centre, scale = x.mean(0) * has_bias, x.std(0) + 1e-3 * x.std()
-    trial, fitted = nn.Linear(*layer.weight.shape[::-1], bias=has_bias), []
+    trial, fitted = nn.Linear(layer.in_features, layer.out_features, has_bias), []
     nn.utils.vector_to_parameters(
         torch.zeros(sum(map(torch.numel, trial.parameters()))), trial.parameters()
     )

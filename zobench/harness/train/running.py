@@ -81,8 +81,14 @@ def train_within(
         if fitted and not end.dev_loss < first.dev_loss:
             _say("head", "training did no better, so the other weights stay as they were")
             return Outcome(run.info, fitted.before, first, partial(keep_as_result, fitted.folder))
-        choice = {"model": resolved.suite.model, "method": method if ".py" in method else None}
-        write = partial(export, work, run=run.info.run_id, adapter=bool(suite.quantize), **choice)
+        write = partial(
+            export,
+            work,
+            run=run.info.run_id,
+            method=method if ".py" in method else None,
+            model=resolved.suite.model,
+            adapter=bool(suite.quantize),
+        )
         return Outcome(run.info, fitted.before if fitted else first, end, write)
     raise UsageError(
         f"{model} does not fit in this device's memory. Choose a smaller --model or, to train it "

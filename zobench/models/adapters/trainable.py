@@ -5,6 +5,7 @@ import importlib.util
 import re
 import warnings
 from collections import Counter
+from collections.abc import Container
 from fnmatch import fnmatchcase
 from pathlib import Path
 from typing import Any
@@ -64,17 +65,18 @@ def choose_trainable(module: Any, tokenizer: Any, settings: ModelSettings, seed:
         )
 
 
-def merged_state(module: nn.Module) -> dict[str, Tensor]:
+def merged_state(module: nn.Module, only: Container[str] | None = None) -> dict[str, Tensor]:
     """The state of the plain architecture with any adapters added in. The model is not changed."""
     state = {
         _plain_name(name): tensor
         for name, tensor in module.state_dict().items()
-        if ".lora_" not in name
+        if ".lora_" not in name and (only is None or _plain_name(name) in only)
     }
     with torch.no_grad():
         for name, layer in _adapted(module).items():
-            weight = _adapted_weight(layer)
-            state[name] = (weight + layer.get_delta_weight("default")).to("cpu", weight.dtype)
+            if name in state:
+                weight = _adapted_weight(layer)
+                state[name] = (weight + layer.get_delta_weight("default")).to("cpu", weight.dtype)
     return state
 
 
@@ -87,7 +89,7 @@ def write_adapter(module: Any, base_name: str, has_head: bool, folder: Path) -> 
     }
     owners = {"pooler" if ".pooler." in name else name.partition(".")[0] for name in head}
     # peft cannot both adapt a layer and replace it, so the head's adapters are merged.
-    state = {name: tensor for name, tensor in merged_state(module).items() if name in head}
+    state = merged_state(module, head)
     for name, tensor in peft.get_peft_model_state_dict(module, save_embedding_layers=False).items():
         if owners.isdisjoint(name.split(".")[:2]):
             state[name] = tensor

@@ -4,21 +4,19 @@ import copy
 import json
 import shutil
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import torch
 from tokenizers.processors import TemplateProcessing
 from transformers import GenerationConfig
 
 from zobench.models.files.layout import ModelSource
+from zobench.models.loading import LoadedModel
 from zobench.models.scoring.chat import ChatFrame
 from zobench.models.scoring.generation import end_tokens, lone_newline, shared_newlines
 from zobench.models.scoring.similarity import COSINE_SCALE, embeddings_of
 from zobench.tasks.example import Scoring
 from zobench.tasks.kinds import KINDS
-
-if TYPE_CHECKING:
-    from zobench.models.loading import LoadedModel
 
 _SENTENCE_FILES = ("modules.json", "sentence_bert_config.json", "*_Pooling/config.json")
 
@@ -26,7 +24,7 @@ _SENTENCE_FILES = ("modules.json", "sentence_bert_config.json", "*_Pooling/confi
 class Usage:
     """Made before the model is trained, since an encoder's classes are the untrained embeddings."""
 
-    def __init__(self, model: "LoadedModel", source: ModelSource, usage: dict[str, Any]) -> None:
+    def __init__(self, model: LoadedModel, source: ModelSource, usage: dict[str, Any]) -> None:
         self._model, self._source, self._usage = model, source, usage
         self._task = {key: usage[key] for key in ("template", "classes") if usage.get(key)}
         kind = model.settings.kind

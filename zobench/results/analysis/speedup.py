@@ -106,17 +106,14 @@ class Lengths:
             self._found[share] = self._levels(share)
         return self._found[share]
 
-    def has_curve_at(self, share: float) -> bool:
-        return bool(self._merits(self.settings[0], self.column, share))
-
     def _levels(self, share: float) -> Levels:
         own, *others = self.settings
-        tuned = [runs for runs in others if runs[0].info.share == share < 1]
+        tuned = [runs for runs in others if share <= runs[0].info.share < 1]
         longer = [
             runs for runs in others if runs[0].info.share == 1 and len(runs) >= 0.8 * len(own)
         ]
         if tuned := [runs for runs in tuned if not on_an_edge(runs[0].info)]:
-            runs = max(tuned, key=len)
+            runs = min(tuned, key=lambda runs: (runs[0].info.share, -len(runs)))
         elif longer and share < 1:
             dev = [self._merits(runs, self.scale.dev_column, share) for runs in (own, *longer)]
             seeds = shared_seeds(dev)
@@ -142,15 +139,20 @@ def speedup(ours: Lengths, theirs: Lengths, target: float | None = None) -> Spee
     share, found = 1.0, _read(theirs, 1.0, ours.at(1.0))
     # A fast method is read at a shorter budget, since a ruler may level off beyond its end.
     while found.value >= _KEEPS_UP:
-        shorter = _read(theirs, 1.0, ours.at(share / 2))
-        if "lower" in found.bounds and not shorter.logs:
-            return replace(_shifted(found, -math.log(share)), share=share / 2)
+        half, is_off_the_ruler = ours.at(share / 2), "lower" in found.bounds
+        shorter = _read(theirs, 1.0, half)
         is_faster = 2 * shorter.value > _CLEARLY_FASTER and not 2 * shorter.low <= 1
-        if not ("lower" in found.bounds or is_faster):
+        may_be_faster = found.value > 1 and 2 * shorter.value > 1
+        if not (is_off_the_ruler or is_faster or may_be_faster):
             break
+        # The start of a run only asks for a shorter run, unless there is nothing better.
+        has_one_length = share == 1 or ours.at(share).from_curves
+        may_use_start = is_off_the_ruler or (is_faster and has_one_length)
+        if not shorter.logs or (half.from_curves and not may_use_start):
+            return replace(_shifted(found, -math.log(share)), share=share / 2)
         share, found = share / 2, shorter
     # Before its first evaluation a curve is drawn too straight, which understates the method.
-    if share < 1 and ours.at(share).from_curves and not ours.has_curve_at(share / 2):
+    if share < 1 and ours.at(share).from_curves and not ours.at(share / 2).merits:
         found = replace(found, bounds=frozenset(["lower"]))
     return replace(_shifted(found, -math.log(share)), share=share)
 

@@ -16,6 +16,7 @@ from zobench.executors.context import Interrupted
 from zobench.harness.train import running
 from zobench.harness.train.layouts import recognise
 from zobench.harness.train.setup import suites
+from zobench.results.store import load_runs
 from zobench.tasks import pocket
 from zobench.training import machine
 from zobench.training.job import RunJob
@@ -128,6 +129,20 @@ def test_a_classifier_continues_after_a_kill_and_works_in_a_pipeline(tmp_path, s
     rows = [*pocket.topic_rows("validation")][:200]
     said = transformers.pipeline("text-classification", str(trained.out))([r["text"] for r in rows])
     assert sum(a["label"] == str(b["label"]) for a, b in zip(said, rows, strict=True)) > 140
+
+
+def test_a_far_longer_time_replaces_a_short_run_that_was_left(tmp_path, short, monkeypatch):
+    def interrupted(*_, **__):
+        raise Interrupted
+
+    monkeypatch.setattr(running, "export", interrupted)
+    monkeypatch.setattr(running, "keep_as_result", interrupted)
+    for steps in (20, 20, 200):
+        monkeypatch.setattr(running, "_LEAST_STEPS", steps)
+        with pytest.raises(Interrupted):
+            zobench.train(topics(tmp_path), model="pocket", out=tmp_path / "m", set={"lr": 0.3})
+    shorter, longer = sorted(run.info.limit for run in load_runs([tmp_path / ".m.zobench"]))
+    assert longer > 3 * shorter
 
 
 def test_without_an_improvement_there_is_no_model(tmp_path, short, capsys):

@@ -78,7 +78,8 @@ def start_of(setup: Setup, device: str, keep: bool) -> Start:
     else:
         clear()
         _cached = _CachedModel(key, setup, device)
-    cached, rows = _cached, (setup.task_fingerprint, setup.data.fingerprint, setup.suite)
+    of_any_length = setup.suite.model_copy(update={"limit": None, "evaluations": 1})
+    cached, rows = _cached, (setup.task_fingerprint, setup.data.fingerprint, of_any_length)
     # The shortcuts are settled, and so warned of, once for each task.
     said = cached.warnings_by_task.setdefault(setup.task_fingerprint, [])
     if cached.latest is None or cached.latest[0] != rows:

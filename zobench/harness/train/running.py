@@ -34,7 +34,7 @@ _EPOCHS, _MOST_EPOCHS = 5, 30
 _LEAST_STEPS, _LEAST_SCOUTED_STEPS = 200, 4
 _SCOUTED_RATES, _RUNGS_APART = 5, 2.5
 _HEAD_SHARE, _SEARCH_SHARE = 0.15, 0.3
-_SLACK = 0.9
+_SLACK, _MUCH_LONGER = 0.9, 4
 _TOLERATED = 0.02  # of the loss
 
 
@@ -74,7 +74,7 @@ def train_within(
             assert experiment.inputs.model is not None
             exporting = 5 + experiment.inputs.model.weight_count / 2e7
             with open_grid(experiment, False, deadline - exporting) as grid:
-                run = _Training(grid, keys).run()
+                run = _Training(grid, keys, within).run()
         if run is None:
             continue
         first, end = (Scores(*map(read, Scores._fields)) for read in (run.zero_shot, run.selected))
@@ -111,8 +111,8 @@ def _losses_by_rate(runs: list[Run]) -> dict[float, float]:
 
 
 class _Training:
-    def __init__(self, grid: Grid, keys: Mapping[str, Any]) -> None:
-        self._grid, self._resolved = grid, grid.resolved
+    def __init__(self, grid: Grid, keys: Mapping[str, Any], within: float) -> None:
+        self._grid, self._resolved, self._within = grid, grid.resolved, within
         (self._method,) = grid.inputs.methods
         self._cell = self._method.name, TASK
         (self._centre,) = suite_settings(grid.resolved.suite, [self._method])[self._cell]
@@ -130,7 +130,7 @@ class _Training:
         self._step = 1e4 / max(estimate_steps(sample, grid.calibration) or 1, 1)
         epochs = _MOST_EPOCHS if math.isfinite(grid.seconds_left()) else _EPOCHS
         self._longest = self._step * max(epochs * info.train_rows / suite.batch_size, _LEAST_STEPS)
-        if begun := self._begun("run"):
+        if begun := self._begun("run", min(self._longest, grid.seconds_left())):
             setting, limit = begun.hyperparameters, begun.limit
         else:
             setting, limit = self._setting_and_limit()
@@ -154,7 +154,8 @@ class _Training:
     def _scouted(self) -> tuple[Setting, float | None]:
         """With the seconds that it was scouted for, if they showed a gain."""
         grid, share = self._grid, _SEARCH_SHARE / _SCOUTED_RATES
-        left, begun = grid.seconds_left(), self._begun("scout")
+        left = grid.seconds_left()
+        begun = self._begun("scout", share * min(self._longest, left))
         limit = begun.limit if begun else self._limit("scout", share * self._longest, share * left)
         start = self._spec(
             self._scheduled(self._centre, limit), "scout", limit
@@ -168,7 +169,7 @@ class _Training:
             return is_open and grid.seconds_left() >= (1 - _SEARCH_SHARE) * left
 
         if scout(grid, {self._cell: [start]}, [0], stride=_RUNGS_APART, has_time=goes_on) is None:
-            raise ZobenchError("The time ran out during the search. The same command continues.")
+            raise ZobenchError("The time ran out during the search. Give a longer --within.")
         # So short a run shows a rate's noise sooner than its gain, so the highest of equals wins.
         losses = _losses_by_rate(runs := grid.runs("scout"))
         rate = max(r for r, loss in losses.items() if loss <= min(losses.values()) + _TOLERATED)
@@ -176,27 +177,34 @@ class _Training:
         has_gained = losses[rate] < 1 - _TOLERATED
         return self._centre | rates_of(best.info.hyperparameters), limit if has_gained else None
 
-    def _begun(self, role: Role) -> RunInfo | None:
-        """A run that an interrupted command has left, on the same data and model."""
+    def _begun(self, role: Role, seconds: float) -> RunInfo | None:
+        """A run that an interrupted command has left, unless ``seconds`` allow a far longer one."""
         ours = self._spec(self._centre, role, 1).info
 
         def facts(info: RunInfo) -> tuple[Any, ...]:
             rates = rates_of(info.hyperparameters) if self._has_rate else None
             return without(conditions(info), {"limit"}), info.role, info.method, rates
 
-        return next((run.info for run in self._grid.stored if facts(run.info) == facts(ours)), None)
+        alike = [run.info for run in self._grid.stored if facts(run.info) == facts(ours)]
+        kept = (info for info in alike if info.limit * _MUCH_LONGER > seconds - self._around(role))
+        return max(kept, key=lambda info: info.limit, default=None)
+
+    def _around(self, role: Role) -> float:
+        """The seconds that a run takes besides its steps, which alone can exceed their estimate."""
+        grid, short = self._grid, self._spec(self._centre, role, 10 * self._step)
+        return (grid.estimated_seconds([short]) - short.info.limit) * max(grid.pace, 1)
 
     def _limit(self, role: Role, longest: float, available: float) -> float:
         """The seconds of steps in a run that may take ``available`` in all."""
-        grid, short = self._grid, self._spec(self._centre, role, 10 * self._step)
-        # On the measured clock, only what lies between the steps can take longer than estimated.
-        around = (grid.estimated_seconds([short]) - short.info.limit) * max(grid.pace, 1)
-        least = _LEAST_SCOUTED_STEPS * self._step
-        limit = min(max(longest, least), max(available - around, min(least, available)))
-        if limit < least / 2:
-            needed = (least + around) * _SCOUTED_RATES / _SEARCH_SHARE + 60
+        around, least = self._around(role), _LEAST_SCOUTED_STEPS * self._step
+        # A trial may exceed its share of the time, but the run has only what is left.
+        room = max(available - around, min(least, available) if role == "scout" else 0)
+        if (limit := min(max(longest, least), room)) < least / 2:
+            spent = self._within - self._grid.seconds_left()
+            needed = (least + around) * _SCOUTED_RATES / _SEARCH_SHARE + 60 + 2 * spent
             raise UsageError(
-                f"That is too short for this model here. Give --within {math.ceil(needed / 60)}m."
+                "That is too short for this model and file here. "
+                f"Give --within {math.ceil(needed / 60)}m."
             )
         return BUDGETS["wallclock"].rounded(limit)
 

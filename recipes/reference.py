@@ -3,6 +3,7 @@
 import html
 import inspect
 import json
+import re
 from collections import defaultdict
 from pathlib import Path
 from typing import Any
@@ -10,8 +11,10 @@ from typing import Any
 import typer
 
 import zobench
+from zobench import registry
 from zobench.cli import app
 from zobench.suites.keys import Suite
+from zobench.tasks.spec import DataSpec, TaskSpec
 
 FOLDER = Path(__file__).parents[1] / "docs" / "reference"
 KEYS = """\
@@ -26,6 +29,20 @@ EXIT_CODES = """\
 Commands exit with 0 when every run ended (a diverged run is a result), 1 when one could not be
 carried out, 2 for wrong usage or input, and 130 when stopped by a signal.
 """
+TASK_KEYS = """\
+These go under `[task.NAME]`, for [your own data](../guides/your-own-task.md).
+
+| Key | Meaning |
+| --- | --- |
+"""
+METHODS = """\
+Each method is a `torch.optim.Optimizer`, made as `zobench.ConMeZO(params)` or
+`zobench.create("conmezo", params)`. The first eight are the suites' default, and `--methods all`
+runs all. Where a paper and its released code differ, we follow the code, minus evident bugs.
+
+x is the d trained weights, L the loss, η the rate, ε the size of a probe and p the slope along z.
+
+"""
 FUNCTIONS = """\
 Each [command](commands.md) is a function of `zobench`, and `help()` explains its arguments.
 `**keys` are [suite keys](suite-keys.md), and `**choices` the flags of `table`. For the classes, see
@@ -37,6 +54,7 @@ print(outcome.table())
 ```
 
 """
+METHODS_BY_NAME = registry.BUILT_IN | registry.FIRST_ORDER
 KINDS = {"string": "text", "boolean": "boolean", "object": "tables"}
 KINDS |= {"integer": "integer", "number": "number"}
 BOUNDS = {"minimum": "≥", "exclusiveMinimum": ">", "maximum": "≤", "exclusiveMaximum": "<"}
@@ -68,6 +86,37 @@ def keys() -> str:
         f"| `{key}` | {allowed(each)}{default(each)} | {each['description']} |\n"
         for key, each in Suite.model_json_schema()["properties"].items()
     )
+
+
+def task_keys() -> str:
+    keys = {name: field for name, field in TaskSpec.model_fields.items() if not field.exclude}
+    keys |= {f"data.{name}": field for name, field in DataSpec.model_fields.items()}
+    del keys["name"], keys["data.generator"]
+    return TASK_KEYS + "".join(
+        f"| `{key}` | {' '.join(str(field.description).replace('``', '`').split())} |\n"
+        for key, field in keys.items()
+    )
+
+
+def markdown(described: type) -> str:
+    """A class's docstring, with its arguments as a list."""
+    text, _, arguments = (inspect.getdoc(described) or "").replace("``", "`").partition("Args:\n")
+    return (text + re.sub(r"(?m)^    (\S[^:]*):", r"- `\1`:", arguments)).replace(
+        "\n" + 8 * " ", " "
+    )
+
+
+def methods() -> str:
+    parts = [f"- [`{name}`](#{name}): {entry[2]}" for name, entry in METHODS_BY_NAME.items()]
+    parts += ["", "## Common arguments", "", markdown(zobench.ZOEstimator).partition("\n\n")[2]]
+    for name in METHODS_BY_NAME:
+        found = registry.find(name).load()
+        defaults = ", ".join(f"`{key}={value!r}`" for key, value in found.options.items())
+        searched = ", ".join(f"`{key}`" for key in found.search_space)
+        parts += ["", f"## {name}", "", markdown(found), ""]
+        parts += [f"Class `{found.__name__}`. Tuning searches {searched}."]
+        parts += [f"Defaults: {defaults}."] if defaults else []
+    return METHODS + "\n".join([*parts, ""])
 
 
 def commands() -> str:
@@ -104,6 +153,8 @@ def functions() -> str:
 def pages() -> dict[Path, str]:
     found = {
         "suite-keys.md": ("Suite keys", keys()),
+        "task-keys.md": ("Task keys", task_keys()),
+        "methods.md": ("Methods", methods()),
         "commands.md": ("Commands", commands()),
         "python.md": ("Python functions", functions()),
     }

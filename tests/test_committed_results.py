@@ -65,11 +65,17 @@ def prose(path):
     return " ".join(path.read_text(encoding="utf-8").split())
 
 
-def test_the_readmes_quote_the_committed_speed_ups(trec_table):
-    cell, rivals = trec_table.loc["conmezo"], trec_table.drop(["mezo", "adamw"])
-    interval = f"({cell.speedup_low:.2f} to {cell.speedup_high:.2f})"
-    claim = f"ConMeZO is {cell.speedup:.2f} times as fast as MeZO {interval}"
-    assert claim in prose(RESULTS.parent / "README.md")
+def test_the_readmes_table_is_the_committed_one():
+    cells = zobench.leaderboard(RESULTS / "h100" / "runs.parquet", metric="loss")
+    front = prose(RESULTS.parent / "README.md").lower()
+    for cell in cells[cells.kind == "method"].itertuples():
+        speedup = f"{cell.speedup:.2f} ({cell.speedup_low:.2f} to {cell.speedup_high:.2f})"
+        speedup = "1" if cell.method == "mezo" else speedup
+        assert f"| {cell.method} | {speedup} | {cell.peak_mib:.0f} mib |" in front
+
+
+def test_the_results_page_quotes_the_committed_speed_ups(trec_table):
+    rivals = trec_table.drop(["mezo", "adamw"])
     assert not (rivals.speedup_low > 1).any()
     assert set(rivals.index[rivals.speedup_high < 1]) == {"hizoo", "mezo-svrg"}
     assert list(rivals.speedup_covers) == 7 * ["rate and seeds"]
@@ -77,16 +83,14 @@ def test_the_readmes_quote_the_committed_speed_ups(trec_table):
     assert f"a factor of {width:.2f} either way" in prose(RESULTS / "README.md")
 
 
-def test_the_readmes_quote_the_committed_runs_on_roberta_large():
+def test_the_papers_guide_quotes_the_committed_runs_on_roberta_large():
     conmezo, mezo = load_runs([RESULTS / "roberta-large-trec"])
-    front, page = prose(RESULTS.parent / "README.md"), prose(RESULTS / "README.md")
+    page = prose(RESULTS.parent / "docs/guides/paper.md")
     for run, name in ((conmezo, "ConMeZO"), (mezo, "MeZO, at twice the rate")):
         scores = dict(zip(run.curve["step"], 100 * run.curve["test_score"], strict=True))
         row = " | ".join(f"{scores[step]:.1f}" for step in (750, 1500, 3000))
         assert f"| Our {name} | {row} |" in page
     assert f"{conmezo.last('test_loss'):.3f} against {mezo.last('test_loss'):.3f}" in page
-    assert f"ConMeZO scores {conmezo.last('test_score'):.1%} at step 3,000" in front
-    assert f"learning rate scores {mezo.last('test_score'):.1%}" in front
 
 
 def test_the_runs_on_roberta_large_keep_the_losses_that_rebuild_them():

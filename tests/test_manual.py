@@ -57,7 +57,7 @@ def test_the_readme_links_every_page():
 def test_the_generated_pages_follow_the_code():
     pages = runpy.run_path(str(ROOT / "recipes/reference.py"))["pages"]()
     stale = [path.name for path, text in pages.items() if path.read_text("utf-8") != text]
-    assert len(pages) == 3 and stale == [], "Run: python recipes/reference.py"
+    assert len(pages) == 5 and stale == [], "Run: python recipes/reference.py"
     keys = pages[ROOT / "docs/reference/suite-keys.md"]
     assert [key for key in Suite.model_fields if f"| `{key}` |" not in keys] == []
     assert '| `budget` | `steps`, `wallclock`, `forwards`; `"steps"` |' in keys

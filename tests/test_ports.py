@@ -103,7 +103,9 @@ def test_the_tutorials_port_is_tuned_in_its_own_arguments(tmp_path, monkeypatch)
     blocks = re.findall(r"```python\n(.*?)```", TUTORIAL.read_text(), re.S)
     Path("paper.py").write_text(next(block for block in blocks if "class RandomSearch" in block))
     Path("layers.py").write_text(next(block for block in blocks if "class ByLayer" in block))
+    Path("inputs.py").write_text(short := next(block for block in blocks if "AlongInputs" in block))
     assert main(["check", "paper.py:RandomSearch"]) == main(["check", "layers.py:ByLayer"]) == 0
+    assert main(["check", "inputs.py:AlongInputs"]) == 0 and short.count("\n") < 25
     keys = {"methods": "paper.py:RandomSearch", "tasks": "released", "limit": 20}
     tuned = zobench.tune("quadratic", out="tuning", trials=3, executor="inline", **keys)
     assert len({info.hyperparameters["radius"] for info in tuned.runs}) >= 3

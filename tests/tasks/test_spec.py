@@ -126,7 +126,7 @@ def test_the_worked_example_is_the_manuals_and_outlasts_its_warm_up():
 
 def test_the_manual_has_every_key_and_valid_examples():
     manual = read_text(ROOT / "docs/guides/your-own-task.md")
-    reference = read_text(ROOT / "docs/reference/task-keys.md")
+    reference = manual + read_text(ROOT / "docs/reference/task-keys.md")
     keys = {*TaskSpec.model_fields, *FILTERS} - {"name", "base_dir"}
     keys |= {f"data.{key}" for key in DataSpec.model_fields if key != "generator"}
     assert [key for key in keys if f"`{key}`" not in reference] == []

@@ -30,6 +30,10 @@ class AGZO(ZOEstimator):
 
     Lin et al., arXiv:2601.17261, at second hand.
 
+    The passes follow the port in AIM-ZO; a summary of the paper has two. Not confirmed: any scaling
+    of z, and the treatment of padding, which we leave out. Micro-batches' bases are merged by a
+    further power iteration.
+
     Args:
         rank: The columns of A.
     """

@@ -44,6 +44,12 @@ class ConMeZO(ZOEstimator):
     Behric, Zhang, Li and Thekumparampil, "ConMeZO: Adaptive Descent-Direction Sampling for
     Gradient-Free Finetuning of Large Language Models", AISTATS 2026.
 
+    As in the released code, and unlike the paper, u is Gaussian and m starts from its own Gaussian.
+    That code estimates ‖m‖, which fails at small d, and probes from one buffer, which overflows
+    near θ = π/2. We keep m apart, and so draw noise three times a step, like our MeZO, where it
+    draws twice against four. It also fixes the warm-up and ignores decay and schedules. Its scripts
+    differ from the paper in θ and β; the suites follow the paper.
+
     Args:
         theta: The cone's half-angle θ.
         beta: The momentum's decay β.

@@ -13,6 +13,8 @@ class EGGROLL(ZOEstimator):
 
     Sarkar et al., "Evolution Strategies at the Hyperscale", arXiv:2511.16652, at second hand.
 
+    The step is along the plain slopes, without ranks. The default rate is MeZO's.
+
     Args:
         rank: r.
         members: How many each example gets. They share a pass.

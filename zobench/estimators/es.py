@@ -15,6 +15,8 @@ class ES(ZOEstimator):
     Qiu et al., "Evolution Strategies at Scale: LLM Fine-Tuning Beyond Reinforcement Learning",
     arXiv:2509.24372.
 
+    The authors' code gives tensors of one shape the same noise, and ours is independent.
+
     Args:
         population: The number of probes N.
     """

@@ -16,6 +16,10 @@ class FZOO(OneSidedEstimator):
     Dang et al., "FZOO: Fast Zeroth-Order Optimizer for Fine-Tuning Large Language Models towards
     Adam-Scale Speed", arXiv:2506.09034.
 
+    This follows the authors' trainer, which runs the probes in turn where the paper batches them. A
+    summary of the paper also divides by ε and uses the sample deviation. The default rate is theirs
+    for OPT-13B.
+
     Args:
         queries: The number of directions K.
     """

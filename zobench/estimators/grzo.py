@@ -14,6 +14,8 @@ class GRZO(ZOEstimator):
 
     Tan et al., "GRZO: Group-Relative Zeroth-Order Optimization for Large Language Model
     Fine-Tuning", arXiv:2606.02857, at second hand.
+
+    Its code also probes norms and embeddings. The default rate is our guess.
     """
 
     options = {"lr": 1e-7}

@@ -14,6 +14,9 @@ class HiZOO(ZOEstimator):
     Zhao et al., "Second-Order Fine-Tuning without Pain for LLMs: A Hessian Informed Zeroth-Order
     Optimizer", ICLR 2025.
 
+    The released code keeps h in the weights' dtype, where it cannot move, and spends a fourth pass
+    on logging. Tables say when h hardly told weights apart.
+
     Args:
         alpha: How fast h follows its estimate. 0 is MeZO.
     """

@@ -37,6 +37,10 @@ class LOREN(ZOEstimator):
 
     Seung, Lee and Ko, AAAI 2026.
 
+    As in the authors' code, the covariance acts on a whole tensor, where the paper has each row. K
+    = 6 is the paper's, at second hand. At the released rates a barely moves, and tables say when it
+    did not.
+
     Args:
         queries: The number of probes K.
         beta: The momentum's decay β.

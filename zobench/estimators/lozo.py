@@ -16,6 +16,9 @@ class LOZO(ZOEstimator):
     Chen et al., "Enhancing Zeroth-Order Fine-Tuning for Language Models with Low-Rank
     Structures", ICLR 2025.
 
+    On a refresh, that code updates along a direction that it did not probe. Here V has a noise
+    stream of its own, which prevents that.
+
     Args:
         rank: The columns of U and V.
         interval: Steps between draws of V.

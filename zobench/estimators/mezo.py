@@ -7,6 +7,8 @@ class MeZO(ZOEstimator):
     Two forward passes and no state.
 
     Malladi et al., "Fine-Tuning Language Models with Just Forward Passes", NeurIPS 2023.
+
+    Its RoBERTa trainer decays every tensor. We exempt biases and norms, as its OPT trainer does.
     """
 
     def advance(self, closure: Closure, anchor: Closure) -> None:

@@ -12,6 +12,8 @@ class BlockMeZO(ZOEstimator):
     Two forward passes and no state. Without weight decay, its passes visit only that layer.
 
     After the description of MeZO-BCD, arXiv:2501.19099.
+
+    We had no code to follow. Each embedding table counts as a layer.
     """
 
     def advance(self, closure: Closure, anchor: Closure) -> None:

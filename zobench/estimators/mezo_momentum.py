@@ -10,6 +10,8 @@ class MeZOMomentum(ZOEstimator):
 
     A baseline in Behric et al., "ConMeZO", AISTATS 2026.
 
+    Its authors released no code for it, and ZO-LLM's sums where this averages.
+
     Args:
         beta: The momentum's decay β.
     """

@@ -8,6 +8,8 @@ class MultiQueryMeZO(ZOEstimator):
 
     2K forward passes and no state. From the same paper as `MeZO`.
 
+    It is not confirmed in the authors' code, and four queries is our choice.
+
     Args:
         queries: The number of directions K.
     """

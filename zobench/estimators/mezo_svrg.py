@@ -21,6 +21,9 @@ class MeZOSVRG(ZOEstimator):
     Gautam et al., "Variance-reduced Zeroth-Order Methods for Fine-Tuning Language Models",
     ICML 2024.
 
+    Only a snapshot with one direction lowers the variance, so that is the default. The released
+    annealing has floors that can raise a rate, and ours never do.
+
     Args:
         lr: The minibatch rate η₂.
         anchor_lr: The large-batch rate η₁.

@@ -12,6 +12,9 @@ class RAdaZO(ZOEstimator):
 
     Shu et al., ICML 2025.
 
+    The authors' code probes one tensor at a time. This may be little more than ZO-AdaMM at a higher
+    rate.
+
     Args:
         betas: The decays β₁ and β₂.
     """

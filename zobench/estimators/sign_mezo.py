@@ -6,6 +6,8 @@ class SignMeZO(ZOEstimator):
 
     Zhang et al., "Revisiting Zeroth-Order Optimization for Memory-Efficient LLM Fine-Tuning: A
     Benchmark", ICML 2024.
+
+    As in copies of its trainer, the sign is of the slope, not of each coordinate.
     """
 
     def advance(self, closure: Closure, anchor: Closure) -> None:

@@ -14,6 +14,9 @@ class SparseMeZO(ZOEstimator):
     Liu et al., "Sparse MeZO: Less Parameters for Better Performance in Zeroth-Order LLM
     Fine-Tuning", arXiv:2402.15751.
 
+    This follows the abstract and two summaries. Not confirmed: that thresholds stay fixed, and the
+    treatment of vectors and embeddings. The authors build the mask inside the forward pass.
+
     Args:
         sparsity: The share of each matrix that starts above its threshold.
     """

@@ -21,6 +21,9 @@ class SubZero(ZOEstimator):
 
     Yu et al., "Zeroth-Order Fine-Tuning of LLMs in Random Subspaces", arXiv:2410.08989.
 
+    Unlike the authors' trainer, we do not reshape thin adapters, and flatten tensors of more
+    dimensions where it uses dense noise. The default rate is MeZO's.
+
     Args:
         rank: r, or a matrix's shorter side if that is less.
         interval: Steps between draws of U and V.

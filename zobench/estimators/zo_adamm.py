@@ -21,6 +21,9 @@ class ZOAdaMM(ZOEstimator):
     NeurIPS 2019, in the form of Zhang et al., "Revisiting Zeroth-Order Optimization for
     Memory-Efficient LLM Fine-Tuning: A Benchmark", ICML 2024.
 
+    That form is the one that the ConMeZO paper quotes. The original is AMSGrad with one-sided
+    differences.
+
     Args:
         betas: The decays β₁ and β₂.
         amsgrad: Divide by the running maximum of v, which is a third buffer.

@@ -33,6 +33,9 @@ class ZOMuon(OneSidedEstimator):
     Lang et al., "Powering Up Zeroth-Order Training via Subspace Gradient Orthogonalization",
     arXiv:2602.17155.
 
+    On a refresh the authors' trainer redraws P for every query, and we draw it once. Newton-Schulz
+    runs in float32. The default rate is theirs for OPT-13B.
+
     Args:
         rank: The columns of P, or a matrix's rows if that is less.
         interval: Steps between draws of P.

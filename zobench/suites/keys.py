@@ -223,14 +223,14 @@ class Suite(BaseModel):
     matmul: Annotated[
         Literal["float32", "tf32", "auto"], protocol(lambda s: s.matmul == "tf32", opt_in=True)
     ] = "float32"
-    """[`tf32`](performance.md#tf32) rounds products' factors; `auto` does where slopes allow it."""
+    """[`tf32`](precision.md#tf32) rounds products' factors; `auto` does where slopes allow it."""
     compile: Annotated[bool, protocol(lambda s: s.compile, opt_in=True)] = False
     """Run each step's forward passes as [compiled graphs](performance.md#compile--true)."""
     rounding: Annotated[
         Literal["auto", "exact", "fused", "released"],
         protocol(_rounding_matters, ends_tuning=always),
     ] = "auto"
-    """In half precision, [how probes are undone and updates rounded](methods.md#half-precision)."""
+    """In half precision, [how probes and updates are rounded](precision.md#half-precision)."""
     quantize: Annotated[
         Literal["int8", "nf4"] | None,
         protocol(lambda s: s.quantize, ends_tuning=always, opt_in=True),

@@ -120,19 +120,19 @@ class TaskSpec(_Declaration):
     name: str
     """The name that ``--tasks`` takes."""
     kind: Kind
-    """The kind of model that the prompt is written for."""
+    """The kind of model that the prompt is written for (default: the suite's)."""
     summary: str = ""
     """One line for ``zobench list``."""
     version: PositiveInt = 1
     """Raise it to keep new results apart from old ones."""
     extends: str | None = None
-    """The built-in task that supplies every key not given here."""
+    """The built-in task that supplies the other keys (default: the one of the same name)."""
     data: DataSpec = DataSpec()
-    """Where the rows come from."""
+    """Where the rows come from, in place of ``--data-dir``. It is never merged with another."""
     columns: dict[Text, Names] = {}
     """For a field, the columns to look for before the one of its own name."""
     verbatim: bool = False
-    """Keep texts exactly as stored. Otherwise they are trimmed and normalised."""
+    """Keep texts as stored. Otherwise they are trimmed, and accents and spaces normalised."""
     template: Text = ""
     """The prompt, with ``{field}`` for a column and, for a masked model, ``{mask}``."""
     label_column: Text = "label"
@@ -155,7 +155,8 @@ class TaskSpec(_Declaration):
     """``file.py:function``, which scores a generated text as ``function(text, row)``."""
     stop: Names | None = None
     """The texts at which a generated answer ends (default: a line break, unless the answers
-    have several lines or there is a reward)."""
+    have several lines or there is a reward). A gold answer is trained with the first of them, or
+    with the end token."""
     text_column: Text | None = None
     """The field with a text for plain language modelling, in place of a template."""
     messages_column: Text | None = None
@@ -166,7 +167,7 @@ class TaskSpec(_Declaration):
     """It follows from the other keys, but answers may have ``exact_match`` or
     ``token_accuracy`` in place of ``f1``."""
     max_length: PositiveInt | None = None
-    """The most tokens in a sequence (default: 256 masked, 2048 causal, 128 encoder)."""
+    """The most tokens in a sequence (default: 2048 causal, 128 encoder, otherwise 256)."""
     max_new_tokens: PositiveInt = 50
     """The most tokens in a generated answer. Unless set, it grows to fit your own answers."""
     max_dev_size: PositiveInt | None = None

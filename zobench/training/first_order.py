@@ -115,10 +115,18 @@ class FirstOrder:
 
 
 class AdamW(FirstOrder):
+    """A reference that uses gradients, on the suite's batches. It gets no verdict.
+
+    In half precision it updates float32 master weights, which count as state. The loss is not
+    scaled, so small float16 gradients can vanish.
+    """
+
     options = {"lr": 1e-5, "weight_decay": 0.0, "clip": 1.0, "decay_steps": 0}
     optimizer_class = torch.optim.AdamW
 
 
 class SGD(FirstOrder):
+    """A reference like `AdamW`, without state."""
+
     options = {"lr": 1e-4, "weight_decay": 0.0, "clip": 0.0, "decay_steps": 0}
     optimizer_class = torch.optim.SGD

@@ -34,7 +34,7 @@ def test_exact_match(own, llama):
     model, tokenizer = tiny.stock(llama, dtype="float32")
     prompts = ["1.\n2.\n3.", "Monday\nTuesday", "a = 1\nb = 2", "The capital of France is"]
     said = [tiny.generated(model, tokenizer, text, 6).strip() for text in prompts]
-    gold = [*said[:3], said[3].upper()]
+    gold = [*said[:3], said[3].replace("Paris", "France")]
     rows = [{"text": text, "gold": answer} for text, answer in zip(prompts, gold, strict=True)]
     task = {"template": "{text}", "answer_column": "gold", "max_new_tokens": 6, "stop": []}
     frame = own(rows, task | {"metric": "exact_match"}, limit=0, batch_size=2)

@@ -48,6 +48,12 @@ def coarse_peaks(request, monkeypatch):
         monkeypatch.setattr("zobench.training.device.memory._NOTICED_BYTES", 1 << 23)
 
 
+@pytest.fixture(autouse=True)
+def coarse_prices(monkeypatch):
+    """Beside another test process a step's time never settles, which the timer waits for."""
+    monkeypatch.setattr("zobench.harness.costs.timer._MOST_ROUNDS", 3)
+
+
 @pytest.fixture(scope="session", autouse=True)
 def generated_rows_are_read_once():
     """Validating them anew is a tenth of a short run."""

@@ -27,7 +27,8 @@ from zobench.training.trainer import Trainer
 
 Item = TypeVar("Item")
 
-_USUAL_ROUNDS, _MOST_ROUNDS, _ENOUGH_SECONDS = 9, 200, 30.0
+_USUAL_ROUNDS, _ENOUGH_SECONDS = 9, 30.0
+_MOST_ROUNDS, _PATIENT_SECONDS = 200, 10.0  # for times to settle
 _MOST_ERROR = 0.04  # of a price
 _LEAST_STEPS, _MOST_STEPS, _TURN_SECONDS = 4, 40, 0.02
 _ANCHOR_BATCHES = 8
@@ -68,8 +69,10 @@ def take_turns(
     turns: dict[Method, list[Turn]] = {method: [] for method in methods}
     failures, start = {}, time.monotonic()
     for number in range(_MOST_ROUNDS):
-        is_late = number >= least_rounds and time.monotonic() - start > _ENOUGH_SECONDS
-        if is_late or (number >= _USUAL_ROUNDS and _is_steady(list(turns.values()))):
+        spent = time.monotonic() - start
+        if number >= least_rounds and spent > _ENOUGH_SECONDS:
+            break
+        if number >= _USUAL_ROUNDS and (spent > _PATIENT_SECONDS or _is_steady([*turns.values()])):
             break
         for method in list(turns)[:: -1 if number % 2 else 1]:
             own = setup.for_row(method, setup.suite.hyperparameters(method.name, setup.task))

@@ -3,7 +3,8 @@
 MeZO gets the time of a fixed number of steps. Each method's rate is scouted for each batch size, on
 the dev rows of a seed of its own, and the best runs on three other seeds. WIZO begins at a fifth of
 the time. It then goes to shorter runs while its mean test loss is as low as MeZO's, or else to
-longer ones until it is, and its rate is scouted again for each. The same command continues.
+longer ones until it is, and its rate is scouted again for each. The same command continues, and
+prints the table.
 """
 
 import argparse
@@ -16,6 +17,8 @@ from zobench.harness.grid import Grid, open_grid
 from zobench.harness.plan import suite_settings
 from zobench.harness.study.proposals import Setting
 from zobench.harness.study.scouting import scout
+from zobench.results.run import Run, group_by
+from zobench.results.store import load_runs
 from zobench.suites.reading import ResolvedSuite, load_suite
 
 BATCH_SIZES, SEEDS, SCOUT = (4, 16, 64), [0, 1, 2], [1000]
@@ -87,6 +90,33 @@ def carry_out(case: str, out: Path, data_dir: Path) -> None:
                 break
 
 
+def table(runs: list[Run]) -> str:
+    """A row for each method and length that ran on all seeds."""
+    lines = ["| Model, task | Method | Time | Batch | Rate | Test loss | Seeds below MeZO |"]
+    lines.append("| --- | --- | ---: | ---: | ---: | ---: | ---: |")
+    tested = sorted((run for run in runs if not run.info.is_trial), key=lambda run: run.info.seed)
+    cases = group_by(tested, lambda run: (run.info.model.rpartition("/")[2], run.info.task))
+    for (model, task), own in sorted(cases.items()):
+        rows = group_by(own, lambda run: (run.info.method, run.info.share))
+        rows = {key: row for key, row in rows.items() if len(row) == len(SEEDS)}
+        if not (mezo := rows.get(("mezo", 1.0))):
+            continue
+        start = fmean(run.zero_shot("test_loss") for run in mezo)
+        lines.append(f"| {model}, {task} | untrained | | | | {start:.3f} | |")
+        for method, share in sorted(rows, key=lambda key: (key[0], -key[1])):
+            row = rows[method, share]
+            setting, losses = row[0].info.hyperparameters, [run.last("test_loss") for run in row]
+            wins = sum(loss < run.last("test_loss") for loss, run in zip(losses, mezo, strict=True))
+            cells = [
+                method,
+                f"{row[0].info.limit:.0f} s" if row is mezo else f"1/{1 / share:g}",
+                f"{setting['batch_size']} | {setting['lr']:.3g} | {fmean(losses):.3f}",
+                "" if row is mezo else f"{wins} of {len(row)}",
+            ]
+            lines.append(f"| | {' | '.join(cells)} |")
+    return "\n".join(lines)
+
+
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(prog="python -m studies.wizo_speed")
     parser.add_argument("out", type=Path)
@@ -95,3 +125,4 @@ if __name__ == "__main__":
     given = parser.parse_args()
     for name in given.cases or CASES:
         carry_out(name, given.out, given.data_dir.resolve())
+    print(table(load_runs([given.out / name for name in given.cases or CASES])))

@@ -107,8 +107,9 @@ def sentences(board: Leaderboard) -> Iterator[str]:
         yield f"Shown to be faster: {faster or 'none'}. Shown to be slower: {slower or 'none'}."
     if rivals and not found:
         # "No speed-up" would read as a finding that it is not faster.
-        why = board.speedup(rivals[0]).why_none
-        yield f"{name(rivals[0])} cannot be compared with {baseline} for speed: {why}."
+        row = min(rivals, key=lambda row: (row.method in METHODS, row.method != _PRIMARY))
+        why = board.speedup(row).why_none
+        yield f"{name(row)} cannot be compared with {baseline} for speed: {why}."
 
 
 def notes(board: Leaderboard) -> Iterator[str]:

@@ -221,6 +221,12 @@ def test_no_progress_gives_a_bound_and_against_it_there_is_no_speed_up(tmp_path)
     assert found(tmp_path, "mezo", baseline="mine") == (None, None, None)
 
 
+def test_without_a_speed_up_the_last_sentence_is_still_about_the_primary_method(tmp_path):
+    for method, speed in (("mezo", 0), ("conmezo", 1), ("lozo", 2)):
+        write(tmp_path, method, learning(speed))
+    assert "ConMeZO cannot be compared with MeZO" in summary(tmp_path)
+
+
 def test_a_stored_study_is_read_at_the_rate_that_is_best_on_dev(tmp_path):
     for method, winner in (("mezo", 1.0), ("mine", 1.5)):
         for rate, speed in ((1 / 1.5, 0.7), (1.0, 1), (1.5, 1.5), (2.25, 0.3)):

@@ -52,6 +52,8 @@ def coarse_peaks(request, monkeypatch):
 def coarse_prices(monkeypatch):
     """Beside another test process a step's time never settles, which the timer waits for."""
     monkeypatch.setattr("zobench.harness.costs.timer._MOST_ROUNDS", 3)
+    # Some tests make up their clock.
+    monkeypatch.setattr("zobench.training.machine.seconds_without_a_core", lambda: 0.0)
 
 
 @pytest.fixture(scope="session", autouse=True)

@@ -1,16 +1,23 @@
 """The priced clock, on a machine whose time only forward passes move."""
 
+import hashlib
 import json
+import os
+import random
 import shutil
+import threading
 import time
 import types
+from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
 import zobench
 from tests.support import assert_same_outcome, before_each_step
 from zobench.executors.context import Interrupted
+from zobench.harness.costs import timer
 from zobench.training import machine, problem
+from zobench.training.machine import seconds_without_a_core
 
 KEYS = {"suite": "quadratic", "tasks": "stated", "budget": "wallclock", "clock": "priced"}
 KEYS |= {"limit": None, "steps": 12, "methods": "mezo,hizoo,mezo-svrg"}
@@ -43,6 +50,48 @@ def test_prices_are_what_steps_cost_and_the_length_ignores_the_machines_speed(ru
     )
     assert steps_of(slow) == steps_of(fast) == {"mezo": 12, "hizoo": 8, "mezo-svrg": 8}
     assert set(slow.price_ratio) == {1}
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_load_that_changes_from_turn_to_turn_stays_out_of_the_prices(run, clock, monkeypatch, seed):
+    draws, take_turn = random.Random(seed), timer.take_turn
+
+    def under_load(*arguments):
+        seconds = draws.uniform(1, 3) / 128
+        clock.forward = lambda: seconds
+        return take_turn(*arguments)
+
+    monkeypatch.setattr(timer, "take_turn", under_load)
+    monkeypatch.setattr(timer, "_MOST_ROUNDS", 12)
+    assert steps_of(run(**KEYS)) == {"mezo": 12, "hizoo": 8, "mezo-svrg": 8}
+
+
+def test_a_method_that_slows_the_forward_pass_pays_for_that(run, clock, plugin):
+    clock.forward = lambda: (2 if os.environ.pop("HOOKED", "") else 1) / 128
+    method = plugin(before_each_step("os.environ['HOOKED'] = '1'"))
+    price = json.loads(run(**KEYS | {"methods": method}).price[0])
+    assert price["ordinary"] / price["mezo"] == pytest.approx(1.5, rel=1e-3)
+
+
+def test_the_time_that_other_programs_had_the_core_is_no_part_of_a_price(run, clock, monkeypatch):
+    monkeypatch.setattr(machine, "seconds_without_a_core", lambda: clock.now / 4)
+    price = json.loads(run(**KEYS | {"methods": "mezo"}).price[0])
+    assert price["mezo"] == pytest.approx(0.75 / 128, rel=1e-3)
+
+
+@pytest.mark.skipif(not os.path.exists("/proc/self/schedstat"), reason="only Linux says")
+def test_a_thread_that_shares_its_core_is_seen_to_wait():
+    def share_a_core():
+        os.sched_setaffinity(0, {min(os.sched_getaffinity(0))})  # of this thread and its child
+        before, start = seconds_without_a_core(), time.monotonic()
+        rival = threading.Thread(target=hashlib.sha256, args=[bytes(1 << 27)])
+        rival.start()
+        while rival.is_alive():
+            pass
+        return (seconds_without_a_core() - before) / (time.monotonic() - start)
+
+    with ThreadPoolExecutor(1) as pool:
+        assert 0 < pool.submit(share_a_core).result() < 1
 
 
 def test_a_run_moves_to_a_slow_and_unsteady_machine_with_the_same_bits(

@@ -78,7 +78,7 @@ def test_a_slowed_timed_run_has_its_own_id_limit_and_table(
     examples = 2 * 40 / 3  # 40 rows make three batches
 
     def take_turns(methods, *_):
-        return {methods[0]: [SimpleNamespace(ordinary=next(speeds) / examples)]}, {}
+        return {methods[0]: [SimpleNamespace(with_load=next(speeds) / examples)]}, {}
 
     monkeypatch.setattr(calibration, "take_turns", take_turns)
     keys = {"budget": "wallclock", "limit": None, "steps": 1, "clock": "measured"}

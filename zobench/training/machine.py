@@ -138,6 +138,13 @@ class OtherLoad:
         return time.monotonic(), busy - ours
 
 
+def seconds_without_a_core() -> float:
+    """How long this thread has been ready to run while another had its core. Only Linux says."""
+    with contextlib.suppress(OSError):
+        return int(Path("/proc/thread-self/schedstat").read_bytes().split()[1]) / 1e9
+    return 0.0
+
+
 def _cores() -> list[int]:
     if hasattr(os, "sched_getaffinity"):
         return sorted(os.sched_getaffinity(0))

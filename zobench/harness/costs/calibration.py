@@ -305,7 +305,7 @@ class _Measurements:
             conmezo = registry.find("conmezo")
             if not (turns := take_turns([conmezo], setup, self, self._device, 1, self._say)[0]):
                 return None
-            seconds = median(turn.ordinary for turn in turns[conmezo])
+            seconds = median(turn.with_load for turn in turns[conmezo])
             return Speed(seconds, 2 * setup.mean_batch_size * seconds)
 
         # Not the versions: a new limit would give every run of an unfinished grid a new id.

@@ -6,9 +6,11 @@ from dataclasses import dataclass, field, replace
 from statistics import median
 from typing import Any, Self
 
+import numpy as np
+
 from zobench import registry
 from zobench.errors import UsageError
-from zobench.harness.costs.timer import Problems, take_turns
+from zobench.harness.costs.timer import Problems, Turn, take_turns
 from zobench.results.schema import RunInfo
 from zobench.training.spec import Setup
 
@@ -106,9 +108,11 @@ def priced(
     for method, cause in failures.items():
         text = f"{method.name} could not be timed ({cause}), so its examples get MeZO's price."
         warnings.warn(text, RuntimeWarning, stacklevel=2)
-    paces = [turn.ordinary for turn in turns[mezo]]
-    unit, found = prices.methods.get("mezo", [median(paces)])[0], {}
+    unit, found = prices.methods.get("mezo", [median(t.ordinary for t in turns[mezo])])[0], {}
     for method, own in turns.items():
+        keys = _priced_keys(method, {})
+        is_plain = not (method.first_order or method.needs_linear_layers or keys)
+        paces = _paces(turns[mezo], own, is_plain)
         ratios = [
             (t.ordinary / pace, t.anchored / pace) for t, pace in zip(own, paces, strict=True)
         ]
@@ -119,6 +123,21 @@ def priced(
     return replace(
         prices, seconds_per_step=prices.seconds_per_step or step, methods=found | prices.methods
     )
+
+
+def _paces(mezo: Sequence[Turn], own: Sequence[Turn], is_plain: bool) -> list[float]:
+    """What an example would have cost MeZO during each of a method's turns.
+
+    Load changes between two turns, but slows all parts of one step alike. So where a method makes
+    MeZO's forward passes, and they are not shown to take another time, they give the pace.
+    """
+    before = np.array([turn.ordinary for turn in mezo])
+    during = np.array(
+        [t.ordinary / t.overheads[0] * m.overheads[0] for t, m in zip(own, mezo, strict=True)]
+    )
+    tail = max(0.5 - 1.5 / len(own) ** 0.5, 0)  # three standard errors of a median's rank
+    low, high = np.quantile(during / before, [tail, 1 - tail])
+    return (during if is_plain and low <= 1 <= high else before).tolist()
 
 
 def _name(method: str, fingerprint: str) -> str:

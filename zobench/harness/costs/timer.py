@@ -39,15 +39,23 @@ class Turn(NamedTuple):
     """What a few steps of one method took."""
 
     ordinary: float
-    """Seconds for each example of an ordinary step."""
+    """Seconds for each example of an ordinary step, less those in which others had the core."""
     anchored: float
     """The same, of a step that uses the large batch."""
+    with_load: float
+    """`ordinary` as the clock shows it."""
     first_step_seconds: float
     """It also allocates the state."""
     step_seconds: float
     state_bytes: int
     overheads: tuple[float, float]
     """For the two kinds of step, their time over that of their losses."""
+
+
+class _Step(NamedTuple):
+    seconds: float
+    alone: float
+    examples: int
 
 
 class Problems(Protocol):
@@ -113,30 +121,35 @@ def take_turn(
 ) -> Turn:
     """``memory`` watches the first two steps, of which the second has all of the state."""
     costs, trainer.memory = trainer.costs, memory
-    steps: dict[bool, list[tuple[float, int]]] = {}
+    steps: dict[bool, list[_Step]] = {}
     while costs.steps < (_LEAST_STEPS if costs.seconds > _TURN_SECONDS else most_steps):
-        anchored, seconds, examples = (
-            trainer.optimizer.needs_anchor(),
-            costs.seconds,
-            costs.examples,
-        )
+        anchored = trainer.optimizer.needs_anchor()
         with memory.watching() if memory and costs.steps < 2 else nullcontext():
-            timed(trainer.step, trainer.device)  # for a step without garbage collection
-        spent = costs.seconds - seconds, max(costs.examples - examples, 1)
-        steps.setdefault(anchored, []).append(spent)
+            steps.setdefault(anchored, []).append(_timed_step(trainer))
     for parameter in trainer.problem.parameters.values():
         parameter.grad = None
     # The first step of each kind also allocates.
     later = {anchored: own[1:] or own for anchored, own in steps.items()}
-    each = {kind: fmean(seconds / count for seconds, count in own) for kind, own in later.items()}
+    small, large = later.get(False) or later[True], later.get(True) or later[False]
     return Turn(
-        ordinary=each.get(False) or each.get(True, 0.0),
-        anchored=each.get(True) or each.get(False, 0.0),
-        first_step_seconds=next(iter(steps.values()))[0][0],
-        step_seconds=fmean(median(seconds for seconds, _ in own) for own in later.values()),
+        ordinary=fmean(step.alone / step.examples for step in small),
+        anchored=fmean(step.alone / step.examples for step in large),
+        with_load=fmean(step.seconds / step.examples for step in small),
+        first_step_seconds=next(iter(steps.values()))[0].seconds,
+        step_seconds=fmean(median(step.seconds for step in own) for own in later.values()),
         state_bytes=memory_bytes(trainer.optimizer),
         overheads=(trainer.overhead(False), trainer.overhead(True)),
     )
+
+
+def _timed_step(trainer: Trainer) -> _Step:
+    costs = trainer.costs
+    seconds, examples, waited = costs.seconds, costs.examples, machine.seconds_without_a_core()
+    timed(trainer.step, trainer.device)  # for a step without garbage collection
+    seconds, waited = costs.seconds - seconds, machine.seconds_without_a_core() - waited
+    # A GPU works on while its host waits.
+    alone = seconds - waited if trainer.device == "cpu" and waited < seconds else seconds
+    return _Step(seconds, alone, max(costs.examples - examples, 1))
 
 
 def timed(work: Callable[[], Any], device: str) -> tuple[Any, float]:

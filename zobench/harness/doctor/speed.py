@@ -141,7 +141,7 @@ def _over_forwards(turn: Turn, trainer: Trainer) -> float:
     rows = trainer.order.minibatch(0)
     bare = BatchLoss.on(trainer.problem, rows, trainer.micro_batch)
     seconds = median(timed(bare, trainer.device)[1] for _ in range(5))
-    return round(turn.ordinary * len(rows) / seconds, 2)
+    return round(turn.with_load * len(rows) / seconds, 2)
 
 
 def _prepare(setup: Setup) -> str:

@@ -9,6 +9,7 @@ import zobench
 from recipes.paper_curve import paper_curve
 from recipes.result_set import tables, write_set
 from recipes.trec_rows import are_the_studys, write_rows
+from studies import wizo_speed
 from tests.results.factories import curve, info, write_scores, write_tuning
 from zobench.harness.plan import suite_settings
 from zobench.harness.study.proposals import first_trials
@@ -72,6 +73,11 @@ def test_the_readmes_table_is_the_committed_one():
         speedup = f"{cell.speedup:.2f} ({cell.speedup_low:.2f} to {cell.speedup_high:.2f})"
         speedup = "1" if cell.method == "mezo" else speedup
         assert f"| {cell.method} | {speedup} | {cell.peak_mib:.0f} mib |" in front
+
+
+def test_the_table_of_wizos_benchmark_follows_from_its_runs():
+    table = wizo_speed.table(load_runs([RESULTS / "wizo-speed.parquet"]))
+    assert "| wizo |" in table and table in (RESULTS / "README.md").read_text(encoding="utf-8")
 
 
 def test_the_results_page_quotes_the_committed_speed_ups(trec_table):

@@ -107,3 +107,13 @@ def test_help_list_and_table_need_neither_torch_nor_a_utf8_locale():
     done = subprocess.run([sys.executable, "-c", script], capture_output=True, **options)
     assert done.returncode == 0, done.stderr
     assert all(name in done.stdout for name in ("opt-13b", "multirc", "released", "zo-adamm"))
+
+
+@pytest.mark.parametrize(
+    ("given", "spins"),
+    [({}, "1000"), ({"GOMP_SPINCOUNT": "7"}, "7"), ({"OMP_WAIT_POLICY": "active"}, None)],
+)
+def test_threads_spin_briefly_unless_the_user_says_how_they_wait(monkeypatch, given, spins):
+    rest = {k: v for k, v in os.environ.items() if k not in ("GOMP_SPINCOUNT", "OMP_WAIT_POLICY")}
+    monkeypatch.setattr(os, "environ", rest | given)
+    assert main(["list"]) == 0 and os.environ.get("GOMP_SPINCOUNT") == spins

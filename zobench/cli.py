@@ -2,6 +2,7 @@
 
 import io
 import logging
+import os
 import sys
 from pathlib import Path
 from typing import Annotated, Any
@@ -362,6 +363,9 @@ class _Warnings(logging.Handler):
 def main(arguments: list[str] | None = None) -> int:
     """Run a command and return its exit code."""
     logging.getLogger("zobench").handlers = [_Warnings()]
+    if "OMP_WAIT_POLICY" not in os.environ:
+        # torch's threads spin while they wait, so one busy core can slow a pass twenty times.
+        os.environ.setdefault("GOMP_SPINCOUNT", "1000")
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(encoding="utf-8")  # tables hold ± and ≈, whatever the locale
     try:

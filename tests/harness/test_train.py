@@ -145,6 +145,20 @@ def test_a_far_longer_time_replaces_a_short_run_that_was_left(tmp_path, short, m
     assert longer > 3 * shorter
 
 
+def test_a_refusal_on_a_busy_machine_does_not_outlive_the_load(tmp_path, short, monkeypatch):
+    def train():
+        keys = {"within": "5m", "set": {"lr": 0.3}}
+        zobench.train(topics(tmp_path), model="pocket", out=tmp_path / "m", **keys)
+
+    with monkeypatch.context() as busy:
+        busy.setattr("zobench.harness.costs.task_costs.timed", lambda work, device: (work(), 1e4))
+        with pytest.raises(zobench.UsageError, match="too short"):
+            train()
+    monkeypatch.setattr(running, "_MOST_EPOCHS", 5)
+    train()
+    assert (tmp_path / "m/config.json").exists()
+
+
 def test_without_an_improvement_there_is_no_model(tmp_path, short, capsys):
     words = f"train {topics(tmp_path, shuffled=True)} --model pocket --out {tmp_path}/model"
     assert main([*shlex.split(words), "--set", "lr=0.1"]) == 1

@@ -1,6 +1,7 @@
 """A short search for the rate, and then one run for as long as the time allows."""
 
 import math
+import shutil
 import sys
 import time
 from collections.abc import Callable, Mapping
@@ -74,7 +75,7 @@ def train_within(
             assert experiment.inputs.model is not None
             exporting = 5 + experiment.inputs.model.weight_count / 2e7
             with open_grid(experiment, False, deadline - exporting) as grid:
-                run = _Training(grid, keys, within).run()
+                run = _Training(grid, keys, work, within).run()
         if run is None:
             continue
         first, end = (Scores(*map(read, Scores._fields)) for read in (run.zero_shot, run.selected))
@@ -111,7 +112,8 @@ def _losses_by_rate(runs: list[Run]) -> dict[float, float]:
 
 
 class _Training:
-    def __init__(self, grid: Grid, keys: Mapping[str, Any], within: float) -> None:
+    def __init__(self, grid: Grid, keys: Mapping[str, Any], work: Path, within: float) -> None:
+        self._work = work
         self._grid, self._resolved, self._within = grid, grid.resolved, within
         (self._method,) = grid.inputs.methods
         self._cell = self._method.name, TASK
@@ -202,6 +204,8 @@ class _Training:
         if (limit := min(max(longest, least), room)) < least / 2:
             spent = self._within - self._grid.seconds_left()
             needed = (least + around) * _SCOUTED_RATES / _SEARCH_SHARE + 60 + 2 * spent
+            # The machine may have been busy, so the next attempt measures it again.
+            shutil.rmtree(self._work / "calibration", ignore_errors=True)
             raise UsageError(
                 "That is too short for this model and file here. "
                 f"Give --within {math.ceil(needed / 60)}m."

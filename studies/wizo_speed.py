@@ -12,6 +12,8 @@ from pathlib import Path
 from statistics import fmean
 from typing import Any
 
+from tabulate import tabulate
+
 from zobench.harness.experiment import open_experiment
 from zobench.harness.grid import Grid, open_grid
 from zobench.harness.plan import suite_settings
@@ -24,6 +26,7 @@ from zobench.suites.reading import ResolvedSuite, load_suite
 BATCH_SIZES, SEEDS, SCOUT = (4, 16, 64), [0, 1, 2], [1000]
 FIRST_SHARE, SHORTER, LONGER = 1 / 5, (1 / 10, 1 / 20, 1 / 40), (1 / 3, 1 / 2, 1.0)
 _TWICE_APART = 1.71  # rungs
+_HEADERS = ["Model, task", "Method", "Time", "Batch", "Rate", "Test loss", "Seeds below MeZO"]
 _SMOLLM2 = {"kind": "causal", "model": "HuggingFaceTB/SmolLM2-135M-Instruct", "steps": 250}
 _DISTILROBERTA = {"kind": "masked", "model": "distilbert/distilroberta-base"}
 # Changes to the suite `laptop`. The rate is where MeZO's search starts.
@@ -92,8 +95,7 @@ def carry_out(case: str, out: Path, data_dir: Path) -> None:
 
 def table(runs: list[Run]) -> str:
     """A row for each method and length that ran on all seeds."""
-    lines = ["| Model, task | Method | Time | Batch | Rate | Test loss | Seeds below MeZO |"]
-    lines.append("| --- | --- | ---: | ---: | ---: | ---: | ---: |")
+    lines: list[list[str]] = []
     tested = sorted((run for run in runs if not run.info.is_trial), key=lambda run: run.info.seed)
     cases = group_by(tested, lambda run: (run.info.model.rpartition("/")[2], run.info.task))
     for (model, task), own in sorted(cases.items()):
@@ -102,19 +104,17 @@ def table(runs: list[Run]) -> str:
         if not (mezo := rows.get(("mezo", 1.0))):
             continue
         start = fmean(run.zero_shot("test_loss") for run in mezo)
-        lines.append(f"| {model}, {task} | untrained | | | | {start:.3f} | |")
+        lines.append([f"{model}, {task}", "untrained", "", "", "", f"{start:.3f}", ""])
         for method, share in sorted(rows, key=lambda key: (key[0], -key[1])):
             row = rows[method, share]
             setting, losses = row[0].info.hyperparameters, [run.last("test_loss") for run in row]
             wins = sum(loss < run.last("test_loss") for loss, run in zip(losses, mezo, strict=True))
-            cells = [
-                method,
-                f"{row[0].info.limit:.0f} s" if row is mezo else f"1/{1 / share:g}",
-                f"{setting['batch_size']} | {setting['lr']:.3g} | {fmean(losses):.3f}",
-                "" if row is mezo else f"{wins} of {len(row)}",
-            ]
-            lines.append(f"| | {' | '.join(cells)} |")
-    return "\n".join(lines)
+            time = f"{row[0].info.limit:.0f} s" if row is mezo else f"1/{1 / share:g}"
+            figures = str(setting["batch_size"]), f"{setting['lr']:.3g}", f"{fmean(losses):.3f}"
+            lines.append(
+                ["", method, time, *figures, "" if row is mezo else f"{wins} of {len(row)}"]
+            )
+    return tabulate(lines, _HEADERS, "github", disable_numparse=True)
 
 
 if __name__ == "__main__":

@@ -77,7 +77,7 @@ def test_the_readmes_table_is_the_committed_one():
 
 def test_the_table_of_wizos_benchmark_follows_from_its_runs():
     table = wizo_speed.table(load_runs([RESULTS / "wizo-speed.parquet"]))
-    assert "| wizo |" in table and table in (RESULTS / "README.md").read_text(encoding="utf-8")
+    assert "| wizo " in table and table in (RESULTS / "README.md").read_text(encoding="utf-8")
 
 
 def test_the_results_page_quotes_the_committed_speed_ups(trec_table):

@@ -30,6 +30,7 @@ from zobench.results.trials import rates_of
 from zobench.suites.reading import load_suite
 from zobench.training.problem import Scores
 from zobench.training.spec import RunSpec
+from zobench.training.state.folder import OutputFolder
 
 _EPOCHS, _MOST_EPOCHS = 5, 30
 _LEAST_STEPS, _LEAST_SCOUTED_STEPS = 200, 4
@@ -75,7 +76,7 @@ def train_within(
             assert experiment.inputs.model is not None
             exporting = 5 + experiment.inputs.model.weight_count / 2e7
             with open_grid(experiment, False, deadline - exporting) as grid:
-                run = _Training(grid, keys, work, within).run()
+                run = _Training(grid, keys, experiment.folder, within).run()
         if run is None:
             continue
         first, end = (Scores(*map(read, Scores._fields)) for read in (run.zero_shot, run.selected))
@@ -112,8 +113,10 @@ def _losses_by_rate(runs: list[Run]) -> dict[float, float]:
 
 
 class _Training:
-    def __init__(self, grid: Grid, keys: Mapping[str, Any], work: Path, within: float) -> None:
-        self._work = work
+    def __init__(
+        self, grid: Grid, keys: Mapping[str, Any], folder: OutputFolder, within: float
+    ) -> None:
+        self._folder = folder
         self._grid, self._resolved, self._within = grid, grid.resolved, within
         (self._method,) = grid.inputs.methods
         self._cell = self._method.name, TASK
@@ -205,7 +208,7 @@ class _Training:
             spent = self._within - self._grid.seconds_left()
             needed = (least + around) * _SCOUTED_RATES / _SEARCH_SHARE + 60 + 2 * spent
             # The machine may have been busy, so the next attempt measures it again.
-            shutil.rmtree(self._work / "calibration", ignore_errors=True)
+            shutil.rmtree(self._folder.calibrations, ignore_errors=True)
             raise UsageError(
                 "That is too short for this model and file here. "
                 f"Give --within {math.ceil(needed / 60)}m."

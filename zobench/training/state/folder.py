@@ -52,8 +52,12 @@ class OutputFolder:
     def predictions(self, run_id: str) -> Path:
         return self.root / "predictions" / f"{run_id}.jsonl"
 
+    @property
+    def calibrations(self) -> Path:
+        return self.root / "calibration"
+
     def calibration(self, key: str) -> Path:
-        return self.root / "calibration" / f"{key}.json"
+        return self.calibrations / f"{key}.json"
 
     def result(self, run_id: str) -> RunInfo | None:
         """A run's stored result. A damaged one is set aside, and counts as absent."""

@@ -17,6 +17,7 @@ if TYPE_CHECKING:
 MOST_BUDGET_RATIO = 2.0
 SCHEDULES = ("warmup_steps", "decay_steps")
 """The hyperparameters that shrink with the run."""
+_UNMOVED = 1e-3  # of the dev loss
 
 
 @dataclass
@@ -46,11 +47,17 @@ class Trial:
         return fmean(values) if all(map(math.isfinite, values)) else NAN
 
     @property
+    def first_loss(self) -> float:
+        return fmean(run.zero_shot("dev_loss") for run in self.runs)
+
+    @property
     def improved(self) -> bool:
         """Whether it finished, with a lower dev loss than it began with."""
-        return math.isfinite(self.value) and not self.mean("dev_loss") >= fmean(
-            run.zero_shot("dev_loss") for run in self.runs
-        )
+        return math.isfinite(self.value) and not self.mean("dev_loss") >= self.first_loss
+
+    @property
+    def is_unmoved(self) -> bool:
+        return math.isclose(self.mean("dev_loss"), self.first_loss, rel_tol=_UNMOVED)
 
     def order(self) -> tuple[int, float, float, tuple[str, str, int]]:
         # A mean over more seeds outranks one over fewer, which is likelier to be luck.
@@ -94,6 +101,8 @@ def edges(trials: list[Trial]) -> dict[str, int]:
     lowest = min(trials, key=lambda trial: _nan_last(trial.mean("dev_loss")))
     noise = 0.5 / math.sqrt(winner.runs[0].info.dev_rows or math.inf)
     is_flat = winner.select_by == "dev_score" and winner.value - lowest.value <= noise
+    # Lower still, not even the loss does: it may drift up as well as down.
+    is_too_low = all(trial.is_unmoved for trial in trials)
     for name, value in winner.hyperparameters.items():
         tried = [trial.hyperparameters.get(name) for trial in trials]
         if all(isinstance(each, int | float) for each in tried):
@@ -102,13 +111,22 @@ def edges(trials: list[Trial]) -> dict[str, int]:
             is_range = len(values) > (1 if is_rate(name) else 3)
             if is_range and value in (min(values), max(values)):
                 found[name] = 1 if value == max(values) else -1
-            if (
-                is_range
-                and is_flat
-                and is_rate(name)
-                and lowest.hyperparameters[name] == max(values)
-            ):
+            still_falls = is_flat and lowest.hyperparameters.get(name) == max(values)
+            if is_range and is_rate(name) and (still_falls or is_too_low):
                 found[name] = 1
+    return found
+
+
+def ways_to_search(trials: list[Trial], names: Sequence[str]) -> dict[str, int]:
+    """Which of these ranges are worth extending, downwards (-1) or upwards (1)."""
+    found = {name: way for name, way in edges(trials).items() if name in names}
+    # If even the winner did harm, it won by chance among rates that are all too high.
+    if not (trials[0].improved or all(trial.is_unmoved for trial in trials)):
+        found = dict.fromkeys(names, -1)
+    for name in filter(is_rate, names):
+        least = min(trials, key=lambda trial: trial.hyperparameters[name])
+        if found.get(name) == -1 and least.is_unmoved:  # a lower rate would do nothing either
+            del found[name]
     return found
 
 

@@ -10,7 +10,7 @@ from zobench.errors import UsageError
 from zobench.estimators.validation import Around, Choice, SearchSpace
 from zobench.harness.plan import combinations
 from zobench.registry import Method, split_variant
-from zobench.results.trials import SCHEDULES, Trial, edges, is_rate
+from zobench.results.trials import SCHEDULES, Trial, edges, is_rate, ways_to_search
 from zobench.suites.keys import Suite
 from zobench.training.optimizers import resolve_hyperparameters
 
@@ -53,10 +53,7 @@ def open_directions(method: Method, ranking: list[Trial], suite: Suite) -> dict[
     if suite.lists_for("grid", method.name) or not any(run.last("step") > 0 for run in runs):
         return {}
     ranges = [name for name, each in _space(method, suite).items() if isinstance(each, Around)]
-    # If even the winner got nowhere, it won by chance among rates that are all too high.
-    if not ranking[0].improved:
-        return dict.fromkeys(ranges, -1)
-    return {name: direction for name, direction in edges(ranking).items() if name in ranges}
+    return ways_to_search(ranking, ranges)
 
 
 def further_trials(method: Method, ranking: list[Trial], suite: Suite) -> list[Setting]:

@@ -11,7 +11,7 @@ from zobench.harness.study.tuned_suite import Winner, record_of
 from zobench.registry import Method
 from zobench.results.measure import LOSS, OBJECTIVE, SCORE
 from zobench.results.run import Run, canonical, group_by
-from zobench.results.trials import Trial, edges, is_rate
+from zobench.results.trials import Trial, is_rate, rates_of, ways_to_search
 from zobench.suites.keys import Suite
 
 Cell = tuple[str, str]
@@ -44,9 +44,8 @@ class _Ladder:
 
     def open_direction(self) -> int:
         """Whether a better rate may lie below the ladder (-1) or above it (1)."""
-        if not (ranking := self.ranking)[0].improved:
-            return -1
-        return next((way for name, way in edges(ranking).items() if is_rate(name)), 0)
+        rates = [name for name, rate in rates_of(self.start).items() if rate]
+        return next(iter(ways_to_search(self.ranking, rates).values()), 0)
 
     def extend(self) -> bool:
         runs = (run for trial in self.trials.values() for run in trial.runs)

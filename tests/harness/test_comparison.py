@@ -136,6 +136,24 @@ def test_the_baseline_is_tuned_in_batch_size_wherever_a_rival_has_one(tmp_path):
     assert scouted == {("mezo", 4), ("mezo", 16), ("lozo@batch_size=4", 4)}
 
 
+def test_a_batch_size_whose_trials_broke_down_is_still_scouted(tmp_path, plugin):
+    method = plugin(before_each_step("assert self.hyper['lr'] < 1, 'overflow'"))
+    keys = {"tasks": "toy-topic", "budget": "steps", "limit": 4, "dev_size": 16, "test_size": 16}
+    keys |= {"trials": 2, "tuning_rounds": 0, "confirmations": 0, "scouting_seeds": 1}
+    keys |= {"methods": method, "evaluations": 1, "executor": "inline", "most_seeds": 1}
+    keys |= {"lr": 3e-3, "tuning_span": 6, "search_batch_sizes": [4, 16]}
+    runs = zobench.compare(within="1h", out=tmp_path / "out", **keys).runs
+    assert sorted(info.status for info in runs if info.role == "trial") == ["done", "failed"]
+    assert {i.hyperparameters["batch_size"] for i in runs if i.role == "scout"} == {4, 16}
+
+
+def test_no_seeds_are_added_beyond_the_most(study):
+    outcome = study.compare("9d", margin=0, seeds="0-6", most_seeds=7)
+    assert set(seeds_of(outcome).values()) == {7} and "6, and more" not in outcome.plan
+    assert set(seeds_of(study.compare("9d", seeds="0-6", most_seeds=8)).values()) == {8}
+    assert not any(info.is_trial for info in study.started)
+
+
 @pytest.mark.parametrize("peak", [-0.5, -0.2, 0, 0.4])
 def test_the_vertex_of_a_parabola(peak):
     assert vertex(*(3 - 2 * (rung - peak) ** 2 for rung in (-1, 0, 1))) == pytest.approx(peak)
@@ -333,4 +351,4 @@ def test_k_shot_folders_get_advice_that_works(tmp_path):
     with pytest.raises(zobench.UsageError) as refusal:
         zobench.compare("quick", seeds=[13, 21, 42], **keys)
     advice = dict(re.findall(r"--set (\w+)=([\d,]*\d)", str(refusal.value)))
-    assert "13, 21, and more" in zobench.compare("quick", set=advice, **keys).plan
+    assert re.search(r"seeds: +13, 21\n", zobench.compare("quick", set=advice, **keys).plan)

@@ -169,6 +169,8 @@ class Suite(BaseModel):
     """Names, `file.py:Class`, variants such as `conmezo@theta=1.5`, or `all`."""
     seeds: Annotated[Seeds, GRID] = (0, 1, 2)
     """Each decides the sample, the batch order and the noise. `0-4` is a range."""
+    most_seeds: Annotated[Count | None, GRID] = None
+    """`compare` adds no seeds beyond this many. Unset: as time and the intervals allow."""
 
     budget: Annotated[BudgetName, OWN_COLUMN] = "steps"
     """What is matched between methods."""

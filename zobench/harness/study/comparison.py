@@ -41,7 +41,7 @@ from zobench.results.measure import Measure
 from zobench.results.run import Run, group_by
 from zobench.results.schema import Role, RunInfo
 from zobench.results.store import run_path, write_run
-from zobench.results.trials import is_rate
+from zobench.results.trials import Trial, is_rate
 from zobench.suites.keys import keys_where
 from zobench.suites.reading import ResolvedSuite, load_suite
 from zobench.training.spec import RunSpec
@@ -188,8 +188,9 @@ class _Study:
         level = scale.spell_margin(scale.default_margin if margin is None else margin)
         share = f"{self._length:.0%} of the suite's, with schedules to match"
         seeds = self._seeds(order[:1], self._first_seeds)
+        has_more = len(self._seeds(order[:1], len(seeds) + 1)) > len(seeds)
         facts = {
-            "seeds": f"{', '.join(map(str, seeds))}, and more",
+            "seeds": ", ".join(map(str, seeds)) + (", and more" if has_more else ""),
             "run length": f"{suite.steps:,} steps, " + (share if self._length < 1 else "in full"),
             "tuning": f"{suite.trials} trials each; {later_trials(suite)}",
             "rates": f"scouted {RUNG} times apart, on {wording.count(len(self._scouts), 'seed')}",
@@ -259,6 +260,8 @@ class _Study:
 
     def _seeds(self, tasks: Sequence[str], count: int) -> list[int]:
         """Only those that the other methods have, since means are over the same seeds."""
+        suite = self._grid.resolved.suite
+        count = min(count, suite.most_seeds or count)
         ran = (
             r for r in self.other_methods_runs if r.info.role == "run" and not r.info.first_order
         )
@@ -266,7 +269,6 @@ class _Study:
         theirs = [{r.info.seed for r in runs} for (task, _), runs in rows.items() if task in tasks]
         if theirs and (shared := set.intersection(*theirs)):
             return sorted(shared)[:count]
-        suite = self._grid.resolved.suite
         if have := self._grid.inputs.k_shot_seeds():
             return sorted(have - set(suite.tuning_seeds))[:count]
         return list(itertools.islice(seeds_of(suite), count))
@@ -305,11 +307,14 @@ class _Study:
         """The search's winners at their scouted rates. Each batch size gets a rate of its own."""
         searched, starts = search.winners(), {}
         for task, method in searched:
-            trials = (
-                t.hyperparameters for t in search.rankings[task, method] if not math.isnan(t.value)
-            )
-            by_size = group_by(trials, lambda setting: setting.get("batch_size"))
-            starts[method, task] = [own[0] for own in by_size.values()]
+            ranking = search.rankings[task, method]
+            # A size whose few trials all broke down may only have drawn rates that are too high.
+            starts[method, task] = [
+                ranking[0].hyperparameters | {"batch_size": size}
+                if math.isnan(best.value)
+                else best.hyperparameters
+                for size, (best, *_) in group_by(ranking, _batch_size_of).items()
+            ]
         if (scouted := scout(self._grid, starts, self._scouts)) is None:
             return None
         for (method, task), (best, record) in scouted.items():
@@ -449,6 +454,10 @@ class _Study:
 
 def _cell_of(info: RunInfo) -> Cell:
     return info.method, info.task
+
+
+def _batch_size_of(trial: Trial) -> int | None:
+    return trial.hyperparameters.get("batch_size")
 
 
 def _begun_study(grid: Grid, full: ResolvedSuite, trial: RunInfo) -> dict[str, Any]:

@@ -35,7 +35,7 @@ def scouted(out, start, loss_at):
 
 def late_gain(lr):
     """Low rates raise the loss a little, and the gain is at 0.01."""
-    return 1 + lr - 0.5 * math.exp(-(math.log(lr / 0.01) ** 2))
+    return 1 + min(10 * lr, 0.005) + lr - 0.5 * math.exp(-(math.log(lr / 0.01) ** 2))
 
 
 @pytest.mark.parametrize("start", [1e-6, 1e-5, 1e-4, 3e-3, 0.5])
@@ -45,11 +45,16 @@ def test_the_gain_is_found_from_rates_that_do_nothing_and_from_those_that_harm(t
     assert not winner.record["edges"]
 
 
-@pytest.mark.parametrize("start", [1e-5, 1e-3, 0.1])
+@pytest.mark.parametrize("start", [1e-5, 2e-3, 0.1])
 def test_without_a_gain_it_stops_once_it_has_seen_no_effect_and_harm(tmp_path, start):
     _, rates = scouted(tmp_path, start, lambda lr: 1 + lr)
-    assert rates[0] < 1e-3 < rates[-1]
-    assert sum(rate < min(start / 3, 1e-3) for rate in rates) <= 1
+    assert rates[1] < 1e-3 and rates[-1] > 1e-2
+    assert sum(rate < min(start / 3, 1e-3) for rate in rates) <= 2
+
+
+def test_a_rate_at_which_gain_and_harm_cancel_is_not_taken_for_too_low(tmp_path):
+    winner, _ = scouted(tmp_path, 2.25, lambda lr: 1 - lr * (1 - lr))
+    assert winner.hyperparameters["lr"] == pytest.approx(0.5, rel=0.3)
 
 
 def test_rates_that_never_move_the_loss_are_not_called_tuned(tmp_path):
@@ -59,7 +64,7 @@ def test_rates_that_never_move_the_loss_are_not_called_tuned(tmp_path):
 
 @pytest.mark.parametrize(
     ("rates", "ways"),
-    [([1e-6, 1e-5, 1e-4], {"lr": 1}), ([1e-4, 1e-2, 1], {}), ([1e-2, 1e-1, 1], {"lr": -1})],
+    [([1e-6, 1e-5, 1e-4], {"lr": 1}), ([1e-5, 1e-4, 1], {}), ([1e-2, 1e-1, 1], {"lr": -1})],
 )
 def test_tuning_goes_the_same_way(tmp_path, rates, ways):
     for rate in rates:

@@ -17,7 +17,7 @@ if TYPE_CHECKING:
 MOST_BUDGET_RATIO = 2.0
 SCHEDULES = ("warmup_steps", "decay_steps")
 """The hyperparameters that shrink with the run."""
-_UNMOVED = 1e-3  # of the dev loss
+_LITTLE, _NOTHING = 1e-2, 1e-3  # shares of the dev loss
 
 
 @dataclass
@@ -54,10 +54,6 @@ class Trial:
     def improved(self) -> bool:
         """Whether it finished, with a lower dev loss than it began with."""
         return math.isfinite(self.value) and not self.mean("dev_loss") >= self.first_loss
-
-    @property
-    def is_unmoved(self) -> bool:
-        return math.isclose(self.mean("dev_loss"), self.first_loss, rel_tol=_UNMOVED)
 
     def order(self) -> tuple[int, float, float, tuple[str, str, int]]:
         # A mean over more seeds outranks one over fewer, which is likelier to be luck.
@@ -102,7 +98,7 @@ def edges(trials: list[Trial]) -> dict[str, int]:
     noise = 0.5 / math.sqrt(winner.runs[0].info.dev_rows or math.inf)
     is_flat = winner.select_by == "dev_score" and winner.value - lowest.value <= noise
     # Lower still, not even the loss does: it may drift up as well as down.
-    is_too_low = all(trial.is_unmoved for trial in trials)
+    is_too_low = _stay_within(_LITTLE, trials)
     for name, value in winner.hyperparameters.items():
         tried = [trial.hyperparameters.get(name) for trial in trials]
         if all(isinstance(each, int | float) for each in tried):
@@ -121,11 +117,12 @@ def ways_to_search(trials: list[Trial], names: Sequence[str]) -> dict[str, int]:
     """Which of these ranges are worth extending, downwards (-1) or upwards (1)."""
     found = {name: way for name, way in edges(trials).items() if name in names}
     # If even the winner did harm, it won by chance among rates that are all too high.
-    if not (trials[0].improved or all(trial.is_unmoved for trial in trials)):
+    if not (trials[0].improved or _stay_within(_LITTLE, trials)):
         found = dict.fromkeys(names, -1)
     for name in filter(is_rate, names):
-        least = min(trials, key=lambda trial: trial.hyperparameters[name])
-        if found.get(name) == -1 and least.is_unmoved:  # a lower rate would do nothing either
+        # Below two rates that do nothing there is no gain. At one, gain and harm may cancel.
+        least = sorted(trials, key=lambda trial: trial.hyperparameters[name])[:2]
+        if found.get(name) == -1 and _stay_within(_NOTHING, least):
             del found[name]
     return found
 
@@ -144,6 +141,11 @@ def rank_trials(frame: "pd.DataFrame") -> "pd.DataFrame":
         for rank, trial in enumerate(trials, 1)
     ]
     return pd.DataFrame(rows, columns=["task", "method", "hyperparameters", "value", "rank"])
+
+
+def _stay_within(share: float, trials: Sequence[Trial]) -> bool:
+    """Whether all end with about the dev loss that they began with."""
+    return all(math.isclose(t.mean("dev_loss"), t.first_loss, rel_tol=share) for t in trials)
 
 
 def _nan_last(value: float) -> float:

@@ -98,3 +98,11 @@ def test_a_prefix_is_trained_and_exported_with_the_runs_loss(run, tmp_path):
     exported = cases.loaded(zobench.export(tmp_path / "out", tmp_path / "model"), "masked")
     scorer = exported.scorer(data.scoring)
     assert scorer.evaluate(scorer.encode(data.dev), 16).loss == pytest.approx(best, rel=1e-5)
+
+
+def test_settings_by_task_allow_another_kind_of_model_but_no_misspelt_task(faq, tmp_path):
+    model = tiny.save_causal(tmp_path / "model", "llama", vocab_size=400)
+    keys = {"model": str(model), "mezo.task.trec.lr": 1e-3}  # a causal model has no such task
+    assert [setup.task for setup in gather(load_suite(faq, keys).suite, [0]).setups] == ["faq"]
+    with pytest.raises(zobench.UsageError, match="Did you mean 'faq'"):
+        gather(load_suite(faq, keys | {"mezo.task.faqs.lr": 1e-3}).suite, [0])

@@ -155,7 +155,9 @@ def _methods(suite: Suite) -> list[registry.Method]:
 
 
 def _check_task_names(suite: Suite) -> None:
-    known = [*builtin_tasks()[suite.kind], *suite.task] if suite.has_model else [*quadratic.TASKS]
+    # Of any kind, since a suite keeps its settings by task when it is given another kind of model.
+    built_in = dict.fromkeys(task for tasks in builtin_tasks().values() for task in tasks)
+    known = [*built_in, *suite.task] if suite.has_model else [*quadratic.TASKS]
     named = [task for table in suite.method.values() for task in table.get("task", {})]
     for task in [*named, *(() if suite.has_model else suite.tasks)]:
         if task not in known:

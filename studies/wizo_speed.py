@@ -27,7 +27,12 @@ BATCH_SIZES, SEEDS, SCOUT = (4, 16, 64), [0, 1, 2], [1000]
 FIRST_SHARE, SHORTER, LONGER = 1 / 5, (1 / 10, 1 / 20, 1 / 40), (1 / 3, 1 / 2, 1.0)
 _TWICE_APART = 1.71  # rungs
 _HEADERS = ["Model, task", "Method", "Time", "Batch", "Rate", "Test loss", "Seeds below MeZO"]
-_SMOLLM2 = {"kind": "causal", "model": "HuggingFaceTB/SmolLM2-135M-Instruct", "steps": 250}
+_SMOLLM2 = {
+    "kind": "causal",
+    "model": "HuggingFaceTB/SmolLM2-135M-Instruct",
+    "steps": 250,
+    "freeze_patterns": ["*embed_tokens*"],  # the word embeddings, as in the other cases
+}
 _DISTILROBERTA = {"kind": "masked", "model": "distilbert/distilroberta-base"}
 # Changes to the suite `laptop`. The rate is where MeZO's search starts.
 CASES: dict[str, dict[str, Any]] = {

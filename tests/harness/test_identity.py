@@ -147,7 +147,7 @@ def test_a_suite_key_that_reaches_no_identity_is_one_that_was_found_harmless():
     as_settings = "lr eps weight_decay decay_steps method sweep tuned tuning"
     harmless = (
         "summary note shortest_steps eval_batch_size wants_gpu trust_remote_code best_of_sweep "
-        "save save_predictions checkpoint_seconds hang_seconds track"
+        "save save_predictions checkpoint_seconds hang_seconds track most_seeds"
     )
     declared = set(f"{by_content} {as_settings} {harmless}".split())
     assert outside - keys_where("in_id") - keys_where("searches") == declared

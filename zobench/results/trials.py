@@ -97,7 +97,7 @@ def edges(trials: list[Trial]) -> dict[str, int]:
     lowest = min(trials, key=lambda trial: _nan_last(trial.mean("dev_loss")))
     noise = 0.5 / math.sqrt(winner.runs[0].info.dev_rows or math.inf)
     is_flat = winner.select_by == "dev_score" and winner.value - lowest.value <= noise
-    # Lower still, not even the loss does: it may drift up as well as down.
+    # Rates that are far too low hardly move the loss, which may then drift up as well as down.
     is_too_low = _stay_within(_LITTLE, trials)
     for name, value in winner.hyperparameters.items():
         tried = [trial.hyperparameters.get(name) for trial in trials]
